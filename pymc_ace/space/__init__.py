@@ -1,0 +1,3 @@
+from pymc_ace.space.domains import Levels, Simplex
+
+__all__ = ["Levels", "Simplex"]
