@@ -1,0 +1,175 @@
+"""Translate between a space of named inputs and a flat table with one column per factor."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.designs._checks import check_count
+from pymc_ace.space import Levels, Simplex
+
+MAX_COLUMNS = 10_000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A vector input, or one column of a matrix input."""
+
+    name: str  # as error messages show it
+    lower: float
+    upper: float
+    levels: tuple[float, ...] | None = None
+
+    @property
+    def varies(self) -> bool:
+        return self.lower < self.upper
+
+    @property
+    def is_integer(self) -> bool:
+        return self.levels is not None and all(
+            level.is_integer() and abs(level) < 2**31 for level in self.levels
+        )
+
+    def decode(self, coded: np.ndarray) -> np.ndarray:
+        """Map [-1, 1] to the factor's range."""
+        # This form gives the bounds exactly, which centre + half-range * coded does not.
+        settings = self.lower * ((1 - coded) / 2) + self.upper * ((1 + coded) / 2)
+        return np.clip(settings, self.lower, self.upper)
+
+    def match_levels(self, settings: np.ndarray, cure: str) -> np.ndarray:
+        """Remove rounding error from settings that are levels, and refuse any that are not."""
+        if self.levels is None:
+            return settings
+        levels = np.array(self.levels)
+        nearest = levels[np.searchsorted((levels[:-1] + levels[1:]) / 2, settings)]
+        missing = np.abs(nearest - settings) > 1e-9 * (self.upper - self.lower)
+        if missing.any():
+            needed = ", ".join(f"{setting:.12g}" for setting in np.unique(settings[missing]))
+            raise ValueError(
+                f"The design needs {self.name} at {needed}, which its Levels do not allow. {cure}"
+            )
+        return nearest
+
+
+class Layout:
+    """The factors of a space, and where each one goes in a design."""
+
+    def __init__(self, space: Mapping[str, Any], columns: Mapping[str, int] | None) -> None:
+        if not isinstance(space, Mapping) or not space:
+            raise ValueError(
+                f"space must map pm.Data names to ranges, such as {{'x': (0, 1)}}, got {space!r}."
+            )
+        widths = _read_widths(columns, space)
+        self._inputs = {
+            name: _read_input(name, domain, widths.get(name)) for name, domain in space.items()
+        }
+        every = [factor for factors, _ in self._inputs.values() for factor in factors]
+        self.n_columns = len(every)
+        self.factors = [factor for factor in every if factor.varies]
+        if not self.factors:
+            raise ValueError(
+                f"Nothing in {list(space)} can vary. Give a factor a range or two Levels."
+            )
+
+    def assemble(self, settings: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """Build the design from the settings of each factor that varies."""
+        n_runs, remaining = len(settings[0]), iter(settings)
+        design = {}
+        for name, (factors, is_matrix) in self._inputs.items():
+            table = np.column_stack(
+                [next(remaining) if f.varies else np.full(n_runs, f.lower) for f in factors]
+            )
+            # An integer pm.Data, such as a category index, does not take floats.
+            if all(factor.is_integer for factor in factors):
+                table = table.astype(int)
+            design[name] = table if is_matrix else table[:, 0]
+        return design
+
+
+def _read_widths(columns: Mapping[str, int] | None, space: Mapping[str, Any]) -> dict[str, int]:
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise ValueError(
+            f"columns must map input names to counts, such as {{'X': 3}}, got {columns!r}."
+        )
+    if unknown := [name for name in columns if name not in space]:
+        raise ValueError(f"columns names {unknown}, but space has only {list(space)}.")
+    return {
+        name: check_count(f"columns[{name!r}]", width, 1, MAX_COLUMNS)
+        for name, width in columns.items()
+    }
+
+
+def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor], bool]:
+    """Return an input's factors, and whether it is a matrix."""
+    if isinstance(domain, Mapping):
+        keys = _column_order(name, domain)
+        factors = [_read_factor(f"{name}[{key!r}]", domain[key]) for key in keys]
+    elif not isinstance(domain, Levels) and (bounds := _read_bounds(name, domain))[0].ndim:
+        pairs = zip(*bounds, strict=True)
+        factors = [_read_factor(f"{name}[{j}]", pair) for j, pair in enumerate(pairs)]
+    elif width is not None:
+        factors = [_read_factor(f"{name}[{j}]", domain) for j in range(width)]
+    else:
+        return [_read_factor(name, domain)], False
+    if width not in (None, len(factors)):
+        raise ValueError(
+            f"columns gives {name} {width} columns, but space describes {len(factors)}. "
+            f"Describe every column in space, and leave {name} out of columns."
+        )
+    return factors, True
+
+
+def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
+    if not domain:
+        raise ValueError(f"{name} has no columns in space. Give a range for each column.")
+    positions = sorted(int(key) for key in domain if isinstance(key, Integral))
+    if not positions:
+        return list(domain)
+    if positions != list(range(len(domain))):
+        raise ValueError(
+            f"The column keys of {name} are {list(domain)}, which do not say where each column "
+            "goes. Use every position from 0 without gaps, or only labels."
+        )
+    return positions
+
+
+def _read_factor(name: str, domain: Any) -> Factor:
+    if isinstance(domain, Levels):
+        return Factor(name, domain.values[0], domain.values[-1], domain.values)
+    lower, upper = _read_bounds(name, domain)
+    if lower.ndim:
+        raise ValueError(f"{name} is one column, so its bounds must be two numbers.")
+    if not (np.isfinite(lower) and np.isfinite(upper)):
+        raise ValueError(f"{name} has bounds ({lower}, {upper}). Give finite bounds.")
+    if lower > upper:
+        raise ValueError(f"{name} has lower bound {lower} above upper bound {upper}. Swap them.")
+    return Factor(name, float(lower), float(upper))
+
+
+def _read_bounds(name: str, domain: Any) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(domain, Simplex):
+        raise ValueError(
+            f"{name} is a Simplex, but a classical design sets each factor on its own, so its "
+            "rows would not sum to one. Use ace.optimize for a mixture."
+        )
+    malformed = ValueError(
+        f"{name} needs (lower, upper), each a number or one number per column, or Levels([...]) "
+        f"for a list of settings, got {domain!r}."
+    )
+    if not isinstance(domain, tuple | list):
+        raise malformed
+    try:
+        lower, upper = np.broadcast_arrays(*(np.asarray(end, dtype=float) for end in domain))
+    except (TypeError, ValueError):
+        raise malformed from None
+    if lower.ndim > 1 or not 1 <= lower.size <= MAX_COLUMNS:
+        raise ValueError(
+            f"The bounds of {name} have shape {lower.shape}. A classical design has the same "
+            f"range in every run: give numbers, or one number for each of 1 to {MAX_COLUMNS:,} "
+            "columns."
+        )
+    return lower, upper
