@@ -1,0 +1,60 @@
+"""Checks of the arguments that several public functions share."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.errors import DesignWarning
+
+MOST_DRAWS = 10_000_000
+MOST_INNER_DRAWS = 2**18
+
+
+def as_seed(random_seed: Any) -> int:
+    """One integer from anything that `pm.sample` takes as a seed."""
+    if isinstance(random_seed, np.random.RandomState):
+        return int(random_seed.randint(2**31))
+    if isinstance(random_seed, Integral) and int(random_seed) >= 0:
+        return int(random_seed)
+    try:
+        return int(np.random.default_rng(random_seed).integers(2**31))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a non-negative integer or a NumPy Generator; got {random_seed!r}."
+        ) from None
+
+
+def as_count(value: Any, name: str, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise ValueError(f"`{name}` must be a whole number from 1 to {most:,}; got {value!r}.")
+    return int(value)
+
+
+def as_draws(draws: Any) -> int | tuple[int, int] | None:
+    if draws is None:
+        return None
+    if isinstance(draws, tuple | list) and len(draws) == 2:
+        return as_count(draws[0], "draws", MOST_DRAWS), as_count(
+            draws[1], "draws", MOST_INNER_DRAWS
+        )
+    return as_count(draws, "draws", MOST_DRAWS)
+
+
+def by_name(mapping: Any, argument: str) -> dict[str, Any]:
+    """A dict with names for keys, where the `pm.Data` variables themselves may have been used."""
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping | pd.DataFrame):
+        raise TypeError(
+            f"{argument} must be a dict whose keys are pm.Data names; got {type(mapping).__name__}."
+        )
+    return {getattr(key, "name", key): value for key, value in mapping.items()}
+
+
+def warn_of(messages: Iterable[str], depth: int = 3) -> None:
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, DesignWarning, stacklevel=depth)

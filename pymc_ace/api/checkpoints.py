@@ -1,0 +1,66 @@
+"""Keep a checkpoint file current, and resume only the problem that wrote it."""
+
+import json
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.results.result import Result
+from pymc_ace.results.storage import Checkpoint, check_writable, read, write
+from pymc_ace.search.multistart import Search
+
+
+class CheckpointFile:
+    """`search` and `seed` are those of the file, if it exists."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        description: dict[str, Any],
+        signature: Array,
+        seed: int | None,
+    ) -> None:
+        self._path, self._signature = check_writable(path), signature
+        self._description = json.loads(json.dumps(description))
+        self._next_write = 0.0
+        self.search, self.seed, self.notes = Search(), seed, []
+        if not self._path.exists():
+            return
+        try:
+            result, saved = read(path)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} It was left untouched; choose another `checkpoint`."
+            ) from None
+        if saved is None:
+            difference = "it holds a saved result, not a search"
+        elif changed := [k for k, v in self._description.items() if saved.description.get(k) != v]:
+            difference = f"it differs in its {' and '.join(changed)}"
+        elif saved.signature.shape != signature.shape or not np.allclose(
+            saved.signature, signature, rtol=1e-5, atol=1e-12, equal_nan=True
+        ):
+            difference = "it differs in its model, data, loss, space or constraints"
+        elif seed not in (None, result.settings["random_seed"]):
+            difference = f"its random_seed is {result.settings['random_seed']}"
+        else:
+            self.search, self.seed = saved.search, result.settings["random_seed"]
+            return
+        raise ValueError(
+            f"The checkpoint {str(path)!r} belongs to another problem: {difference}. It was left "
+            "untouched; choose another path, or delete it to start again."
+        )
+
+    def update(self, search: Search, result: Callable[[], Result], final: bool = False) -> None:
+        """Write, unless sweeps are so quick that writing each one would slow the search."""
+        began = time.time()
+        if began < self._next_write and not final:
+            return
+        try:
+            write(self._path, result(), Checkpoint(search, self._description, self._signature))
+        except OSError as error:
+            self.notes[:] = [f"The checkpoint could not be written ({error}); the search went on."]
+        self._next_write = time.time() + min(5 * (time.time() - began), 0.5)

@@ -1,0 +1,239 @@
+"""Score and compare given designs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.api.arguments import as_draws, as_seed, by_name, warn_of
+from pymc_ace.api.reading import as_design, as_mapping, input_names, prepared_loss
+from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import quoted
+from pymc_ace.estimate import Estimate
+from pymc_ace.losses.base import ExpectedLoss, Loss, Request, standard_error
+from pymc_ace.losses.replicates import MOST_INVALID, InvalidDesignError
+from pymc_ace.model.compiler import CompiledModel, check_run_count
+from pymc_ace.model.structure import Structure
+from pymc_ace.model.study import Study
+from pymc_ace.results.result import Result
+from pymc_ace.search.workers import available_cores, single_blas_thread
+
+
+@dataclass(frozen=True)
+class Scored:
+    estimate: Estimate
+    replicates: Array
+
+
+def check_valid(bound: ExpectedLoss, design: Design) -> None:
+    experiment = bound.experiment
+    for name, bad in experiment.invalid_cells(experiment.setting(design)).items():
+        share = float(bad.reshape(-1, bad.shape[-1]).any(0).mean())
+        if share > 2 * MOST_INVALID:
+            worst = np.unravel_index(bad.mean(-1).argmax(), bad.shape[:-1])
+            raise InvalidDesignError(share, f", most often in {name}{list(map(int, worst)) or ''}")
+
+
+def score(bound: ExpectedLoss, design: Design, request: Request, notes: list[str]) -> Scored:
+    cost = bound.cost(design)
+    if not np.isfinite(cost):
+        raise ValueError(f"The cost in ace.Penalized is {cost} at this design. It must be finite.")
+    with single_blas_thread(), np.errstate(all="ignore"):
+        check_valid(bound, design)
+        replicates = bound.replicates(design, request).shifted(cost)
+    return Scored(replicates.estimate(bound.name, bound.unit, notes), replicates.values)
+
+
+class _Scorer:
+    """Scores designs on one model, sharing what can be shared between them."""
+
+    def __init__(
+        self, loss: Any, data: Any, posterior: Any, draws: Any, model: Any, seed: Any
+    ) -> None:
+        self._structure, self._loss, self._posterior = Structure(model), loss, posterior
+        self._data = by_name(data, "`data`")
+        self._structure.check_data_names(self._data, "`data`")
+        self._request = Request(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
+        self._models: dict[tuple[str, ...], CompiledModel] = {}
+        self.points: tuple[Design, ...] = ()
+
+    def bind(self, given: Any, role: str) -> tuple[ExpectedLoss, Design, Study]:
+        names = input_names(given, self._structure, role)
+        is_table = isinstance(given, pd.DataFrame)
+        if tuple(names) not in self._models:
+            self._models[tuple(names)] = CompiledModel(self._structure, names, self._posterior)
+        model = self._models[tuple(names)]
+        data = (given.data if isinstance(given, Result) else {}) | self._data
+        # A table's own columns, such as its blocks, follow its rows in whatever order they are.
+        data = {name: v for name, v in data.items() if not (is_table and name in names)}
+        refuse_overlap(names, data, role)
+        arrays = as_design(given, model, names, data, role) if is_table else as_mapping(given, role)
+        n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
+        n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
+        check_run_count(n_runs)
+        if is_table:
+            _require_columns(model, names, data, role)
+        design = model.inputs.checked(arrays, n_runs, role)
+        study = Study(
+            model, n_runs, model.inputs.checked(data, n_runs, "`data`"), [design], self.points
+        )
+        with np.errstate(all="ignore"):
+            return prepared_loss(self._loss, model, data)._bind(study), design, study
+
+    def __call__(self, bound: ExpectedLoss, design: Design, study: Study) -> Scored:
+        return score(bound, design, self._request, study.notes)
+
+
+def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
+    if both := [name for name in names if name in data]:
+        raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
+
+
+def _require_columns(model: CompiledModel, names: list[str], data: Any, role: str) -> None:
+    """A forgotten column must not fall back on the model's placeholder."""
+    inputs = model.inputs
+    for name in inputs.needed:
+        supplied = name in names or name in data or name in inputs.counts | inputs.indices
+        if name in model.runs.axes and not supplied:
+            raise ValueError(
+                f"The table in {role} lacks the column {name!r}, which the model needs in every "
+                "row. Add it, or pass its values in `data=`."
+            )
+
+
+def evaluate(
+    design: Mapping[str, Any] | pd.DataFrame | Result,
+    loss: Loss | str = "sil",
+    *,
+    data: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    draws: int | tuple[int, int] | None = None,
+    model: Any = None,
+    random_seed: Any = None,
+) -> Estimate:
+    """Estimate the expected loss of a design.
+
+    Parameters
+    ----------
+    design
+        A dict from `pm.Data` name to array, a run sheet, or a `Result`. Its length sets the number
+        of runs.
+    loss
+        A loss object, or ``"sil"``, ``"sel"``, ``"d"``, ``"a"``, ``"e"`` or ``"v"``.
+    data
+        Values of the other `pm.Data` during the experiment. Scalars broadcast. A `Result` brings
+        its own.
+    posterior
+        What `pm.sample` returned, to take the place of the prior.
+    draws
+        The number of simulated experiments. By default, enough for a standard error near 0.002
+        nats or 0.2%, within a few seconds. A pair ``(outer, inner)`` forces plain nested Monte
+        Carlo of that size.
+    model
+        Default: the model in context.
+    random_seed
+        An integer or a NumPy Generator.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm
+    >>> with pm.Model():
+    ...     x = pm.Data("x", np.zeros(3))
+    ...     y = pm.Normal("y", pm.Normal("slope") * x, 1.0, observed=np.zeros(3))
+    ...     estimate = evaluate({"x": [1.0, 1.0, -1.0]}, random_seed=1)
+    >>> round(estimate.value, 2)  # -log(1 + 3) / 2
+    -0.69
+    """
+    scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
+    scorer.points = design._prediction_points if isinstance(design, Result) else ()
+    estimate = scorer(*scorer.bind(design, "the design")).estimate
+    warn_of(estimate.warnings)
+    return estimate
+
+
+def _difference_error(a: Array, b: Array) -> float:
+    """Replicates are paired as far as both estimates have them."""
+    common = min(len(a), len(b))
+    if a is b or common < 2 or not (np.isfinite(a).all() and np.isfinite(b).all()):
+        return 0.0 if a is b or common < 2 else np.nan
+    if len(a) == len(b):
+        return standard_error(a - b)
+    longer = a if len(a) > len(b) else b
+    # The longer one's mean is partly paired and partly not.
+    share = common / len(longer)
+    shorter = b if longer is a else a
+    paired = standard_error(share * longer[:common] - shorter)
+    return float(np.hypot(paired, longer.std(ddof=1) * np.sqrt(len(longer) - common) / len(longer)))
+
+
+def compare(
+    designs: Mapping[Any, Any],
+    loss: Loss | str = "sil",
+    *,
+    data: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    draws: int | tuple[int, int] | None = None,
+    model: Any = None,
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """Rank designs on common draws. They may differ in their number of runs.
+
+    Parameters
+    ----------
+    designs
+        Maps a name to each design. The other arguments are those of `evaluate`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The best design first, with its ``rank`` from 0, its ``loss`` and standard error ``mcse``,
+        and its difference ``diff`` from the best with that difference's standard error ``dse``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm
+    >>> with pm.Model():
+    ...     x = pm.Data("x", np.zeros(3))
+    ...     y = pm.Normal("y", pm.Normal("slope") * x, 1.0, observed=np.zeros(3))
+    ...     table = compare({"two": {"x": np.ones(2)}, "six": {"x": np.ones(6)}}, random_seed=1)
+    >>> list(table.index)
+    ['six', 'two']
+    """
+    if not isinstance(designs, Mapping) or not designs:
+        raise TypeError('`designs` must map names to designs, as in {"ours": result, "ccd": ccd}.')
+    scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
+    results = [design for design in designs.values() if isinstance(design, Result)]
+    scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
+    bound = {name: scorer.bind(design, f"the design {name!r}") for name, design in designs.items()}
+    scores = {}
+    for name, arguments in bound.items():
+        try:
+            scores[name] = scorer(*arguments)
+        except InvalidDesignError as error:
+            raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
+    order = sorted(scores, key=lambda name: scores[name].estimate.value)
+    best = scores[order[0]]
+    table = pd.DataFrame(
+        {
+            "rank": range(len(order)),
+            "loss": [scores[name].estimate.value for name in order],
+            "mcse": [scores[name].estimate.mcse for name in order],
+            "diff": [scores[name].estimate.value - best.estimate.value for name in order],
+            "dse": [_difference_error(scores[name].replicates, best.replicates) for name in order],
+        },
+        index=pd.Index(order, tupleize_cols=False),
+    )
+    table.attrs = {
+        "loss": best.estimate.name,
+        "unit": best.estimate.unit,
+        "replicates": {name: tuple(scores[name].replicates.tolist()) for name in order},
+        "warnings": {name: scores[name].estimate.warnings for name in order},
+    }
+    warn_of(f"{name!r}: {message}" for name in order for message in scores[name].estimate.warnings)
+    return table

@@ -1,0 +1,77 @@
+"""Array types, and linear algebra on stacks of matrices whose last axis counts the draws.
+
+With the draws last, each NumPy call runs one long inner loop. For the small matrices of a design
+problem that is several times as fast as LAPACK matrix by matrix, and one bad matrix raises nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Design = dict[str, Array]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Product of (..., i, k, draws) and (..., k, j, draws)."""
+    if a.ndim == b.ndim == 3:
+        if a.shape[-1] == 1:
+            return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
+        if b.shape[-1] == 1:
+            return b[..., 0].T @ a
+    if a.shape[-2] != b.shape[-3]:
+        raise ValueError(f"shapes {a.shape[:-1]} and {b.shape[:-1]} cannot be multiplied")
+    return np.einsum("...ikn,...kjn->...ijn", a, b)
+
+
+def transpose(a: Array) -> Array:
+    return a.swapaxes(-2, -3)
+
+
+def gram(roots: Array) -> Array:
+    """R Rᵀ for roots of shape (size, terms, draws)."""
+    if roots.shape[0] * roots.shape[1] < 100:
+        return np.einsum("ikn,jkn->ijn", roots, roots)
+    stack = np.ascontiguousarray(roots.transpose(2, 0, 1))
+    return np.ascontiguousarray((stack @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
+
+
+def cholesky(a: Array, floor: Array | None = None) -> Array:
+    """Lower factor, NaN where `a` is indefinite, unless pivots have a `floor` (size, draws)."""
+    factor = np.zeros(a.shape)
+    for j in range(a.shape[-2]):
+        column = a[..., j:, j, :] - np.einsum(
+            "...ikn,...kn->...in", factor[..., j:, :j, :], factor[..., j, :j, :]
+        )
+        if floor is not None:
+            column[..., 0, :] = np.maximum(column[..., 0, :], floor[..., j, :])
+        factor[..., j:, j, :] = column / np.sqrt(column[..., :1, :])
+    return factor
+
+
+def solve_lower(factor: Array, b: Array) -> Array:
+    """Solve (..., i, i, draws) lower triangular systems for (..., i, j, draws)."""
+    x = np.empty(np.broadcast_shapes(factor[..., :1, :].shape, b.shape))
+    for i in range(b.shape[-3]):
+        known = np.einsum("...kn,...kjn->...jn", factor[..., i, :i, :], x[..., :i, :, :])
+        x[..., i, :, :] = (b[..., i, :, :] - known) / factor[..., i, i, None, :]
+    return x
+
+
+def solve_upper(factor: Array, b: Array) -> Array:
+    return solve_lower(factor[..., ::-1, ::-1, :], b[..., ::-1, :, :])[..., ::-1, :, :]
+
+
+def diagonal(a: Array) -> Array:
+    return np.einsum("...iin->...in", a)
+
+
+def identity(size: int) -> Array:
+    return np.eye(size)[..., None]
+
+
+def flatten(a: Array, draws: int | None = None) -> Array:
+    """One row for each element, one column for each draw."""
+    rows = a.reshape(-1, a.shape[-1])
+    return rows if draws is None else np.broadcast_to(rows, (len(rows), draws))

@@ -1,0 +1,50 @@
+"""An expected loss, with what is known about its accuracy."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An expected loss. Lower is better.
+
+    Attributes
+    ----------
+    value
+        The estimate.
+    mcse
+        Its Monte Carlo standard error, from independent replicates of the whole calculation.
+    name, unit
+        The loss, such as ``"SIL"``, and its unit where it has a fixed one.
+    estimator
+        ``"summed"``, ``"nested"``, ``"importance"``, ``"quadrature"`` or ``"monte carlo"``.
+    draws
+        The number of simulated experiments, or of points in the prior integral.
+    ess
+        The typical effective sample size of the inner weights, where there are any.
+    reliable
+        False if the estimate may be off by much more than `mcse`. `warnings` says why.
+    warnings
+        Every caveat that was raised for this estimate.
+
+    Examples
+    --------
+    >>> print(Estimate(-3.9712, 0.0008, "SIL", "nats"))
+    SIL -3.9712 ± 0.0008 nats
+    """
+
+    value: float
+    mcse: float
+    name: str = "loss"
+    unit: str = ""
+    estimator: str = "monte carlo"
+    draws: int = 0
+    ess: float | None = None
+    reliable: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        text = f"{self.name} {self.value:.5g} ± {self.mcse:.2g} {self.unit}".rstrip()
+        return text if self.reliable else f"{text} (unreliable)"

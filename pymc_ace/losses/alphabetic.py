@@ -1,0 +1,116 @@
+"""The pseudo-Bayesian D, A, E and V losses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pymc_ace.losses.base import ExpectedLoss, Loss, as_names
+from pymc_ace.losses.fisher import Kind
+from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
+from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.model.study import Study
+
+
+class _Alphabetic(Loss):
+    _name: ClassVar[str]
+    _kind: ClassVar[Kind]
+    var_names: Sequence[str] | None
+    point: Mapping[str, Any] | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "var_names", as_names(self.var_names))
+
+    def _target(self, model: FisherModel, study: Study) -> None:
+        if self.var_names:
+            model.estimate(study, self.var_names)
+
+    def _bind(self, study: Study) -> ExpectedLoss:
+        model = FisherModel(study, self.point or {})
+        self._target(model, study)
+        logarithmic = self._kind == "determinant"
+        loss = PseudoBayesianLoss(
+            name=self._name, is_logarithmic=logarithmic, model=model, kind=self._kind
+        )
+        if study.searching:
+            loss.prepare_search(study.examples)
+        return loss
+
+
+@dataclass(frozen=True, eq=False)
+class DOptimal(_Alphabetic):
+    """The prior mean of −log det M, where M is the Fisher information on the parameters.
+
+    Parameters
+    ----------
+    var_names
+        Free variables or Deterministics to estimate. M⁻¹ is then replaced by their asymptotic
+        covariance, with the other parameters as nuisance.
+    point
+        Values to hold parameters at, for a locally optimal design.
+
+    Examples
+    --------
+    >>> loss = DOptimal(point={"a": 0.0, "b": 1.0})
+    """
+
+    _name, _kind = "D", "determinant"
+    var_names: Sequence[str] | None = None
+    point: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class AOptimal(_Alphabetic):
+    """The prior mean of the trace of M⁻¹. The arguments are those of `DOptimal`.
+
+    Examples
+    --------
+    >>> loss = AOptimal(var_names=["ld50"])
+    """
+
+    _name, _kind = "A", "trace"
+    var_names: Sequence[str] | None = None
+    point: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class EOptimal(_Alphabetic):
+    """The prior mean of the largest eigenvalue of M⁻¹. The arguments are those of `DOptimal`.
+
+    Examples
+    --------
+    >>> loss = EOptimal(var_names=["beta"])
+    """
+
+    _name, _kind = "E", "largest"
+    var_names: Sequence[str] | None = None
+    point: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class VOptimal(_Alphabetic):
+    """The prior mean of the asymptotic variance of the predicted mean response, averaged over `at`.
+
+    Parameters
+    ----------
+    at
+        The design to predict at. In `optimize` the default is a space-filling set over the space.
+    var_names
+        Deterministics to predict instead, such as the linear predictor.
+    point
+        Values to hold parameters at, for a locally optimal design.
+
+    Examples
+    --------
+    >>> loss = VOptimal(at={"x": [0.0, 0.5, 1.0]}, var_names=["eta"])
+    """
+
+    _name, _kind = "V", "trace"
+    at: Any = None
+    var_names: Sequence[str] | None = None
+    point: Mapping[str, Any] | None = None
+
+    def _target(self, model: FisherModel, study: Study) -> None:
+        if self.var_names and not study.depends_on_design(self.var_names):
+            model.estimate(study, self.var_names)
+        else:
+            model.predict(study, self.var_names, self.at)

@@ -1,0 +1,132 @@
+"""Criteria of a Fisher information matrix, averaged over fixed prior draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymc_ace import arrays
+from pymc_ace.arrays import Array, Design
+from pymc_ace.losses.base import Linearisation, Surface
+from pymc_ace.model.experiment import Experiment, Setting
+
+Kind = Literal["determinant", "trace", "largest"]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A summary of the covariance J M⁻¹ Jᵀ, where `targets` is Jᵀ (parameters, targets, draws).
+
+    `ridge` (parameters, draws) is added to the diagonal of M.
+    """
+
+    kind: Kind
+    targets: Array | None
+    ridge: Array
+
+    def _whitened(self, information: Array) -> tuple[Array, Array]:
+        unit = arrays.identity(len(self.ridge))
+        factor = arrays.cholesky(information + unit * self.ridge[:, None], floor=self.ridge)
+        return factor, unit if self.targets is None else self.targets
+
+    def value(self, information: Array) -> Array:
+        factor, targets = self._whitened(information)
+        if self.kind == "determinant" and self.targets is None:
+            return -2 * np.log(arrays.diagonal(factor)).sum(-2)
+        root = arrays.solve_lower(factor, targets)
+        if self.kind == "trace":
+            return np.square(root).sum((-3, -2))
+        covariance = arrays.matmul(arrays.transpose(root), root)
+        if self.kind == "determinant":
+            floor = 1e-15 * arrays.diagonal(covariance)
+            return 2 * np.log(arrays.diagonal(arrays.cholesky(covariance, floor))).sum(-2)
+        stack = np.moveaxis(covariance, -1, -3)
+        valid = np.isfinite(stack).all((-2, -1))
+        return np.where(valid, np.linalg.eigvalsh(np.nan_to_num(stack))[..., -1], np.nan)
+
+    def descent(self, information: Array) -> Array:
+        """U, such that the derivative of `value` in M is -U Uᵀ."""
+        factor, targets = self._whitened(information)
+        root = arrays.solve_lower(factor, targets)
+        if self.kind == "largest":
+            covariance = np.nan_to_num(arrays.gram(arrays.transpose(root)).transpose(2, 0, 1))
+            root = arrays.matmul(root, np.linalg.eigh(covariance)[1][:, :, -1].T[:, None])
+        elif self.kind == "determinant" and self.targets is None:
+            root = arrays.identity(len(factor))
+        elif self.kind == "determinant":
+            inner = arrays.cholesky(arrays.gram(arrays.transpose(root)))
+            root = arrays.transpose(arrays.solve_lower(inner, arrays.transpose(root)))
+        return arrays.solve_upper(arrays.transpose(factor), root)
+
+
+def fewer_targets(targets: Array) -> Array:
+    """For a trace, any square root of J ᵀJ serves, and needs no more columns than parameters."""
+    if targets.shape[1] <= len(targets):
+        return targets
+    return np.linalg.qr(np.nan_to_num(targets).transpose(2, 1, 0), mode="r").transpose(2, 1, 0)
+
+
+def total_information(roots: Array) -> Array:
+    return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
+
+
+class FisherSurface(Surface):
+    """`roots` gives the information's roots (units, parameters, terms, draws) at a setting."""
+
+    def __init__(
+        self, experiment: Experiment, roots: Callable[[Setting], Array], criterion: Criterion
+    ) -> None:
+        self.experiment, self.roots, self.criterion = experiment, roots, criterion
+        self._known: tuple[Setting, Array] | None = None
+        self._others: tuple[int, Array] | None = None
+
+    def information(self, design: Design) -> Array:
+        return total_information(self.roots(self.experiment.setting(design)))
+
+    def losses(self, design: Design) -> Array:
+        return self.criterion.value(self.information(design))
+
+    def _each_run(self, setting: Setting) -> Array:
+        roots = self.roots(setting)
+        return np.einsum("uirn,ujrn->uijn", roots, roots)
+
+    def _without(self, setting: Setting, run: int) -> Array:
+        """The information in all runs but one. Only the runs that changed are worked out anew."""
+        experiment = self.experiment
+        changed = self._known and experiment.changed_runs(self._known[0], setting)
+        if self._known is None or changed is None:
+            self._known, self._others = (setting, self._each_run(setting)), None
+        elif len(changed):
+            self._known[1][changed] = self._each_run(experiment.select(setting, changed))
+            self._known = (setting, self._known[1])
+            if self._others and (changed != self._others[0]).any():
+                self._others = None
+        if self._others is None or self._others[0] != run:
+            each = self._known[1]
+            self._others = (run, each[:run].sum(0) + each[run + 1 :].sum(0))
+        return self._others[1]
+
+    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+        experiment, setting = self.experiment, self.experiment.setting(design)
+        if (
+            not experiment.by_run
+            or experiment.n_runs * self.criterion.ridge.size * len(self.criterion.ridge) > 2**25
+        ):
+            return None
+        count = len(next(iter(settings.values())))
+        added = self._each_run(experiment.select(setting, np.full(count, run), settings))
+        return self.criterion.value(self._without(setting, run) + added)
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        information = self.information(design)
+        descent = np.ascontiguousarray(np.nan_to_num(self.criterion.descent(information)).T)
+
+        def linear(moved: Design) -> Array:
+            roots = self.roots(self.experiment.setting(moved))
+            units, size, _, draws = roots.shape
+            projected = descent @ roots.transpose(3, 1, 0, 2).reshape(draws, size, -1)
+            each = np.einsum("nfu,nfu->nu", projected, projected)
+            return -np.nansum(each, axis=0).reshape(units, -1).sum(1) / draws
+
+        return self.criterion.value(information), linear

@@ -1,0 +1,230 @@
+"""Importance sampling around each simulated posterior. It works for any likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_ace import sobol
+from pymc_ace.arrays import Array, Design
+from pymc_ace.losses.base import Linearisation
+from pymc_ace.losses.laplace import Posteriors
+from pymc_ace.losses.proposals import Mixture, Proposal, degrees_of_freedom, fit_mixture
+from pymc_ace.losses.scorers import Scorer
+from pymc_ace.losses.simulated import (
+    InnerDraws,
+    Report,
+    SimulatedSurface,
+    follows_the_design,
+    gap_from_share,
+)
+from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.program import Values
+
+_BLOCK = 2**18  # array elements at a time, in a full estimate
+_SATURATED = 0.3  # past this share, draws from the other runs' posterior cannot rank a new run
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Draws for several experiments, each experiment's generating parameters first.
+
+    `log_ratio` (experiments, draws) is the log of the prior over the proposal.
+    """
+
+    parameters: Values
+    log_ratio: Array
+    features: Array | None
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    losses: Array
+    weights: Array
+    centred: Array  # each draw's effect on the loss
+    correction: Array
+
+
+class Importance(SimulatedSurface):
+    """`outer` experiments with `inner` draws each. Rows outside `free` keep their true values."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        scorer: Scorer | None,
+        free: Array,
+        proposal: Proposal,
+        sizes: tuple[int, int],
+        seed: int,
+        corrected: bool = False,
+    ) -> None:
+        self.experiment, self.scorer, self.free, self.proposal = experiment, scorer, free, proposal
+        self.outer, self.inner = sizes
+        self._seed, self._corrected = seed, corrected
+        rng = np.random.default_rng(seed)
+        z = sobol.normals(experiment.size + experiment.noise_size, self.outer, rng)
+        self.truth, self.noise = z[: experiment.size], z[experiment.size :]
+        self.parameters = experiment.draw(self.truth)
+        smooth = np.array([experiment.kinds[row] == "smooth" for row in free], bool)
+        self.fitted = free[smooth] if proposal.components else free[:0]
+        self._unfitted = np.setdiff1d(free, self.fitted)
+        self._others: tuple[Setting, int, Particles, Array] | None = None
+        self._saturated = False
+        self._standard: dict[int, tuple[Array, ...]] = {}
+
+    def posteriors(self, setting: Setting) -> Posteriors:
+        observed = self.experiment.simulate(self.parameters, setting, self.noise)
+        size = len(self.fitted)
+        flat = np.ones((size, 1)), np.zeros((size, self.outer))
+        return Posteriors(self.experiment, setting, observed, self.fitted, *flat)
+
+    def _mixture(self, posteriors: Posteriors) -> Mixture | None:
+        if not len(self.fitted):
+            return None
+        return fit_mixture(posteriors, self.truth, self.free, self.proposal)
+
+    def _random_numbers(self, block: slice) -> tuple[Array, ...]:
+        key = block.start or 0
+        if key in self._standard and len(self._standard[key][0]) == len(self.truth[0, block]):
+            return self._standard[key]
+        rng, size = np.random.default_rng([self._seed, key]), len(self.fitted)
+        shape = (len(self.truth[0, block]), self.inner)
+        df = degrees_of_freedom(size)
+        stretch = np.sqrt(df / rng.chisquare(df, shape))[:, None]
+        numbers = (
+            rng.standard_normal((shape[0], size, shape[1])) * stretch,
+            rng.random(shape),
+            rng.standard_normal((len(self._unfitted), *shape)),
+        )
+        if not self._corrected:
+            self._standard[key] = numbers
+        return numbers
+
+    def _particles(self, mixture: Mixture | None, block: slice) -> Particles:
+        standard, choices, unfitted = self._random_numbers(block)
+        z = np.repeat(self.truth[:, block, None], self.inner + 1, axis=2)
+        z[self._unfitted, :, 1:] = unfitted
+        log_ratio = np.zeros(z.shape[1:])
+        if mixture is not None:
+            part = Mixture(mixture.modes[block], mixture.factors[block], mixture.weights[block])
+            own = self.truth[self.fitted, block].T[:, :, None]
+            drawn = np.concatenate([own, part.sample(standard, choices)], axis=2)
+            log_ratio = -0.5 * np.einsum("bik,bik->bk", drawn, drawn) - part.log_density(drawn)
+            z[self.fitted] = drawn.swapaxes(0, 1)
+        parameters = self.experiment.draw(z.reshape(len(z), -1))
+        features = None
+        if self.scorer is not None:
+            features = self.scorer.features(parameters, log_ratio.size).reshape(-1, *z.shape[1:])
+        return Particles(parameters, log_ratio, features)
+
+    def _log_likelihood(self, posteriors: Posteriors, particles: Particles) -> Array:
+        values = posteriors.log_likelihood(particles.parameters, self.inner + 1)
+        return values.reshape(particles.log_ratio.shape)
+
+    def _weigh(self, log_likelihood: Array, particles: Particles) -> _Weighted:
+        relative = log_likelihood - log_likelihood[:, :1]
+        invalid = ~np.isfinite(log_likelihood[:, 0])
+        relative = np.where(relative > -1e30, np.minimum(relative, 1e30), -1e30)
+        log_weights = relative + particles.log_ratio
+        top = log_weights.max(1, keepdims=True)
+        weights = np.exp(log_weights - top)
+        total = weights.sum(1, keepdims=True)
+        weights /= total
+        correction = np.zeros(len(weights))
+        if self.scorer is None or particles.features is None:
+            mean = np.vecdot(weights, relative)
+            losses = (top + np.log(total / (self.inner + 1)))[:, 0] - mean
+            centred = mean[:, None] - relative
+            if self._corrected:
+                correction = -0.5 * (np.vecdot(weights, weights) - 1 / (self.inner + 1))
+        else:
+            means = np.vecdot(particles.features, weights).T
+            losses, offsets = self.scorer.loss(means), particles.features - means.T[..., None]
+            centred = np.einsum("bf,fbk->bk", self.scorer.slope(means), offsets)
+            if self._corrected:
+                noise = np.vecdot(offsets**2, weights**2).T
+                correction = (self.scorer.bend(means) * noise).sum(1)
+        losses[invalid] = np.nan
+        return _Weighted(losses, weights, centred, correction)
+
+    def report(self, design: Design) -> Report:
+        posteriors = self.posteriors(self.experiment.setting(design))
+        mixture = self._mixture(posteriors)
+        width = (self.inner + 1) * (self.experiment.n_values + self.experiment.size)
+        count = max(_BLOCK // width, 1)
+        losses, share = np.empty(self.outer), np.empty(self.outer)
+        for block in (slice(first, first + count) for first in range(0, self.outer, count)):
+            particles = self._particles(mixture, block)
+            log_likelihood = self._log_likelihood(posteriors.columns(block), particles)
+            weighted = self._weigh(log_likelihood, particles)
+            losses[block] = weighted.losses + weighted.correction
+            share[block] = weighted.weights[:, 0]
+        return Report(losses, share, gap_from_share(share, self.inner))
+
+    def _everything(self, setting: Setting) -> tuple[Posteriors, Particles, Array]:
+        posteriors = self.posteriors(setting)
+        particles = self._particles(self._mixture(posteriors), slice(None))
+        return posteriors, particles, self._log_likelihood(posteriors, particles)
+
+    def posterior(self, design: Design) -> InnerDraws:
+        setting = self.experiment.setting(design)
+        posteriors, particles, log_likelihood = self._everything(setting)
+        log_weights = np.nan_to_num(log_likelihood + particles.log_ratio, nan=-1e300)[:, 1:]
+        weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
+        weights /= weights.sum(1, keepdims=True)
+
+        def average(features: Array) -> Array:
+            drawn = features.reshape(len(features), self.outer, -1)[..., 1:]
+            return np.vecdot(np.where(weights > 0, drawn, 0), weights).T
+
+        observed = {
+            name: np.repeat(y, self.inner + 1, -1) for name, y in posteriors.observed.items()
+        }
+        state = self.experiment.state(particles.parameters, setting, observed)
+        return InnerDraws(state, log_likelihood.size, average)
+
+    def _by_unit(self, setting: Setting, particles: Particles, observed: Values | None) -> Array:
+        experiment = self.experiment
+        observed = observed or experiment.simulate(self.parameters, setting, self.noise)
+        repeated = {name: np.repeat(y, self.inner + 1, -1) for name, y in observed.items()}
+        state = experiment.state(particles.parameters, setting, repeated)
+        return experiment.log_likelihood(state, setting, particles.log_ratio.size)
+
+    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+        experiment, setting = self.experiment, self.experiment.setting(design)
+        if not experiment.by_run or self._saturated or experiment.n_runs < 2:
+            return None
+        last = self._others
+        changed = experiment.changed_runs(last[0], setting) if last and last[1] == run else None
+        if last is None or changed is None or (changed != run).any():
+            others = experiment.select(setting, np.delete(np.arange(experiment.n_runs), run))
+            last = self._others = (setting, run, *self._everything(others)[1:])
+        _, _, particles, base = last
+        count = len(next(iter(settings.values())))
+        candidates = experiment.select(setting, np.full(count, run), settings)
+        losses = np.empty((count, self.outer))
+        for k, added in enumerate(self._by_unit(candidates, particles, None)):
+            weighted = self._weigh(base + added.reshape(base.shape), particles)
+            losses[k] = weighted.losses
+            if np.isfinite(losses[k]).all() and weighted.weights[:, 0].mean() > _SATURATED:
+                self._saturated = bool(len(self.fitted))
+        return None if self._saturated else losses
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        experiment = self.experiment
+        posteriors, particles, log_likelihood = self._everything(experiment.setting(design))
+        weighted, moves = self._weigh(log_likelihood, particles), follows_the_design(experiment)
+        effect = weighted.centred
+        if not moves:
+            effect = effect + (weighted.losses - np.nanmean(weighted.losses))[:, None]
+        influence = np.nan_to_num(weighted.weights * effect).ravel() / self.outer
+        influence[np.repeat(np.isnan(weighted.losses), self.inner + 1)] = 0
+
+        def linear(moved: Design) -> Array:
+            held = None if moves else posteriors.observed
+            units = self._by_unit(experiment.setting(moved), particles, held)
+            change = units @ influence
+            if np.isfinite(change).all():
+                return change
+            return np.where(np.isfinite(units), units, 0) @ influence
+
+        return weighted.losses, linear

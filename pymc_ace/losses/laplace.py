@@ -1,0 +1,154 @@
+"""Normal approximations to many simulated posteriors at once, in the space of the prior's noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_ace import arrays
+from pymc_ace.arrays import Array
+from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.information import STEP, difference_slopes, information_roots, nudged
+from pymc_ace.model.program import Values
+
+_CLOSE_ENOUGH = 0.01  # the squared distance to the mode, in standard deviations
+_LARGEST_BATCH = 2**21  # array elements
+
+
+@dataclass(frozen=True)
+class Posteriors:
+    """Unnormalised posteriors of the `rows` of the noise, one for each column of `observed`.
+
+    Their prior is normal with `precision` (rows, 1) and `mean` (rows, columns).
+    """
+
+    experiment: Experiment
+    setting: Setting
+    observed: Values
+    rows: Array
+    precision: Array
+    mean: Array
+
+    def columns(self, which: Array | slice) -> "Posteriors":
+        observed = {name: y[..., which] for name, y in self.observed.items()}
+        return replace(self, observed=observed, mean=self.mean[:, which])
+
+    def log_likelihood(self, parameters: Values, times: int = 1) -> Array:
+        """With `times` sets of parameters for each posterior, one after another."""
+        observed = {name: np.repeat(y, times, -1) for name, y in self.observed.items()}
+        state = self.experiment.state(parameters, self.setting, observed)
+        count = self.mean.shape[1] * times
+        return self.experiment.log_likelihood(state, self.setting, count).sum(0)
+
+    def log_prior(self, z: Array, times: int = 1) -> Array:
+        offset = z[self.rows] - np.repeat(self.mean, times, -1)
+        return -0.5 * (self.precision * offset**2).sum(0)
+
+    def log_density(self, z: Array, times: int = 1) -> Array:
+        value = self.log_likelihood(self.experiment.draw(z), times) + self.log_prior(z, times)
+        return np.where(np.isfinite(value), value, -np.inf)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Modes (all rows, columns), Cholesky factors of the precision, and the log-density there."""
+
+    mode: Array
+    factor: Array
+    height: Array
+
+    @property
+    def log_determinant(self) -> Array:
+        return np.log(arrays.diagonal(self.factor)).sum(0)
+
+
+def _scoring(posteriors: Posteriors, z: Array, _factor: Array | None) -> tuple[Array, Array]:
+    """The gradient, and a factor of the Fisher information plus the prior precision."""
+    experiment, rows, count = posteriors.experiment, posteriors.rows, z.shape[1]
+    here, moved = experiment.draw(z), experiment.draw(nudged(z, rows))
+    rise = posteriors.log_likelihood(moved, len(rows)).reshape(count, -1).T
+    gradient = (rise - posteriors.log_likelihood(here)) / STEP
+    gradient -= posteriors.precision * (z[rows] - posteriors.mean)
+    slopes = difference_slopes(experiment, here, moved, posteriors.setting, len(rows))
+    roots = information_roots(
+        experiment, here, posteriors.setting, slopes, (count, len(rows)), 0, posteriors.observed
+    )
+    roots = np.nan_to_num(roots.swapaxes(0, 1).reshape(len(rows), -1, count), posinf=0, neginf=0)
+    precision = arrays.gram(roots) + arrays.identity(len(rows)) * posteriors.precision[:, None]
+    floor = np.maximum(posteriors.precision, 1e-13 * arrays.diagonal(precision))
+    return gradient, arrays.cholesky(precision, floor)
+
+
+def _secants(posteriors: Posteriors, z: Array, factor: Array | None) -> tuple[Array, Array]:
+    """The same from differences of the density alone, over most of a standard deviation."""
+    rows, size, count = posteriors.rows, len(posteriors.rows), z.shape[1]
+    if factor is None:
+        factor = np.broadcast_to(10 * arrays.identity(size), (size, size, count))
+    step, (first, second) = 0.6, np.tril_indices(size, -1)
+    unit = np.eye(size)
+    stencil = step * np.hstack([0 * unit[:, :1], unit, -unit, unit[:, first] + unit[:, second]])
+    points = np.repeat(z[:, :, None], stencil.shape[1], axis=2)
+    points[rows] += arrays.solve_upper(arrays.transpose(factor), stencil[..., None]).swapaxes(1, 2)
+    values = posteriors.log_density(points.reshape(len(z), -1), stencil.shape[1])
+    values = values.reshape(count, -1)
+    # A point where the model is invalid counts as a steep wall.
+    values = np.nan_to_num(values - values[:, :1], nan=0, posinf=0, neginf=-5)
+    ahead, behind, across = np.split(values[:, 1:], [size, 2 * size], axis=1)
+    curvature = np.zeros((count, size, size))
+    curvature[:, range(size), range(size)] = -(ahead + behind)
+    curvature[:, first, second] = ahead[:, first] + ahead[:, second] - across
+    strengths, axes = np.linalg.eigh(curvature / step**2)
+    roots = axes * np.sqrt(np.clip(np.abs(strengths), 1e-3, 1e8))[:, None, :]
+    precision = arrays.gram(arrays.matmul(factor, roots.transpose(1, 2, 0)))
+    precision += 0.05 * arrays.identity(size)
+    gradient = arrays.matmul(factor, ((ahead - behind).T / (2 * step))[:, None])[:, 0]
+    floor = np.maximum(0.5 * posteriors.precision, 1e-13 * arrays.diagonal(precision))
+    return gradient, arrays.cholesky(precision, floor)
+
+
+def evaluations_per_step(experiment: Experiment, size: int) -> int:
+    return 2 * size + 3 if experiment.is_fast else (size + 1) * (size + 2) // 2 + 1
+
+
+def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
+    """Newton's method with step halving, from `start`, for at most `steps` steps."""
+    experiment, rows, count = posteriors.experiment, posteriors.rows, start.shape[1]
+    work = evaluations_per_step(experiment, len(rows)) * (experiment.n_values + experiment.size)
+    batch = max(_LARGEST_BATCH // work, 1)
+    if count > batch:
+        parts = [slice(first, first + batch) for first in range(0, count, batch)]
+        fits = [find_modes(posteriors.columns(part), start[:, part], steps) for part in parts]
+        return Fit(*(np.concatenate(a, -1) for a in zip(*map(_fields, fits), strict=True)))
+
+    z, height = start.copy(), posteriors.log_density(start)
+    factor, active = np.empty((len(rows), len(rows), count)), np.arange(count)
+    local = _scoring if experiment.is_fast else _secants
+    known = None if experiment.is_fast else _secants(posteriors, z, None)[1]
+    for _ in range(steps):
+        part = posteriors.columns(active)
+        gradient, fresh = local(part, z[:, active], known)
+        factor[..., active] = fresh
+        whitened = arrays.solve_lower(fresh, np.nan_to_num(gradient, posinf=0, neginf=0)[:, None])
+        move = arrays.solve_upper(arrays.transpose(fresh), whitened)[:, 0]
+        move /= np.maximum(np.abs(move).max(0) / 2, 1)
+        trying = np.flatnonzero(np.square(whitened).sum((0, 1)) > _CLOSE_ENOUGH)
+        improved = np.zeros(len(active), bool)
+        for length in (1, 0.4, 0.1, 0.02):
+            if not len(trying):
+                break
+            trial = z[:, active[trying]]
+            trial[rows] += length * move[:, trying]
+            value = part.columns(trying).log_density(trial)
+            better = value > height[active[trying]]
+            winners = active[trying[better]]
+            z[:, winners], height[winners] = trial[:, better], value[better]
+            improved[trying[better]] = True
+            trying = trying[~better]
+        active, known = active[improved], fresh[..., improved]
+        if not len(active):
+            break
+    usable = np.isfinite(factor).all((0, 1))
+    return Fit(z, np.where(usable, factor, arrays.identity(len(rows))), height)
+
+
+def _fields(fit: Fit) -> tuple[Array, Array, Array]:
+    return fit.mode, fit.factor, fit.height

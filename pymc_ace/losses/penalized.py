@@ -1,0 +1,76 @@
+"""A loss plus the cost of the design."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Design
+from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
+from pymc_ace.losses.base import ExpectedLoss, Loss
+from pymc_ace.losses.sel import SEL
+from pymc_ace.losses.sil import SIL
+from pymc_ace.model.study import Study
+
+_BY_NAME: dict[str, Callable[[], Loss]] = {
+    "sil": SIL,
+    "sel": SEL,
+    "d": DOptimal,
+    "a": AOptimal,
+    "e": EOptimal,
+    "v": VOptimal,
+}
+
+
+def as_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if isinstance(loss, str) and loss.lower() in _BY_NAME:
+        return _BY_NAME[loss.lower()]()
+    raise ValueError(
+        f"`loss` must be a loss object, such as ace.SIL() or ace.Custom(fn), or one of "
+        f"{', '.join(map(repr, _BY_NAME))}; got {loss!r}."
+    )
+
+
+def _checked_cost(cost: Callable[[Design], Any], design: Design) -> float:
+    value = np.asarray(cost({name: array.copy() for name, array in design.items()}), dtype=float)
+    if value.size != 1:
+        raise ValueError(
+            f"The cost in ace.Penalized must be one number for the design, but has shape "
+            f"{value.shape}. Sum it over the runs."
+        )
+    return value.item()
+
+
+@dataclass(frozen=True)
+class Penalized(Loss):
+    """A loss plus a cost.
+
+    Parameters
+    ----------
+    loss
+        A loss object or its name.
+    cost
+        ``cost(design)`` returns one number, in the unit of the loss.
+
+    Examples
+    --------
+    >>> loss = Penalized("sil", lambda design: 0.05 * design["dose"].sum())
+    """
+
+    loss: Loss | str
+    cost: Callable[[Design], float]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "loss", as_loss(self.loss))
+        if not callable(self.cost):
+            raise TypeError(f"The cost in ace.Penalized must be a function, got {self.cost!r}.")
+
+    def _bind(self, study: Study) -> ExpectedLoss:
+        bound = as_loss(self.loss)._bind(study)
+        bound.name += " + cost"
+        bound.costs.append(partial(_checked_cost, self.cost))
+        return bound

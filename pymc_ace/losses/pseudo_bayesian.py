@@ -1,0 +1,176 @@
+"""A criterion of the Fisher information, integrated over the prior on Sobol points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_ace import arrays, sobol
+from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import quoted
+from pymc_ace.losses.base import ExpectedLoss, Plan, Replicates, Request, Sizes
+from pymc_ace.losses.fisher import Criterion, FisherSurface, Kind, fewer_targets, total_information
+from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates, valid_mean
+from pymc_ace.losses.sel import usable_rows
+from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.fisher_model import FisherModel
+
+_SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
+_ROUNDING_RIDGE = 1e-14
+
+
+def _rank(roots: Array) -> int:
+    """The highest rank, over draws, of roots (units, parameters, terms, draws)."""
+    stack = np.nan_to_num(roots.transpose(3, 1, 0, 2).reshape(roots.shape[3], roots.shape[1], -1))
+    for axis in (1, 2):  # neither a run's weight nor a parameter's unit affects the rank
+        stack = stack / (np.linalg.norm(stack, axis=axis, keepdims=True) + 1e-300)
+    return int(np.linalg.matrix_rank(stack, rtol=1e-9).max())
+
+
+@dataclass(kw_only=True)
+class PseudoBayesianLoss(ExpectedLoss):
+    model: FisherModel
+    kind: Kind
+    references: Sequence[Design] = ()
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.model.experiment
+
+    def signature(self, design: Design) -> Array:
+        return self._search_surface(8, 0, 0).losses(design)
+
+    def _surface(self, draws: int, seed: int, nodes: int) -> FisherSurface:
+        """A surface without a ridge yet."""
+        model, experiment = self.model, self.model.experiment
+        draws = 1 if model.is_local else draws
+        z = sobol.normals(experiment.size, draws, np.random.default_rng(seed))
+        parameters = experiment.draw(z)
+        targets = model.targets(parameters, draws)
+        if targets is not None:
+            targets = self._reduced(targets[:, usable_rows(targets.sum(0), model.may_drop_targets)])
+        ridge = np.zeros((len(model.owners), draws))
+        criterion = Criterion(self.kind, targets, ridge)
+        return FisherSurface(experiment, model.roots(parameters, draws, nodes), criterion)
+
+    def _reduced(self, targets: Array) -> Array:
+        if self.kind != "determinant":
+            return fewer_targets(targets)
+        # Targets under a linear constraint, such as a simplex, have a determinant within it only.
+        rows = np.nan_to_num(targets.swapaxes(0, 1).reshape(targets.shape[1], -1))
+        scaled = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+        rank = np.linalg.matrix_rank(scaled, rtol=1e-9)
+        if rank < len(rows):
+            basis = np.linalg.svd(rows, full_matrices=False)[0][:, :rank]
+            targets = np.einsum("pfn,fk->pkn", targets, basis)
+        if not 0 < rank <= len(targets):
+            raise ValueError(
+                "The quantities in `var_names` determine one another, so their covariance has no "
+                "determinant. Name fewer, or use ace.AOptimal."
+            )
+        return targets
+
+    def _default_draws(self, most: int) -> int:
+        experiment, size = self.model.experiment, len(self.model.owners)
+        each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
+        return int(np.clip(2 ** np.floor(np.log2(2**20 / each)), 16, most))
+
+    def replicates(self, design: Design, request: Request) -> Replicates:
+        if isinstance(request.draws, tuple):
+            raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
+        draws = max(request.draws // REPLICATES, 1) if request.draws else self._default_draws(2048)
+        count = 1 if self.model.is_local else REPLICATES
+        nodes = 1024 if self.model.is_local else 96
+
+        def work(seed: int) -> Array:
+            surface = self._surface(draws, seed, nodes)
+            information = surface.information(design)
+            scale = arrays.diagonal(information) + 1e-200
+            ridged = (
+                replace(surface.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30)
+            )
+            losses, blunter = (criterion.value(information) for criterion in ridged)
+            # A value that rounding errors decide belongs to a singular matrix.
+            change = np.abs(losses - blunter) / (1 if self.is_logarithmic else losses + 1e-300)
+            return np.stack([losses, change > 0.2])
+
+        losses, singular = np.stack(run_replicates(work, request, range(count)), axis=1)
+        notes = invalid_note(float(np.isnan(losses).mean()))
+        values, doubts = np.array([valid_mean(row) for row in losses]), []
+        if singular.mean() > 0.99:
+            values[:] = np.inf
+            notes += (
+                "The Fisher information is singular at this design, so the loss is infinite: its "
+                "runs cannot identify the parameters. Add runs at other settings.",
+            )
+        elif singular.any():
+            doubts.append(
+                f"The estimate is not reliable: the Fisher information is numerically singular for "
+                f"{singular.mean():.2%} of the prior draws. Narrow the priors, or use SIL."
+            )
+        elif not self.is_logarithmic and losses.size >= 256:
+            largest = np.sort(np.nan_to_num(losses), axis=None)[-max(losses.size // 2000, 1) :]
+            if largest.sum() > 0.25 * np.nansum(losses):
+                doubts.append(
+                    "The estimate is not reliable: a few prior draws, at which the design is nearly "
+                    "uninformative, make up much of it. Narrow the priors, or use SEL."
+                )
+        return Replicates(values, "quadrature", losses.size, None, tuple(doubts), notes)
+
+    def prepare_search(self, examples: Sequence[Design]) -> None:
+        """Refuse a search in which every design would be singular."""
+        self.references = examples[:2]
+        experiment, surface = self.model.experiment, self._surface(8, 0, 12)
+        roots = [surface.roots(experiment.setting(design)) for design in examples]
+        size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
+        if max(map(_rank, roots)) == size or surface.criterion.targets is not None:
+            return
+        pool = np.concatenate([part[:, :, :terms] for part in roots])
+        if experiment.by_run:
+            chosen: list[int] = []
+            reached = 0
+            while reached < size:
+                ranks = [_rank(pool[[*chosen, k]]) for k in range(min(len(pool), 200))]
+                if max(ranks) == reached:
+                    break
+                chosen, reached = [*chosen, int(np.argmax(ranks))], max(ranks)
+            needed = len(chosen)
+        else:
+            reached, each = _rank(pool), max(map(_rank, roots))
+            needed = experiment.n_runs + size - each if experiment.n_values < size else 0
+        names = quoted(self.model.names)
+        if reached < size and (len(pool) >= 4 * size or experiment.n_values >= size):
+            raise ValueError(
+                f"No design in this space identifies all {size} parameters ({names}): the Fisher "
+                f"information has rank {reached} at most. Remove the redundant ones, name what to "
+                "estimate with `var_names=`, or use the SIL or SEL loss."
+            )
+        needed += size - reached
+        if needed > experiment.n_runs:
+            raise ValueError(
+                f"{experiment.n_runs} runs are too few for the {size} parameters ({names}): the "
+                f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
+            )
+
+    def _search_surface(self, draws: int, seed: int, level: int) -> FisherSurface:
+        surface = self._surface(draws * 4**level, seed, 16 if level == 0 else 32)
+        experiment = self.model.experiment
+        roots = [surface.roots(experiment.setting(design)) for design in self.references]
+        scale = np.mean([arrays.diagonal(total_information(np.nan_to_num(r))) for r in roots], 0)
+        ridge = _SEARCH_RIDGE * np.where(scale > 0, scale, max(scale.max(), 1e-100))
+        surface.criterion = replace(surface.criterion, ridge=ridge)
+        return surface
+
+    def plan(self, design: Design, sizes: Sizes, seed: int) -> Plan:
+        experiment, size = self.model.experiment, len(self.model.owners)
+        draws = sizes.outer or self._default_draws(128 if experiment.is_fast else 32)
+        work = size * (size**2 / 3 + 20 * (1 if experiment.is_fast else 40))
+        runs = 1 if experiment.by_run else experiment.n_runs
+        cost = 2e-3 + (1 if self.model.is_local else draws) * work * runs * 1e-8
+        smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
+        step = (1e-6 if experiment.is_fast else 1e-4) if smooth else 0.0
+
+        def surface(seed: int, level: int) -> FisherSurface:
+            return self._search_surface(draws, seed, level)
+
+        return Plan("quadrature", surface, cost, experiment.by_run, True, True, step)

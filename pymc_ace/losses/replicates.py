@@ -1,0 +1,61 @@
+"""Run independent replicates of an estimate, and deal with draws where the model is invalid."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.losses.base import Request
+
+T = TypeVar("T")
+
+REPLICATES = 16
+_FEWEST_REPLICATES = 4
+MOST_INVALID = 0.01  # of the draws, in an estimate; a search tolerates a quarter of it
+
+
+def run_replicates(work: Callable[[int], T], request: Request, indices: range) -> list[T]:
+    """`work` at each replicate's own seed. NumPy releases the interpreter, so threads help."""
+
+    def one(index: int) -> list[T]:
+        if index >= _FEWEST_REPLICATES and time.time() > request.deadline:
+            return []
+        with np.errstate(all="ignore"):
+            return [work(int(np.random.SeedSequence([request.seed, index]).generate_state(1)[0]))]
+
+    if request.threads == 1:
+        return [result for index in indices for result in one(index)]
+    pool = ThreadPoolExecutor(request.threads)
+    try:
+        return [result for results in pool.map(one, indices) for result in results]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def valid_mean(losses: Array) -> float:
+    valid = np.isfinite(losses)
+    return float(losses[valid].mean()) if valid.any() else np.nan
+
+
+def invalid_note(share: float) -> tuple[str, ...]:
+    if share > MOST_INVALID:
+        raise InvalidDesignError(share)
+    if not share:
+        return ()
+    return (
+        f"The model is invalid for {share:.2%} of the prior draws at this design (an overflowing "
+        "rate, perhaps). The estimate leaves them out; narrower priors would avoid that.",
+    )
+
+
+class InvalidDesignError(ValueError):
+    def __init__(self, share: float, where: str = "") -> None:
+        self.share = share
+        super().__init__(
+            f"The model is invalid at this design for {share:.0%} of the prior draws{where}: a log "
+            "of zero, an overflowing rate, or a parameter out of range. Change those settings, or "
+            "narrow the priors."
+        )

@@ -1,0 +1,168 @@
+"""Check a model against its design inputs, and build its functions."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model import priors
+from pymc_ace.model.graphs import Variable, is_a
+from pymc_ace.model.inputs import Inputs
+from pymc_ace.model.priors import Prior, Sampler
+from pymc_ace.model.program import Program
+from pymc_ace.model.responses import Response, compile_response
+from pymc_ace.model.runs import find_runs
+from pymc_ace.model.structure import Structure
+
+MOST_RUNS = 10_000
+MOST_UNKNOWNS = 2_000
+
+
+class CompiledModel:
+    """A model whose design inputs are known, ready to be set up for any number of runs."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        design_names: Sequence[str],
+        posterior: Any = None,
+        n_runs: int | None = None,
+    ) -> None:
+        self.structure, self.design_names, self.posterior = structure, design_names, posterior
+        self.notes: list[str] = []
+        check_run_count(n_runs or 1)
+        driven = [r for r in structure.responses if structure.sources([r]) & set(design_names)]
+        reached = structure.sources(driven)
+        for name in design_names:
+            if name not in reached or name in structure.observed_data:
+                usable = structure.sources(structure.responses) & set(structure.data)
+                raise ValueError(
+                    f"No response depends on {name!r}, so its values make no difference. Leave it "
+                    f"out. The inputs that responses depend on are: {quoted(sorted(usable))}."
+                )
+        self.runs, self.keys = find_runs(structure, design_names, driven, n_runs)
+        # Under a posterior, an observed variable outside the new runs is old data, already counted.
+        self.responses = [
+            name
+            for name in structure.responses
+            if posterior is None or name in driven or name in reached or name in self.runs.axes
+        ]
+        self.latents = [name for name in structure.free if name in self.runs.axes]
+        self.parameters = [name for name in structure.free if name not in self.latents]
+        per_run = structure.parents(structure.graphs[n] for n in self.responses + self.latents)
+        self.inputs = Inputs(structure, self.runs, [n for n in structure.data if n in per_run])
+        self._refuse_unsupported(per_run)
+        self._compiled: dict[str, Response] = {}
+        self._priors: dict[Any, Prior] = {}
+        if posterior is not None:
+            self._note_standardisation()
+
+    def _refuse_unsupported(self, per_run: set[str]) -> None:
+        structure = self.structure
+        if not self.parameters:
+            raise UnsupportedModelError(
+                "The model has no parameter to learn about, apart from any that are drawn afresh "
+                "in each run. Give it one with a prior."
+            )
+        unknowns = sum(int(np.prod(structure.shapes[name])) for name in self.parameters)
+        if unknowns > MOST_UNKNOWNS:
+            raise ValueError(
+                f"The model has {unknowns:,} parameters; the limit is {MOST_UNKNOWNS:,}. Drop the "
+                "ones that the new runs do not involve."
+            )
+        for name, used in structure.potential_sources().items():
+            on_runs = used & {*self.design_names, *self.latents, *self.responses}
+            if self.posterior is None or on_runs:
+                raise UnsupportedModelError(
+                    f"The Potential {name!r} cannot be simulated, and ignoring it would give the "
+                    "wrong design. Express it as a distribution (pm.Truncated, pm.CustomDist)"
+                    + (
+                        f": it involves {quoted(on_runs)}."
+                        if on_runs
+                        else ", or pass `posterior=`."
+                    )
+                )
+        for name in per_run & structure.observed_data:
+            raise UnsupportedModelError(
+                f"The observed values {name!r} also enter the likelihood as an input, but a new "
+                "experiment has none yet. Use the observed variable itself in their place."
+            )
+        for name in self.parameters if self.posterior is None else ():
+            inputs = structure.sources([name]) & {
+                *self.design_names,
+                *self.latents,
+                *self.responses,
+            }
+            if inputs:
+                raise UnsupportedModelError(
+                    f"The prior of {name!r} depends on {quoted(sorted(inputs))}, so it would change "
+                    "with the design. Give it a fixed prior, and move that term to the likelihood."
+                )
+
+    def _note_standardisation(self) -> None:
+        graphs = [self.structure.graphs[name] for name in self.responses + self.latents]
+        found = set()
+        for variable in ancestors(graphs):
+            node = variable.owner
+            if node and is_a(node.op, "Sum", "Max", "Min") and node.inputs[0].type.ndim:
+                used = self.structure.parents(node.inputs)
+                across_runs = node.op.axis is None or 0 in node.op.axis
+                if across_runs and used <= set(self.structure.data):
+                    found |= used & set(self.design_names)
+        if found:
+            self.notes.append(
+                f"The model standardises {quoted(sorted(found))} by its own mean, sd or range, so "
+                "the parameters would mean something else in the new runs than in the posterior. "
+                "Use the old data's mean and sd as fixed numbers."
+            )
+
+    def prior(
+        self, data: Design, first: Mapping[str, Array], without: Collection[str], point: Design
+    ) -> Prior:
+        # A prior's data keep their old values, unless new ones have the same shape.
+        values = self.structure.old_values | self.runs.constants
+        changed = {n: v for n, v in data.items() if v.shape == self.structure.shapes[n]}
+        names = [name for name in self.parameters if name not in without]
+        used = self.structure.sources(names)
+        variants = (*first.values(), *point.values(), *(changed[n] for n in changed if n in used))
+        key = (*names, *(array.tobytes() for array in variants))
+        if key not in self._priors:
+            values |= {name: array[..., None] for name, array in changed.items()}
+            arguments = (self.structure, self.keys, names, values)
+            if self.posterior is None:
+                self._priors[key] = priors.declared_prior(*arguments, point)
+            else:
+                self._priors[key] = priors.posterior_as_prior(*arguments, self.posterior, first)
+                for name, value in point.items():
+                    self._priors[key].add(priors.Held(name, value))
+        return self._priors[key]
+
+    def response(self, name: str) -> Response:
+        if name not in self._compiled:
+            arguments = (self.structure, self.keys, name, self.design_names)
+            self._compiled[name] = compile_response(*arguments)
+        return self._compiled[name]
+
+    def program(self, graphs: Sequence[Variable]) -> Program:
+        return Program(self.keys, graphs, self.design_names)
+
+    def sampler(self, name: str) -> Sampler:
+        priors.refuse_improper(self.structure, name)
+        return Sampler(name, self.program([self.structure.graphs[name]]))
+
+    def value_graphs(self, names: Sequence[str]) -> list[Variable]:
+        self.structure.check_variable_names(names)
+        return [self.structure.placeholders.get(n, self.structure.graphs[n]) for n in names]
+
+
+def check_run_count(n_runs: Any) -> None:
+    if isinstance(n_runs, bool) or not isinstance(n_runs, int | np.integer) or n_runs < 1:
+        raise ValueError(f"`n_runs` must be a whole number, at least 1; got {n_runs!r}.")
+    if n_runs > MOST_RUNS:
+        raise ValueError(
+            f"{n_runs:,} runs are more than the limit of {MOST_RUNS:,}. Design fewer runs and "
+            "repeat them."
+        )

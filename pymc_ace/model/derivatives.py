@@ -1,0 +1,88 @@
+"""Derivatives with respect to the parameters as declared, by automatic differentiation."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+
+import numpy as np
+import pytensor
+from pytensor import gradient
+
+from pymc_ace.arrays import Array, flatten
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.model.graphs import Variable, is_discrete
+from pymc_ace.model.program import Program, Values
+
+_pushforward = getattr(gradient, "pushforward", None) or gradient.Rop
+
+
+class Derivative:
+    """Directional derivatives of `outputs`. A call finds each direction under ("d", name)."""
+
+    def __init__(
+        self,
+        keys: Mapping[Variable, Hashable],
+        outputs: Sequence[Variable],
+        parameters: Mapping[str, Variable],
+        design: Collection[str],
+        subject: str,
+    ) -> None:
+        directions = {name: variable.type() for name, variable in parameters.items()}
+        wrt, tangents = list(parameters.values()), list(directions.values())
+        try:
+            with pytensor.config.change_flags(cxx=""):
+                slopes = [
+                    output.zeros_like()
+                    if is_discrete(output)
+                    else _pushforward(output, wrt, tangents, disconnected_outputs="ignore")
+                    for output in outputs
+                ]
+        except (NotImplementedError, gradient.NullTypeGradError) as error:
+            raise UnsupportedModelError(
+                f"{subject} cannot be differentiated, so there is no Fisher information. Use the "
+                f"SIL or SEL loss. ({error})"
+            ) from error
+        inputs = {**keys, **{tangent: ("d", name) for name, tangent in directions.items()}}
+        self._slopes = Program(inputs, slopes, design)
+        self._values = Program(keys, outputs, design)
+        self._names = list(parameters)
+
+    def __call__(self, values: Values, _noise: object = None) -> list[Array]:
+        slopes = self._slopes(values)
+        if all(np.isfinite(slope).all() for slope in slopes):
+            return slopes
+        # The chain rule gives 0 × inf in a branch that is not taken, or at the edge of a power.
+        step = 1e-6
+        ahead, behind = (
+            self._values(values | {n: values[n] + h * values["d", n] for n in self._names})
+            for h in (step, -step)
+        )
+        return [
+            np.where(np.isfinite(slope), slope, (up * 1.0 - down) / (2 * step))
+            for slope, up, down in zip(slopes, ahead, behind, strict=True)
+        ]
+
+
+def free_directions(draws: Values, count: int) -> tuple[Values, list[str]]:
+    """One unit direction for each element of the variables, and the variable that it moves.
+
+    A variable under a linear constraint (a simplex, a zero sum) moves only within it.
+    """
+    bases = {}
+    for name, values in draws.items():
+        rows = flatten(values, count)
+        centred = rows - rows.mean(1, keepdims=True)
+        spread = centred.std(1, keepdims=True)
+        strengths = np.linalg.svd(centred / np.where(spread > 0, spread, 1), compute_uv=False)
+        rank = int((strengths > 1e-9 * strengths[0]).sum())
+        constrained = spread.max() > 1e-14 * np.abs(rows).max() and rank < min(len(rows), count - 1)
+        bases[name] = (
+            np.linalg.svd(centred, full_matrices=False)[0][:, :rank]
+            if constrained
+            else np.eye(len(rows))
+        )
+    owners = [name for name, basis in bases.items() for _ in basis.T]
+    directions: Values = {}
+    for name, basis in bases.items():
+        block = np.zeros((len(basis), len(owners)))
+        block[:, [owner == name for owner in owners]] = basis
+        directions["d", name] = block.reshape(*draws[name].shape[:-1], -1)
+    return directions, owners

@@ -1,0 +1,206 @@
+"""A model at a fixed number of runs, as array functions of the design. It holds no PyMC model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_ace import sobol
+from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.model.families import FAMILIES
+from pymc_ace.model.noise import Kind, Noise, Request
+from pymc_ace.model.priors import Prior, Sampler
+from pymc_ace.model.program import Values
+from pymc_ace.model.responses import Response
+from pymc_ace.model.runs import Runs
+
+LATENT_NOISE = ("latent noise",)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All the data of one design. `runs` says whose noise each run takes, in a selection of runs."""
+
+    values: Values
+    n_runs: int
+    runs: Array | None = None
+
+
+def repeat_draws(values: Values, times: int) -> Values:
+    """Each draw `times` times in a row."""
+    return {k: v if v.shape[-1] == 1 else np.repeat(v, times, -1) for k, v in values.items()}
+
+
+def select_draws(values: Values, draws: Array | slice) -> Values:
+    return {k: v if v.shape[-1] == 1 else v[..., draws] for k, v in values.items()}
+
+
+@dataclass
+class Experiment:
+    """Parameters are drawn from rows of standard normal noise `z`, and responses from more rows.
+
+    Results come by unit: one unit for each run if `by_run`, which holds where a run's responses
+    depend on no other run; otherwise one unit for the whole experiment.
+    """
+
+    prior: Prior
+    steps: Sequence[Sampler | Response]
+    runs: Runs
+    base: Setting
+    design_names: Sequence[str]
+    responses_feed_others: bool
+    by_run: bool = False
+    kinds: list[Kind] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.responses = [step for step in self.steps if isinstance(step, Response)]
+        self.latents = [step for step in self.steps if isinstance(step, Sampler)]
+        values, latent_noise, noise = self.base.values | self.prior(None), Noise(), Noise()
+        self.requests: dict[str, list[Request]] = {}
+        for step in self.steps:
+            if isinstance(step, Sampler):
+                step(values, latent_noise)
+            else:
+                first = len(noise.requests)
+                [values[step.name]] = step.sampler(values, noise)
+                self.requests[step.name] = noise.requests[first:]
+        self.kinds = self.prior.kinds + [
+            r.kind for r in latent_noise.requests for _ in range(r.size)
+        ]
+        self.size, self.noise_size = len(self.kinds), noise.used
+        self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
+        self.n_values = sum(int(np.prod(shape)) for shape in self.shapes.values())
+        self.is_fast = all(response.family for response in self.responses)
+        self.factorises = self.is_fast and not self.responses_feed_others
+        self.has_common_noise = all(request.kind != "opaque" for request in noise.requests)
+        self.supports = self._supports(values)
+
+    def _supports(self, values: Values) -> list[int] | None:
+        """The number of outcomes of each response's cells, if all are finite and independent."""
+        if self.responses_feed_others or not all(r.support for r in self.responses):
+            return None
+        return [int(r.support(values)[0].max()) + 1 for r in self.responses if r.support]
+
+    @property
+    def n_runs(self) -> int:
+        return self.base.n_runs
+
+    def setting(self, design: Design) -> Setting:
+        arrays = {name: values[..., None] for name, values in design.items()}
+        return Setting(self.base.values | arrays, self.n_runs)
+
+    def select(self, setting: Setting, runs: Array, changes: Design | None = None) -> Setting:
+        """The given runs alone, with `changes` as their design."""
+        values = dict(setting.values)
+        for item in self.runs.inputs:
+            values[item.key] = item.select(values[item.key], runs)
+        values |= {name: array[..., None] for name, array in (changes or {}).items()}
+        return Setting(values, len(runs), runs)
+
+    def changed_runs(self, before: Setting, after: Setting) -> Array | None:
+        """The runs that differ, or None if the difference is not confined to runs."""
+        changed = np.zeros(self.n_runs, bool)
+        for name in self.design_names:
+            differs = before.values[name] != after.values[name]
+            if name in self.runs.axes:
+                changed |= differs.swapaxes(0, self.runs.axes[name]).reshape(self.n_runs, -1).any(1)
+            elif differs.any():
+                return None
+        return np.flatnonzero(changed)
+
+    def draw(self, z: Array) -> Values:
+        """The parameters: all that can be drawn before the design is known."""
+        count = len(self.prior.kinds)
+        return self.prior(z[:count]) | ({LATENT_NOISE: z[count:]} if self.latents else {})
+
+    def state(self, parameters: Values, setting: Setting, observed: Values | None = None) -> Values:
+        """Every value that a density needs."""
+        values = setting.values | parameters | (observed or {})
+        noise = Noise(parameters.get(LATENT_NOISE))
+        for latent in self.latents:
+            latent(values, noise)
+        return values
+
+    def simulate(self, parameters: Values, setting: Setting, z: Array) -> Values:
+        """The responses, from their noise `z`, with one column for each draw."""
+        values, draws = setting.values | parameters, z.shape[1]
+        if setting.runs is not None:
+            sizes = [request.size for requests in self.requests.values() for request in requests]
+            blocks = np.split(z, np.cumsum(sizes)[:-1])
+            z = np.vstack(
+                [flatten(b.reshape(self.n_runs, -1, draws)[setting.runs]) for b in blocks]
+            )
+        latent_noise, noise = Noise(parameters.get(LATENT_NOISE)), Noise(z)
+        for step in self.steps:
+            if isinstance(step, Sampler):
+                step(values, latent_noise)
+            else:
+                [y] = step.sampler(values, noise)
+                values[step.name] = np.broadcast_to(y, (*y.shape[:-1], draws))
+        return {response.name: values[response.name] for response in self.responses}
+
+    def cell_shape(self, response: Response, setting: Setting) -> tuple[int, ...]:
+        shape = self.shapes[response.name][: response.cell_ndim]
+        return shape if setting.runs is None else (setting.n_runs, *shape[1:])
+
+    def by_unit(self, array: Array, response: Response, setting: Setting, draws: int) -> Array:
+        """An array over a response's cells, as (units, elements, draws)."""
+        cells = self.cell_shape(response, setting)
+        shape = (*cells, *array.shape[len(cells) : -1], draws)
+        full = array if array.shape == shape else np.broadcast_to(array, shape)
+        return full.reshape(setting.n_runs if self.by_run else 1, -1, draws)
+
+    def log_likelihood(self, state: Values, setting: Setting, draws: int) -> Array:
+        """(units, draws), NaN where the model is invalid."""
+        total = None
+        for response in self.responses:
+            cells = self.by_unit(response.logp(state), response, setting, draws)
+            part = cells[:, 0] if cells.shape[1] == 1 else cells.sum(1)
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+    def natural_parameters(self, state: Values, setting: Setting, draws: int) -> Array:
+        """(units, statistics + 1, draws): the last row of a unit is minus its log partition."""
+        rows, partition = [], np.zeros(1)
+        for response in self.responses:
+            natural = FAMILIES[response.family].natural(*response.parameters(state))
+            *weights, last = (self.by_unit(a, response, setting, draws) for a in natural)
+            rows += weights
+            partition = partition - last.sum(1, keepdims=True)
+        return np.concatenate([*rows, partition], axis=1)
+
+    def statistics(self, state: Values, observed: Values, setting: Setting, draws: int) -> Array:
+        """(units, statistics + 1, draws), ending in ones, to match `natural_parameters`."""
+        rows, one_draw = [], select_draws(state, slice(1))
+        for response in self.responses:
+            y, parameters = observed[response.name], response.density(one_draw)
+            for statistic in FAMILIES[response.family].statistics(y, *parameters):
+                rows.append(self.by_unit(statistic, response, setting, draws))
+        return np.concatenate([*rows, np.ones((len(rows[0]), 1, draws))], axis=1)
+
+    def probabilities(self, state: Values, setting: Setting, draws: int) -> list[Array]:
+        """For each response, (outcomes, units, cells, draws). It needs `supports`."""
+        return [
+            np.stack(
+                [
+                    self.by_unit(p, response, setting, draws)
+                    for p in response.probabilities(
+                        state, self.cell_shape(response, setting), count
+                    )
+                ]
+            )
+            for response, count in zip(self.responses, self.supports or (), strict=True)
+        ]
+
+    def probe(self, setting: Setting, draws: int, seed: int = 0) -> tuple[Values, Values]:
+        """A small fixed sample: parameters and responses."""
+        z = sobol.normals(self.size + self.noise_size, draws, np.random.default_rng(seed))
+        parameters = self.draw(z[: self.size])
+        return parameters, self.simulate(parameters, setting, z[self.size :])
+
+    def invalid_cells(self, setting: Setting, draws: int = 1024) -> dict[str, Array]:
+        """For each response, where (cells..., draws) the model gives no finite density."""
+        parameters, observed = self.probe(setting, draws)
+        state = self.state(parameters, setting, observed)
+        return {r.name: ~np.isfinite(r.logp(state)) for r in self.responses}

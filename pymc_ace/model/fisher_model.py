@@ -1,0 +1,120 @@
+"""The Fisher information on a model's parameters as declared, and the slopes of what it predicts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Array, flatten
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model.derivatives import free_directions
+from pymc_ace.model.experiment import Setting, repeat_draws
+from pymc_ace.model.graphs import is_random
+from pymc_ace.model.information import information_roots
+from pymc_ace.model.program import Values
+from pymc_ace.model.quantities import Quantities
+from pymc_ace.model.responses import Response
+from pymc_ace.model.structure import finite_array
+from pymc_ace.model.study import Study
+
+
+def _checked_point(study: Study, point: Mapping[str, Any]) -> dict[str, Array]:
+    checked = {}
+    for name, value in point.items():
+        if name not in study.model.parameters:
+            raise ValueError(
+                f"{name!r} in `point` is not a parameter. The parameters are: "
+                f"{quoted(study.model.parameters)}."
+            )
+        array, shape = finite_array(value, name, "`point`"), study.structure.shapes[name]
+        if array.shape not in (shape, ()):
+            raise ValueError(f"{name!r} in `point` has shape {array.shape}, but needs {shape}.")
+        checked[name] = np.broadcast_to(array, shape).copy()
+    return checked
+
+
+class FisherModel:
+    """Its parameters are the continuous free variables that enter the likelihood directly."""
+
+    def __init__(self, study: Study, point: Mapping[str, Any]) -> None:
+        model, structure = study.model, study.structure
+        if model.latents:
+            raise UnsupportedModelError(
+                f"The Fisher information would need {quoted(model.latents)}, drawn afresh in each "
+                "run, to be integrated out. Use the SIL or SEL loss."
+            )
+        used = structure.parents(structure.graphs[name] for name in model.responses)
+        direct = [name for name in model.parameters if name in used]
+        self.names = [name for name in direct if not structure.is_discrete(name)]
+        if not self.names:
+            raise UnsupportedModelError(
+                "The likelihood has no continuous parameter, so there is no Fisher information. "
+                "Use the SIL or SEL loss."
+            )
+        self.experiment = study.experiment(point=_checked_point(study, point))
+        self.is_local = set(direct) <= set(point)
+        count = 64 + 2 * max(int(np.prod(structure.shapes[name])) for name in self.names)
+        try:
+            prior = model.prior(study.data, {}, (), {}).sample(count)
+        except UnsupportedModelError:  # an improper prior, which `point` has replaced
+            prior = self.experiment.prior.sample(count)
+        self._directions, self.owners = free_directions({n: prior[n] for n in self.names}, count)
+        self._slopes = {
+            response.name: study.density_derivative(response, self.names)
+            for response in self.experiment.responses
+        }
+        self._targets: Quantities | None = None
+        self.may_drop_targets = False
+
+    def estimate(self, study: Study, names: Sequence[str]) -> None:
+        graphs = study.parameter_graphs(names)
+        for name, graph in zip(names, graphs, strict=True):
+            beyond = study.structure.parents([graph]) - {*self.names, *study.structure.data}
+            if beyond or study.structure.is_discrete(name):
+                raise UnsupportedModelError(
+                    f"There is no Fisher information on {name!r}: it is discrete, or does not "
+                    "enter the likelihood directly. Use the SIL or SEL loss."
+                )
+        derivative = study.derivative(graphs, self.names, quoted(names))
+        self._targets = replace(study.named(names), program=derivative)
+
+    def predict(self, study: Study, names: Sequence[str] | None, at: Any) -> None:
+        graphs, _ = study.prediction_graphs(names)
+        quantities = study.prediction(names, at)
+        if quantities.averages or any(g.owner and is_random(g.owner.op) for g in graphs):
+            raise UnsupportedModelError(
+                f"The mean of {quoted(study.model.responses)} has no formula to differentiate. "
+                "Name a Deterministic to predict with `var_names=`, or use the SEL loss."
+            )
+        derivative = study.derivative(graphs, self.names, "The prediction")
+        self._targets, self.may_drop_targets = replace(quantities, program=derivative), at is None
+
+    def _along_directions(self, parameters: Values, draws: int) -> Values:
+        size = len(self.owners)
+        full = {k: np.broadcast_to(v, (*v.shape[:-1], draws)) for k, v in parameters.items()}
+        repeated = {key: np.repeat(value, size, -1) for key, value in full.items()}
+        return repeated | {key: np.tile(d, draws) for key, d in self._directions.items()}
+
+    def roots(self, parameters: Values, draws: int, nodes: int) -> Any:
+        """The function from a setting to the information's roots at these draws."""
+        size, tangent = len(self.owners), self._along_directions(parameters, draws)
+
+        def at(setting: Setting) -> Array:
+            def slopes(response: Response, observed: Values) -> list[Array]:
+                values = setting.values | tangent | repeat_draws(observed, size)
+                return self._slopes[response.name](values)
+
+            return information_roots(
+                self.experiment, parameters, setting, slopes, (draws, size), nodes
+            )
+
+        return at
+
+    def targets(self, parameters: Values, draws: int) -> Array | None:
+        """The slopes (parameters, targets, draws) of what is estimated, unless that is everything."""
+        if self._targets is None:
+            return None
+        size = len(self.owners)
+        slopes = self._targets(self._along_directions(parameters, draws), draws * size)
+        return flatten(slopes).reshape(-1, draws, size).transpose(2, 0, 1)

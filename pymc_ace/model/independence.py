@@ -1,0 +1,83 @@
+"""Find out, by trying it, how the runs of an experiment relate to one another."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_ace import sobol
+from pymc_ace.arrays import Array, Design
+from pymc_ace.model.experiment import Experiment
+
+_DRAWS = 8
+
+
+def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Generator) -> bool:
+    """Whether runs give the same answers alone, or in other company, as in the whole design."""
+    setting, n = experiment.setting(design), experiment.n_runs
+    parameters = experiment.draw(sobol.normals(experiment.size, _DRAWS, rng))
+    z = rng.standard_normal((experiment.noise_size, _DRAWS))
+    observed = experiment.simulate(parameters, setting, z)
+    whole = experiment.log_likelihood(
+        experiment.state(parameters, setting, observed), setting, _DRAWS
+    )
+    for runs in (np.array([n - 1]), rng.integers(n, size=n + 2), np.arange(n)[::-1]):
+        part = experiment.select(setting, runs)
+        given = {name: y[runs] for name, y in observed.items()}
+        state = experiment.state(parameters, part, given)
+        pairs = [(experiment.log_likelihood(state, part, _DRAWS), whole[runs])]
+        if experiment.has_common_noise:
+            again = experiment.simulate(parameters, part, z)
+            pairs += [(again[name], y) for name, y in given.items()]
+        if not all(np.allclose(a, b, rtol=1e-7, atol=1e-7, equal_nan=True) for a, b in pairs):
+            return False
+    return True
+
+
+def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> Experiment:
+    """The experiment with `by_run` set, if that holds at each of `designs`."""
+    runs, n = experiment.runs, experiment.n_runs
+    requests = [request for group in experiment.requests.values() for request in group]
+    if (
+        not runs.resizable
+        or experiment.latents
+        or any(runs.axes.get(r.name) != 0 or r.cell_ndim == 0 for r in experiment.responses)
+        or any(request.shape[:1] != (n,) for request in requests)
+    ):
+        return experiment
+    candidate, rng = replace(experiment, by_run=True), np.random.default_rng(0)
+    try:
+        holds = all(_runs_stand_alone(candidate, design, rng) for design in designs)
+    except (ValueError, IndexError):
+        holds = False
+    return candidate if holds else experiment
+
+
+def reached_runs(experiment: Experiment, designs: Sequence[Design], name: str) -> Array | None:
+    """Which runs (columns) change with each entry (rows) along the first axis of an input.
+
+    Returns None if no response has a density for each run.
+    """
+    setting = experiment.setting(designs[0])
+    parameters, observed = experiment.probe(setting, _DRAWS)
+    axes = experiment.runs.axes
+    responses = [r for r in experiment.responses if axes.get(r.name, r.cell_ndim) < r.cell_ndim]
+    if not responses:
+        return None
+
+    def densities(values: Array) -> Array:
+        moved = experiment.setting(designs[0] | {name: values})
+        state = experiment.state(parameters, moved, observed)
+        parts = [np.moveaxis(r.logp(state), axes[r.name], 0) for r in responses]
+        return np.hstack([part.reshape(experiment.n_runs, -1) for part in parts])
+
+    start, axis = designs[0][name], axes.get(name, 0)
+    before = densities(start)
+    reached = np.zeros((start.shape[axis], experiment.n_runs), bool)
+    for entry in range(len(reached)):
+        for other in designs[1:]:
+            values = start.copy()
+            values.swapaxes(0, axis)[entry] = other[name].swapaxes(0, axis)[entry]
+            same = np.isclose(densities(values), before, rtol=1e-9, atol=1e-12, equal_nan=True)
+            reached[entry] |= ~same.all(1)
+    return reached

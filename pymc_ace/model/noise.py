@@ -1,0 +1,43 @@
+"""The standard normal numbers that random variables are made from.
+
+Every variable is a function of such numbers. That gives common random numbers and Sobol points for
+any model, and makes every prior a standard normal one in the coordinates that samplers work in.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+
+# How a variable follows its noise: smoothly, in steps, or not at all (it has its own generator).
+Kind = Literal["smooth", "stepped", "opaque"]
+
+
+@dataclass(frozen=True)
+class Request:
+    shape: tuple[int, ...]
+    kind: Kind
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Noise:
+    """Hands out the rows of `z` in order, or zeros if there is no `z`, and notes each request."""
+
+    def __init__(self, z: Array | None = None) -> None:
+        self._z = z
+        self.used = 0
+        self.requests: list[Request] = []
+
+    def take(self, shape: tuple[int, ...], kind: Kind) -> Array:
+        request = Request(shape, kind)
+        self.requests.append(request)
+        first, self.used = self.used, self.used + request.size
+        if self._z is None:
+            return np.zeros((*shape, 1))
+        return self._z[first : self.used].reshape(*shape, self._z.shape[1])

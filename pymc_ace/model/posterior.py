@@ -1,0 +1,75 @@
+"""Read and check the draws that `pm.sample` returned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import quoted
+from pymc_ace.model.structure import Structure
+
+_FEWEST_DRAWS = 50
+
+
+def _posterior_group(posterior: Any) -> Any:
+    group = getattr(posterior, "posterior", posterior)
+    if not getattr(group, "data_vars", None):
+        raise TypeError(
+            "`posterior` must be what pm.sample returned, with a group named 'posterior'; got "
+            f"{type(posterior).__name__} without one."
+        )
+    return group
+
+
+def _draws_of(group: Any, name: str, structure: Structure) -> Array:
+    if name not in group.data_vars:
+        raise ValueError(
+            f"The posterior lacks the free variable {name!r}; it holds {quoted(group.data_vars)}. "
+            "Pass the result of pm.sample for this model, with all its variables."
+        )
+    array = group[name]
+    sample_dims = [dim for dim in ("chain", "draw", "sample") if dim in array.dims]
+    dims = [dim for dim in array.dims if dim not in sample_dims]
+    declared = list(structure.dims.get(name, ()))
+    dims = declared if set(declared) == set(dims) else dims
+    shape = tuple(array.sizes[dim] for dim in dims)
+    if not sample_dims or shape != structure.shapes[name]:
+        raise ValueError(
+            f"{name!r} has dimensions {dict(array.sizes)} in the posterior, but the model needs "
+            f"chain, draw and the shape {structure.shapes[name]}. Pass the posterior of this model."
+        )
+    for axis, dim in enumerate(dims):
+        labels = structure.labels(name, axis)
+        if labels and dim in array.indexes and set(labels) == set(array.indexes[dim]):
+            array = array if len(set(labels)) < len(labels) else array.sel({dim: list(labels)})
+    draws = np.asarray(array.transpose(*dims, *sample_dims).values, dtype=float)
+    if not np.isfinite(draws).all():
+        raise ValueError(
+            f"{name!r} holds NaN or infinity in the posterior. Drop those draws, or sample again."
+        )
+    return draws.reshape(*shape, -1)
+
+
+def read_posterior(posterior: Any, names: Sequence[str], structure: Structure) -> dict[str, Array]:
+    """The draws of each variable, chain after chain along the last axis."""
+    group = _posterior_group(posterior)
+    draws = {name: _draws_of(group, name, structure) for name in names}
+    count = min(values.shape[-1] for values in draws.values())
+    size = sum(values.size for values in draws.values()) // count
+    needed = max(_FEWEST_DRAWS, 4 * size)
+    if count < needed:
+        raise ValueError(
+            f"The posterior has {count} draws, too few to describe {quoted(names)}. "
+            f"Sample at least {needed}."
+        )
+    return draws
+
+
+def effective_size(draws: Array) -> float:
+    """The typical effective sample size of the rows, allowing for autocorrelation and repeats."""
+    import arviz as az
+
+    typical = np.median([float(az.ess(row[None], method="mean")) for row in draws[:20]])
+    distinct = np.unique(draws, axis=1).shape[1] if (draws % 1).any() else draws.shape[1]
+    return float(max(min(np.nan_to_num(typical, nan=distinct), distinct), 20))

@@ -1,0 +1,150 @@
+"""Run a PyTensor graph on many draws at once with NumPy, without compiling it.
+
+Every value carries one more axis than its variable declares, at the end. Its length is the number
+of draws, or 1 for a value that all draws share. Declared shapes and integer types are not enforced,
+so one graph serves any number of runs, and an integer placeholder can hold a continuous design.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.model import array_rules, random_rules
+from pymc_ace.model.graphs import Node, Variable, is_a, is_array, is_random, value_sources
+from pymc_ace.model.noise import Noise
+from pymc_ace.model.scan import run_scan
+
+Values = dict[Hashable, Any]
+
+
+def shared_by_all(value: Any) -> Array:
+    """`value` in double precision, with the axis of draws added."""
+    array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind, array.dtype)
+    return array.astype(wide)[..., None]
+
+
+def _stored_value(variable: Variable) -> Any:
+    if "Random" in type(variable.type).__name__:
+        return None
+    if isinstance(variable, Constant):
+        value = variable.data
+    elif hasattr(variable, "get_value"):
+        value = variable.get_value()
+    else:
+        raise UnsupportedModelError(
+            f"The model uses the symbolic input {variable}, which has no value. Make it a pm.Data."
+        )
+    return shared_by_all(value) if is_array(variable) else value
+
+
+def _finite_log(x: Array) -> Array:
+    return np.log(np.where(x > 0, x, np.nan))
+
+
+class Program:
+    """The function from `inputs`, which may cut the graph anywhere, to `outputs`.
+
+    Parameters
+    ----------
+    inputs
+        Maps variables to the keys under which a call finds their values.
+    outputs
+        The variables to compute.
+    settings
+        The keys of design inputs. The log of a zero setting is invalid, where -inf could pass
+        through a link function as a probability of exactly 0 or 1.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[Variable, Hashable],
+        outputs: Sequence[Variable],
+        settings: Collection[Hashable] = (),
+    ) -> None:
+        self._start: list[Any] = []
+        self._feeds: list[tuple[int, Hashable]] = []
+        self._steps: list[tuple[Callable[..., Any], list[int], list[int], bool]] = []
+        slots: dict[Variable, int] = {}
+        known: set[int] = set()
+
+        def slot(variable: Variable, computed: bool = False) -> int:
+            if variable not in slots:
+                slots[variable] = len(self._start)
+                self._start.append(None)
+                if variable in inputs and not computed:
+                    self._feeds.append((slots[variable], inputs[variable]))
+                elif not computed:
+                    self._start[-1] = _stored_value(variable)
+                    known.add(slots[variable])
+            return slots[variable]
+
+        for node in toposort(outputs, blockers=list(inputs)):
+            function, noisy = _rule(node)
+            if settings and is_a(getattr(node.op, "scalar_op", None), "Log"):
+                keys = {inputs[v] for v in value_sources(node.inputs, inputs) if v in inputs}
+                if keys and keys <= set(settings):
+                    function = _finite_log
+            reads = [slot(variable) for variable in node.inputs]
+            writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
+            step = (function, reads, writes, noisy)
+            if not noisy and known.issuperset(reads):
+                _run([step], self._start, None)
+                known.update(writes)
+            else:
+                self._steps.append(step)
+        self._outputs = [slot(variable) for variable in outputs]
+        self.is_random = any(noisy for *_, noisy in self._steps)
+
+    def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
+        slots = self._start.copy()
+        for index, key in self._feeds:
+            slots[index] = values[key]
+        _run(self._steps, slots, noise)
+        return [slots[index] for index in self._outputs]
+
+
+def _run(steps: Iterable[tuple[Any, ...]], slots: list[Any], noise: Noise | None) -> None:
+    with np.errstate(all="ignore"):
+        for function, reads, writes, noisy in steps:
+            arguments = [slots[index] for index in reads]
+            result = function(noise or Noise(), *arguments) if noisy else function(*arguments)
+            if type(result) is list:
+                for index, value in zip(writes, result, strict=True):
+                    slots[index] = value
+            else:
+                slots[writes[0]] = result
+
+
+def _call_inner(program: Program, noise: Noise | None, *arguments: Any) -> list[Array]:
+    return program(dict(enumerate(arguments)), noise)
+
+
+def _rule(node: Node) -> tuple[Callable[..., Any], bool]:
+    """The array function of a node, and whether it takes a source of noise first."""
+    op = node.op
+    sampler = random_rules.sampler(node) if is_random(op) else None
+    if sampler is not None:
+        return sampler, True
+    function = array_rules.rule(node)
+    if function is not None:
+        return function, False
+    if not is_a(op, "OpFromGraph", "Scan"):
+        return array_rules.draw_by_draw(node), False
+
+    inner = Program({v: i for i, v in enumerate(op.inner_inputs)}, list(op.inner_outputs))
+    function = partial(_call_inner, inner)
+    if is_a(op, "Scan"):
+        if op.info.as_while:
+            raise UnsupportedModelError(
+                "The model has a scan that stops on a condition (`until`). Give it a fixed "
+                "number of steps."
+            )
+        function = partial(run_scan, op.info, function)
+    return (function, True) if inner.is_random else (partial(function, None), False)

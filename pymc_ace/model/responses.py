@@ -1,0 +1,139 @@
+"""Simulators and log-densities of the observed variables."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.model.families import FAMILIES
+from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
+from pymc_ace.model.program import Program, Values
+from pymc_ace.model.random_rules import standard_name
+from pymc_ace.model.structure import Structure
+
+
+@dataclass(frozen=True)
+class Response:
+    """An observed variable. Its cells are the parts that have a log-density of their own.
+
+    `density` computes the parameters of a fast family, and otherwise the log-density itself.
+    `support` computes the largest value, where the response takes the values from 0 to that.
+    """
+
+    name: str
+    sampler: Program
+    density: Program
+    family: str | None
+    cell_ndim: int
+    is_discrete: bool
+    is_plain: bool
+    support: Program | None
+
+    def parameters(self, values: Values) -> list[Array]:
+        """Those of a fast family, NaN where they are invalid."""
+        parameters = self.density(values)
+        valid = FAMILIES[self.family].valid(*parameters)
+        if valid.all():
+            return parameters
+        return [
+            np.where(valid if p.ndim == valid.ndim else valid[..., None, :], p, np.nan)
+            for p in parameters
+        ]
+
+    def logp(self, values: Values) -> Array:
+        """The log-density of each cell of `values[name]`, up to a term free of the parameters."""
+        if self.family is None:
+            return self.density(values)[0]
+        family, y, parameters = FAMILIES[self.family], values[self.name], self.parameters(values)
+        if family.logp is not None:
+            return family.logp(y, *parameters)
+        *natural, total = family.natural(*parameters)
+        total = -total
+        for statistic, weight in zip(family.statistics(y, *parameters), natural, strict=True):
+            product = statistic * weight
+            total = total + (product.sum(-2) if product.ndim > self.cell_ndim + 1 else product)
+        return total
+
+    def probabilities(self, values: Values, cells: tuple[int, ...], count: int) -> list[Array]:
+        """The probability, in each cell, of each of the values from 0 up to `count`."""
+        if self.family in ("bernoulli", "categorical"):
+            [p] = self.parameters(values)
+            return [1 - p, p] if self.family == "bernoulli" else list(np.moveaxis(p, -2, 0))
+        logp = [self.logp(values | {self.name: np.full((*cells, 1), k)}) for k in range(count)]
+        if self.family == "binomial":
+            trials = self.density(values)[0]
+            logp = [
+                np.where(k <= trials, value + _log_choose(trials, k), value * 0 - np.inf)
+                for k, value in enumerate(logp)
+            ]
+        return [np.exp(value) for value in logp]
+
+
+def _log_choose(n: Array, k: int) -> Array:
+    return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+
+
+def density_graphs(structure: Structure, name: str, family: str | None) -> tuple[list, Variable]:
+    """What `Response.density` computes, and the variable that stands for the response there."""
+    rv = structure.graphs[name]
+    value = pt.tensor(dtype=rv.type.dtype, shape=(None,) * rv.type.ndim)
+    if family is not None:
+        return list(rv.owner.op.dist_params(rv.owner)), value
+    try:
+        # Deriving a density folds constants, which is not worth calling a C compiler for.
+        with pytensor.config.change_flags(cxx=""):
+            logp = pm.logp(rv, value, warn_rvs=False)
+    except (NotImplementedError, RuntimeError) as error:
+        raise UnsupportedModelError(
+            f"{name!r} has no log-density. Give its pm.CustomDist `logp=`."
+        ) from error
+    if any(v.owner and is_random(v.owner.op) for v in value_sources([logp])):
+        raise UnsupportedModelError(
+            f"The log-density of {name!r} holds a random variable that is not an argument of its "
+            "distribution or not part of the model. Declare it with a name, and pass it in."
+        )
+    return [logp], value
+
+
+def _largest_value(rv: Variable) -> Variable | None:
+    name = standard_name(rv.owner.op)
+    if name == "bernoulli":
+        return pt.constant(1)
+    if name in ("binomial", "beta_binomial"):
+        return rv.owner.inputs[2]
+    return rv.owner.inputs[2].shape[-1] - 1 if name == "categorical" else None
+
+
+def compile_response(
+    structure: Structure, keys: Mapping[Variable, Hashable], name: str, design: Collection[str]
+) -> Response:
+    rv = structure.graphs[name]
+    family = standard_name(rv.owner.op)
+    parameters = rv.owner.inputs[2:]
+    nested = any(v.owner and is_random(v.owner.op) for v in value_sources(parameters))
+    if (
+        family not in FAMILIES
+        or nested
+        or structure.parents(parameters[k] for k in FAMILIES[family].known) - set(structure.data)
+    ):
+        family = None
+    graphs, value = density_graphs(structure, name, family)
+    largest = _largest_value(rv)
+    if largest is not None and structure.parents([largest]) - (set(structure.data) - set(design)):
+        largest = None
+    return Response(
+        name=name,
+        sampler=Program(keys, [rv], design),
+        density=Program({**keys, value: name}, graphs, design),
+        family=family,
+        cell_ndim=rv.type.ndim - rv.owner.op.ndim_supp if family else graphs[0].type.ndim,
+        is_discrete=structure.is_discrete(name),
+        is_plain=is_a(rv.owner.op, "RandomVariable") and rv.owner.op.ndim_supp == 0,
+        support=None if largest is None else Program(keys, [largest]),
+    )

@@ -1,0 +1,225 @@
+"""Find a model's run dimension, and everything that must change with the number of runs.
+
+Dimension names settle it where there are any. Otherwise a length that equals the number of runs may
+be a coincidence, so the model is tried at another length, to see what has to follow.
+"""
+
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, islice
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.model.graphs import (
+    Variable,
+    is_a,
+    is_array,
+    is_discrete,
+    is_random,
+    size_input,
+    value_sources,
+)
+from pymc_ace.model.program import Values, shared_by_all
+from pymc_ace.model.structure import Structure
+
+
+@dataclass(frozen=True)
+class RunInput:
+    """An array with one entry for each run along `axis`, or a shape with the run count there."""
+
+    key: Hashable
+    axis: int
+    is_shape: bool = False
+
+    def select(self, value: Array, runs: Array) -> Array:
+        if not self.is_shape:
+            return value.take(runs, self.axis)
+        resized = value.copy()
+        resized.flat[self.axis] = len(runs)
+        return resized
+
+
+@dataclass(frozen=True)
+class Runs:
+    """What follows the number of runs. `axes` covers data, responses and latent variables."""
+
+    count: int
+    dim: str | None
+    inputs: tuple[RunInput, ...]
+    axes: dict[str, int]
+    constants: Values
+    users: dict[Hashable, str]
+    resizable: bool
+
+
+def _axis_of_length(shape: Sequence[int], count: int) -> int | None:
+    return list(shape).index(count) if count in shape else None
+
+
+def _run_dimension(
+    structure: Structure, design: Collection[str], responses: Sequence[str]
+) -> tuple[int, str | None]:
+    def axes(names: Collection[str]) -> list[tuple[int, str | None]]:
+        found = [
+            (axis, length, (*structure.dims.get(name, ()), *[None] * 9)[axis])
+            for name in names
+            for axis, length in enumerate(structure.shapes[name])
+        ]
+        return [(length, dim) for _, length, dim in sorted(found, key=lambda item: item[0])]
+
+    measured, chosen = axes(responses), axes(design)
+    for length, dim in measured:
+        matches = [other for n, other in chosen if n == length]
+        if matches:
+            return length, dim or matches[0]
+    return (measured or chosen or [(1, None)])[0]
+
+
+def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
+    for variable in ancestors([graph]):
+        node = variable.owner
+        if node is None:
+            continue
+        slots = []
+        if is_random(node.op):
+            slots = [size_input(node)]
+            if is_a(node.op, "RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "ZeroSumNormalRV"):
+                slots = [x for x in node.inputs if is_array(x) and is_discrete(x)]
+        elif count > 1 and is_a(node.op, "Alloc", "Reshape"):
+            slots = node.inputs[1:]
+        elif count > 1 and is_a(node.op, "AllocEmpty", "ARange", "Eye"):
+            slots = node.inputs
+        elif count > 1 and is_a(node.op, "Scan"):
+            slots = node.inputs[:1]
+        for source in value_sources([slot for slot in slots if slot is not None]):
+            stored = isinstance(source, Constant) or hasattr(source, "get_value")
+            if stored and is_array(source) and is_discrete(source) and source.type.ndim <= 1:
+                yield source
+
+
+def _stored(variable: Variable) -> Array:
+    return shared_by_all(variable.data if isinstance(variable, Constant) else variable.get_value())
+
+
+class _Candidates:
+    """Inputs that surely follow the runs, and groups of inputs that might."""
+
+    def __init__(self, structure: Structure, design: Collection[str], count: int, dim: Any) -> None:
+        self.keys = dict(structure.keys)
+        self.values = dict(structure.old_values)
+        self.users: dict[Hashable, str] = {}
+        self.certain: list[RunInput] = []
+        self.groups: list[list[RunInput]] = []
+        for name in structure.data:
+            dims, shape = list(structure.dims.get(name, ())), structure.shapes[name]
+            if dim is not None and dim in dims:
+                self.certain.append(RunInput(name, dims.index(dim)))
+            elif (axis := _axis_of_length(shape, count)) is not None:
+                sure = name in design and not (dims and dims[axis] and dim)
+                if sure:
+                    self.certain.append(RunInput(name, axis))
+                else:
+                    self.groups.append([RunInput(name, axis)])
+        length = structure.model.dim_lengths.get(dim)
+        if length is not None and length.owner is None:
+            self.certain.append(self._register(length, str(dim), 0, True))
+        for name in structure.order:
+            found = self._constants_of(structure.graphs[name], name, count)
+            # A prior's arguments and its shape change together or not at all.
+            together = name in structure.free
+            self.groups += [found] if together and found else [[item] for item in found]
+
+    def _register(self, variable: Variable, user: str, axis: int, is_shape: bool) -> RunInput:
+        key = ("constant", len(self.keys))
+        self.keys[variable], self.values[key], self.users[key] = key, _stored(variable), user
+        return RunInput(key, axis, is_shape)
+
+    def _constants_of(self, graph: Variable, user: str, count: int) -> list[RunInput]:
+        found = []
+        for variable in _shape_constants(graph, count):
+            entries = _stored(variable).ravel().tolist()
+            if variable not in self.keys and count in entries:
+                found.append(self._register(variable, user, entries.index(count), True))
+        for variable in ancestors([graph]) if count > 1 else ():
+            if isinstance(variable, Constant) and is_array(variable) and variable not in self.keys:
+                axis = _axis_of_length(np.shape(variable.data), count)
+                if axis is not None:
+                    found.append(self._register(variable, user, axis, False))
+        return found
+
+
+def find_runs(
+    structure: Structure, design: Collection[str], responses: Sequence[str], wanted: int | None
+) -> tuple[Runs, dict[Variable, Hashable]]:
+    """The run layout, and the graph inputs that it sets."""
+    count, dim = _run_dimension(structure, design, responses)
+    candidates = _Candidates(structure, design, count, dim)
+    programs = structure.programs(candidates.keys)
+    measured = [name for name in responses if count in structure.shapes[name]]
+
+    def attempt(groups: Sequence[list[RunInput]], n: int) -> dict[str, tuple[int, ...]] | None:
+        values = dict(candidates.values)
+        for item in candidates.certain + [item for group in groups for item in group]:
+            values[item.key] = item.select(values[item.key], np.arange(n) % count)
+        try:
+            shapes = structure.shapes_under(programs, values)
+        except (ValueError, IndexError, AssertionError):
+            return None
+        follows = all(shapes[name] != structure.shapes[name] for name in measured)
+        return shapes if follows else None
+
+    for n in dict.fromkeys(n for n in (wanted, count + 1, 2 * count) if n and n != count):
+        everything = candidates.groups
+        choices = (
+            [group for group in everything if group not in left_out]
+            for size in range(len(everything) + 1)
+            for left_out in combinations(everything, size)
+        )
+        groups = next((g for g in islice(choices, 200) if attempt(g, n)), None)
+        if groups is None:
+            continue
+        for size in (1, 2):
+            for spare in list(combinations(groups, size)):
+                fewer = [group for group in groups if group not in spare]
+                if len(fewer) < len(groups) and attempt(fewer, n):
+                    groups = fewer
+        shapes = attempt(groups, n) or {}
+        inputs = candidates.certain + [item for group in groups for item in group]
+        axes = {
+            name: int(np.argmax(np.not_equal(shapes[name], old)))
+            for name, old in structure.shapes.items()
+            if shapes[name] != old
+        }
+        resizable = True
+        break
+    else:
+        inputs, resizable = candidates.certain, False
+        axes = _axes_by_name(structure, inputs, measured, count, dim)
+
+    used = {item.key for item in inputs} - set(structure.data)
+    constants = {key: candidates.values[key] for key in used}
+    keys = {v: key for v, key in candidates.keys.items() if v in structure.keys or key in used}
+    return Runs(count, dim, tuple(inputs), axes, constants, candidates.users, resizable), keys
+
+
+def _axes_by_name(
+    structure: Structure, inputs: list[RunInput], measured: list[str], count: int, dim: str | None
+) -> dict[str, int]:
+    """For a model that works at one number of runs only."""
+    axes = {str(item.key): item.axis for item in inputs if not item.is_shape}
+    axes |= {name: structure.shapes[name].index(count) for name in measured}
+    for name in structure.free:
+        dims = list(structure.dims.get(name, ()))
+        if dim is not None and dim in dims:
+            axes[name] = dims.index(dim)
+        elif count > 1 and count in structure.shapes[name] and not dims:
+            raise UnsupportedModelError(
+                f"{name!r} has {count} elements, as many as there are runs, and the model does not "
+                "show whether it has one for each run. Give it and the response `dims=`."
+            )
+    return axes

@@ -1,0 +1,222 @@
+"""One planned experiment, from which the losses take the functions that they need."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model.compiler import MOST_UNKNOWNS, CompiledModel, check_run_count
+from pymc_ace.model.derivatives import Derivative
+from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.graphs import Variable
+from pymc_ace.model.independence import with_independent_runs
+from pymc_ace.model.priors import Sampler
+from pymc_ace.model.program import Values
+from pymc_ace.model.quantities import Quantities, mean_graph
+from pymc_ace.model.responses import Response, density_graphs
+
+
+class Study:
+    """One planned experiment: a compiled model with its number of runs and its other data.
+
+    `examples` are designs to try the model on. `default_points` is a space-filling set of settings.
+    """
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        n_runs: int,
+        data: Design,
+        examples: Sequence[Design],
+        default_points: Sequence[Design] = (),
+        searching: bool = False,
+    ) -> None:
+        check_run_count(n_runs)
+        self.model, self.structure, self.n_runs, self.data = model, model.structure, n_runs, data
+        self.examples, self.default_points, self.searching = examples, default_points, searching
+        self.base = model.inputs.setting(data | examples[0], n_runs)
+        self.notes = list(model.notes)
+        self.used_default_points = False
+        self.built: list[Experiment] = []
+
+    def experiment(
+        self,
+        first: Mapping[str, Array] | None = None,
+        also_observed: Collection[str] = (),
+        with_responses: bool = True,
+        point: Design | None = None,
+    ) -> Experiment:
+        """The array functions.
+
+        Free variables in `also_observed` count as responses, and those in `point` are held there.
+        """
+        model, structure = self.model, self.structure
+        responses = {*also_observed, *(model.responses if with_responses else ())}
+        following = [
+            name
+            for name in model.parameters
+            if name not in also_observed and structure.sources([name]) & set(also_observed)
+        ]
+        late = {*following, *model.latents}
+        if not with_responses:
+            late &= structure.sources(also_observed)
+        steps: list[Sampler | Response] = [
+            model.response(name) if name in responses else model.sampler(name)
+            for name in structure.order
+            if name in responses | late
+        ]
+        prior = model.prior(self.data, first or {}, {*also_observed, *following}, point or {})
+        feeds = bool(structure.sources(responses | late) & responses)
+        try:
+            experiment = Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
+        except NotImplementedError as error:
+            raise UnsupportedModelError(
+                f"One of {quoted(step.name for step in steps)} has no sampler. Give its "
+                "pm.CustomDist `random=` or `dist=`."
+            ) from error
+        except IndexError as error:
+            raise ValueError(
+                f"An index in {quoted(sorted(model.inputs.indices))} does not fit what it indexes "
+                f"({error}). Use only the groups or categories that the model has."
+            ) from error
+        if experiment.size > MOST_UNKNOWNS:
+            raise ValueError(
+                f"With its per-run variables {quoted(model.latents)}, the experiment has "
+                f"{experiment.size:,} unknowns; the limit is {MOST_UNKNOWNS:,}. Use fewer runs."
+            )
+        self.notes += [note for note in prior.notes if note not in self.notes]
+        if self.searching:
+            experiment = with_independent_runs(experiment, self.examples)
+        self.built.append(experiment)
+        return experiment
+
+    def parameter_graphs(self, names: Sequence[str]) -> list[Variable]:
+        """The graphs of variables that are functions of the parameters alone."""
+        model = self.model
+        graphs = model.value_graphs(names)
+        for name, graph in zip(names, graphs, strict=True):
+            per_run = self.structure.parents([graph]) & {
+                *model.design_names,
+                *model.latents,
+                *self.structure.responses,
+            }
+            if per_run:
+                raise ValueError(
+                    f"{name!r} belongs to the runs (through {quoted(sorted(per_run))}), so it is "
+                    "not the same quantity from design to design. Name parameters, or predict it "
+                    "at fixed settings with ace.SEL(var_names=..., at=...)."
+                )
+        return graphs
+
+    def named(self, names: Sequence[str]) -> Quantities:
+        # Old data of the old length let a Deterministic summarise the old runs.
+        values = self.structure.old_values | self.model.runs.constants
+        fixed = {n: v[..., None] for n, v in self.data.items() if n not in self.model.runs.axes}
+        setting = Setting(values | fixed, self.model.runs.count)
+        return Quantities(self.model.program(self.parameter_graphs(names)), [setting])
+
+    def depends_on_design(self, names: Sequence[str]) -> bool:
+        used = self.structure.parents(self.model.value_graphs(names))
+        return bool(used & set(self.model.design_names))
+
+    def elements_used(self, names: Sequence[str]) -> dict[str, Array]:
+        """For each parameter, which of its elements the named variables depend on."""
+        rng, quantities = np.random.default_rng(0), self.named(names)
+        shapes = {n: self.structure.shapes[n] for n in self.model.parameters}
+        base: Values = {n: rng.uniform(0.1, 0.9, (*shape, 1)) for n, shape in shapes.items()}
+        used = {}
+        for name in sorted(self.structure.parents(self.parameter_graphs(names)) & set(shapes)):
+            size = base[name].size
+            used[name] = np.ones(size, bool)
+            if not any(map(self.structure.is_discrete, shapes)):
+                moved = (flatten(base[name]) + 0.05 * np.eye(size)).reshape(*shapes[name], size)
+                used[name] = (quantities(base | {name: moved}, size) != quantities(base, 1)).any(0)
+        return used
+
+    def prediction_graphs(self, names: Sequence[str] | None) -> tuple[list[Variable], list[str]]:
+        """What to predict (by default each mean response), and what it needs drawn afresh."""
+        model, structure = self.model, self.structure
+        if names is None:
+            driven = [r for r in model.responses if structure.sources([r]) & {*model.design_names}]
+            means = [mean_graph(structure, name) for name in driven]
+            graphs = [
+                structure.graphs[r] if m is None else m for r, m in zip(driven, means, strict=True)
+            ]
+        else:
+            graphs = model.value_graphs(names)
+        per_run = [name for name in structure.order if name in model.latents + model.responses]
+        needed = structure.parents(graphs) & set(per_run)
+        needed |= structure.sources(needed)
+        shaped = {structure.keys.get(v) for v in ancestors(graphs)}
+        return graphs, [name for name in per_run if name in needed | shaped]
+
+    def prediction(self, names: Sequence[str] | None, at: Design | None) -> Quantities:
+        graphs, fresh = self.prediction_graphs(names)
+        program, settings = self.model.program(graphs), self._points(at)
+        noisy = self.structure.parents(graphs) & set(fresh)
+        weight = sum(setting.n_runs for setting in settings) ** -0.5
+        samplers = [self.model.sampler(name) for name in fresh]
+        simulated = any(
+            graph is self.structure.graphs[r] for graph in graphs for r in self.model.responses
+        )
+        return Quantities(program, settings, weight, samplers, bool(noisy) or simulated)
+
+    def _points(self, at: Design | None) -> list[Setting]:
+        runs = self.model.runs
+        if at is None:
+            if not self.default_points:
+                raise ValueError(
+                    "The loss needs the settings to predict at: pass `at=` to it, as in "
+                    'ace.SEL(at={"x": grid}), or name what to estimate with `var_names=`.'
+                )
+            self.used_default_points = True
+            settings = [self._setting_at(points) for points in self.default_points]
+            together = all(name in runs.axes for name in self.model.design_names)
+            if together and self.built and self.built[0].by_run:
+                return [_joined(settings, self.built[0])]
+            return settings
+        self.structure.check_data_names(at, "`at`")
+        for name in self.model.design_names:
+            if name not in at and (
+                self.searching or name not in self.model.inputs.counts | self.model.inputs.indices
+            ):
+                raise ValueError(f"`at` lacks the design input {name!r}. Give its values too.")
+        return [self._setting_at(at)]
+
+    def _setting_at(self, at: Design) -> Setting:
+        inputs, runs = self.model.inputs, self.model.runs
+        count = inputs.count_runs(at, "`at`") or self.n_runs
+        given = inputs.checked(at, count, "`at`")
+        for name, values in self.data.items():
+            if name in given:
+                continue
+            if name not in runs.axes or count == self.n_runs:
+                given[name] = values
+            elif (values == values.take([0], runs.axes[name])).all():
+                given[name] = values.take([0] * count, runs.axes[name])
+        return inputs.setting(given, count, "at")
+
+    def derivative(self, graphs: Sequence[Variable], names: Sequence[str], subject: str) -> Any:
+        parameters = {name: self.structure.placeholders[name] for name in names}
+        return Derivative(self.model.keys, graphs, parameters, self.model.design_names, subject)
+
+    def density_derivative(self, response: Response, names: Sequence[str]) -> Derivative:
+        graphs, value = density_graphs(self.structure, response.name, response.family)
+        parameters = {name: self.structure.placeholders[name] for name in names}
+        keys = {**self.model.keys, value: response.name}
+        subject = f"The likelihood of {response.name!r}"
+        return Derivative(keys, graphs, parameters, self.model.design_names, subject)
+
+
+def _joined(settings: Sequence[Setting], experiment: Experiment) -> Setting:
+    """Independent runs from several settings, as one."""
+    count = sum(setting.n_runs for setting in settings)
+    joined = experiment.select(settings[0], np.arange(count) % experiment.n_runs)
+    values = {
+        name: np.concatenate([s.values[name] for s in settings], experiment.runs.axes[name])
+        for name in experiment.design_names
+    }
+    return Setting(joined.values | values, count)

@@ -1,0 +1,1 @@
+"""Results: their summaries, their run sheets and their files."""

@@ -1,0 +1,107 @@
+"""The result of a search."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ace.arrays import Design
+from pymc_ace.estimate import Estimate
+from pymc_ace.results import summary
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The run sheet, and what limits the order of its runs.
+
+    The first `fixed` runs stay first, and runs with the same `blocks` entry stay together.
+    """
+
+    table: pd.DataFrame
+    blocks: tuple[int, ...]
+    fixed: int = 0
+    order_matters: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best design that a search found.
+
+    Attributes
+    ----------
+    design
+        A dict from `pm.Data` name to array, ready for `pm.set_data`.
+    loss
+        Its expected loss, from draws that the search never saw.
+    trace
+        The loss that the search monitored. ``chain`` counts the starts and ``draw`` the sweeps;
+        it is NaN after a start has ended.
+    gain
+        How much lower the monitored loss is than that of the median starting design.
+    converged
+        Whether the winning start stopped because a sweep no longer improved it.
+    interrupted
+        Whether the search was stopped from outside before its end.
+    warnings
+        Every caveat that was raised.
+    data
+        The values of the other `pm.Data` that the design was made for.
+    settings
+        The tuning, the seed and the package versions.
+
+    Examples
+    --------
+    >>> result = ace.optimize({"dose": (-2, 2)}, model=model)  # doctest: +SKIP
+    >>> result.to_dataframe(randomize=True).to_csv("runs.csv")  # doctest: +SKIP
+    """
+
+    design: Design
+    loss: Estimate
+    trace: xr.Dataset
+    gain: float
+    converged: bool
+    interrupted: bool
+    warnings: tuple[str, ...]
+    data: Design
+    settings: dict[str, Any]
+    _sheet: Sheet
+    _prediction_points: tuple[Design, ...] = field(default=())
+
+    def to_dataframe(self, *, randomize: bool = False, random_seed: Any = None) -> pd.DataFrame:
+        """The run sheet: one row for each run, under the model's own names.
+
+        Parameters
+        ----------
+        randomize
+            Shuffle the runs within their blocks. Fixed runs stay first, and the index keeps each
+            run's label.
+        random_seed
+            For the shuffle.
+        """
+        sheet = self._sheet
+        if not randomize:
+            return sheet.table.copy()
+        if sheet.order_matters:
+            raise ValueError(
+                "The order of these runs is part of the design: one run's setting carries over to "
+                "others. Leave `randomize` off."
+            )
+        keys = np.random.default_rng(random_seed).random(len(sheet.table))
+        blocks = pd.factorize(np.array(sheet.blocks))[0]
+        blocks[: sheet.fixed], keys[: sheet.fixed] = -1, np.arange(sheet.fixed)
+        return sheet.table.iloc[np.lexsort((keys, blocks))].copy()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `ace.load` reads. An older file is replaced only on success."""
+        from pymc_ace.results.storage import write
+
+        write(path, self)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

@@ -1,0 +1,188 @@
+"""Results and checkpoints as netCDF files, without pickle. docs/saving.md describes the format."""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.estimate import Estimate
+from pymc_ace.results.result import Result, Sheet
+from pymc_ace.search.multistart import Search
+from pymc_ace.search.start import Start
+
+FORMAT_VERSION = 1
+_MARK = "pymc_ace_format"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A search in progress. `description` and `signature` identify its problem."""
+
+    search: Search
+    description: dict[str, Any]
+    signature: Array
+
+
+class _Arrays:
+    """Gives each array a plain variable name, as users' names may hold anything."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, Any] = {}
+
+    def put(self, key: str, array: Array | None) -> str | None:
+        if array is None:
+            return None
+        self.variables[key] = ([f"{key}_axis_{k}" for k in range(np.ndim(array))], array)
+        return key
+
+    def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, str | None]:
+        return {name: self.put(f"{prefix}_{k}", arrays[name]) for k, name in enumerate(arrays)}
+
+
+def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
+    arrays, sheet = _Arrays(), result._sheet
+    index = sheet.table.index
+    header = {
+        "design": arrays.put_all("design", result.design),
+        "data": arrays.put_all("data", result.data),
+        "prediction_points": [
+            arrays.put_all(f"points_{k}", points)
+            for k, points in enumerate(result._prediction_points)
+        ],
+        "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
+        "index": {"name": index.name, "labels": index.tolist()},
+        "sheet": {
+            "blocks": sheet.blocks,
+            "fixed": sheet.fixed,
+            "order_matters": sheet.order_matters,
+        },
+        "loss": asdict(result.loss),
+        **{
+            name: getattr(result, name)
+            for name in ("gain", "converged", "interrupted", "warnings", "settings")
+        },
+    }
+    if checkpoint is not None:
+        search = checkpoint.search
+        size = max((len(s.x) for s in search.starts if s.x is not None), default=1)
+        points = [np.full(size, np.nan) if s.x is None else s.x for s in search.starts]
+        header["checkpoint"] = {
+            "description": checkpoint.description,
+            "signature": arrays.put("signature", checkpoint.signature),
+            "points": arrays.put("start_points", np.array(points).reshape(-1, size)),
+            "search": vars(search)
+            | {
+                "scouted": arrays.put("scouted", search.scouted),
+                "starts": [vars(start) | {"x": None} for start in search.starts],
+            },
+        }
+    attributes = {_MARK: FORMAT_VERSION, "header": json.dumps(header)}
+    return xr.Dataset(arrays.variables | dict(result.trace.data_vars), attrs=attributes)
+
+
+def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
+    header = json.loads(dataset.attrs["header"])
+
+    def arrays(keys: Mapping[str, str]) -> Design:
+        return {name: dataset[key].to_numpy() for name, key in keys.items()}
+
+    index = pd.Index(header["index"]["labels"], name=header["index"]["name"])
+    table = pd.DataFrame(arrays(header["columns"]), index=index)
+    result = Result(
+        design=arrays(header["design"]),
+        loss=Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),
+        trace=dataset[["loss"]].drop_attrs().drop_encoding(),
+        gain=header["gain"],
+        converged=header["converged"],
+        interrupted=header["interrupted"],
+        warnings=tuple(header["warnings"]),
+        data=arrays(header["data"]),
+        settings=header["settings"],
+        _sheet=Sheet(table, **header["sheet"] | {"blocks": tuple(header["sheet"]["blocks"])}),
+        _prediction_points=tuple(map(arrays, header["prediction_points"])),
+    )
+    if "checkpoint" not in header:
+        return result, None
+    saved = header["checkpoint"]
+    fields = saved["search"]
+    starts = [
+        Start(**start | {"x": None if np.isnan(x).any() else x, "trace": tuple(start["trace"])})
+        for start, x in zip(fields["starts"], dataset[saved["points"]].to_numpy(), strict=True)
+    ]
+    scouted = fields["scouted"] and dataset[fields["scouted"]].to_numpy()
+    search = Search(**fields | {"starts": starts, "scouted": scouted})
+    return result, Checkpoint(search, saved["description"], dataset[saved["signature"]].to_numpy())
+
+
+def check_writable(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(
+            f"{str(path)!r} is a folder. Give a file name, such as 'design.nc'."
+        )
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {str(path)!r} does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"The folder of {str(path)!r} is not writable. Choose another.")
+    return target
+
+
+def write(
+    path: str | os.PathLike[str], result: Result, checkpoint: Checkpoint | None = None
+) -> None:
+    target = check_writable(path)
+    content = bytes(_encode(result, checkpoint).to_netcdf(engine="h5netcdf"))
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Result, Checkpoint | None]:
+    source, name = Path(path).expanduser(), repr(str(path))
+    with source.open("rb") as file:
+        is_hdf5 = file.read(4) == b"\x89HDF"
+    foreign = ValueError(f"{name} is not a pymc-ace result. Load a file written by Result.save.")
+    damaged = ValueError(f"{name} is damaged or cut short. Copy it again, or rerun the search.")
+    if not is_hdf5:
+        raise foreign if source.stat().st_size >= 4 else damaged
+    try:
+        dataset = xr.load_dataset(source, engine="h5netcdf", decode_times=False, phony_dims="sort")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise damaged from error
+    version = dataset.attrs.get(_MARK)
+    if not isinstance(version, int | np.integer):
+        raise foreign
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format {version}, from a newer pymc-ace; this one reads up to format "
+            f"{FORMAT_VERSION}. Upgrade pymc-ace."
+        )
+    try:
+        return _decode(dataset)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged from error
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a saved result, or the best design so far from a checkpoint. No model is needed.
+
+    Examples
+    --------
+    >>> result.save("design.nc")  # doctest: +SKIP
+    >>> ace.load("design.nc").to_dataframe()  # doctest: +SKIP
+    """
+    return read(path)[0]

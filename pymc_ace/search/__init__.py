@@ -1,0 +1,1 @@
+"""Approximate coordinate exchange. It sees an objective and a space, never a model."""

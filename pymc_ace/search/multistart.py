@@ -1,0 +1,152 @@
+"""Drive several starts: sweep them in rounds, drop the weak ones, and refine the best.
+
+Every decision depends on the seed and on completed rounds only, never on which worker was first.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.search.exchange import merge_clusters
+from pymc_ace.search.objective import Context
+from pymc_ace.search.start import Problem, Start, improve
+from pymc_ace.search.workers import Workers
+
+_FIRST_ROUND_SECONDS = 6.0  # of one core, by formula
+_FINALISTS = 2
+
+
+@dataclass
+class Search:
+    """All that a search needs to carry on. A wave is a batch of starts that run to their end.
+
+    `due` lists the starts that have yet to take the current round's step.
+    """
+
+    scouted: Array | None = None
+    starts: list[Start] = field(default_factory=list)
+    due: list[int] = field(default_factory=list)
+    wave: int = 0
+    finished: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def ranked(self) -> list[Start]:
+        return sorted((s for s in self.starts if s.trace), key=lambda s: (s.value, s.index))
+
+
+@dataclass(frozen=True)
+class Options:
+    """With a `deadline` and no number of `starts`, waves follow one another until it is reached."""
+
+    initial: Array | None = None
+    starts: int | None = None
+    deadline: float = np.inf
+    cores: int = 1
+    executor: Executor | None = None
+
+
+def scout(problem: Problem, x: Array, deadline: float) -> Array:
+    """A quickly improved design, which shows how informative the good ones will be."""
+    method = replace(
+        problem.method, early_stopping=True, paired=True, test_draws=None, candidates=6
+    )
+    rng = np.random.default_rng([problem.seed, 2**32])
+    quick = replace(method, point_exchange=False, polish=method.polish and problem.objective.exact)
+    moved = improve(Context(problem.objective, problem.space, quick, rng, deadline), x)
+    return x if problem.objective.invalidity(moved) else moved
+
+
+def _wave_size(problem: Problem, options: Options) -> int:
+    if options.starts:
+        return options.starts
+    each = problem.objective.cost * len(problem.space.free) + 0.1
+    seconds = min(_FIRST_ROUND_SECONDS, (options.deadline - time.time()) / 2)
+    return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.objective.exact else 4))
+
+
+def _new_wave(problem: Problem, search: Search, options: Options) -> None:
+    leaders, first = search.ranked()[:_FINALISTS], len(search.starts)
+    always_guided = problem.objective.name == "importance"
+    for k in range(_wave_size(problem, options)):
+        start = Start(first + k, guided=always_guided or k % 2 == 0)
+        if first + k == 0 and options.initial is not None:
+            start = Start(0, options.initial)
+        elif leaders and k % 4:
+            start = Start(first + k, leaders[k % 4 // 3 % len(leaders)].x, perturbed=True)
+        search.starts.append(start)
+    search.wave += 1
+
+
+def _next_round(problem: Problem, search: Search) -> None:
+    """Decide which starts go on, and at which level."""
+    method = problem.method
+    live = sorted((s for s in search.starts if s.active), key=lambda s: (s.value, s.index))
+    keep = len(live)
+    if method.early_stopping and all(s.trace for s in live):
+        keep = max(_FINALISTS, 2 * -(-keep // 4))
+    best = min((s.value for s in search.starts if not s.active), default=np.inf)
+    for rank, start in enumerate(live):
+        may_sweep = len(start.trace) <= method.max_sweeps
+        if start.converged and start.level == 0 and may_sweep and rank < _FINALISTS:
+            # Refinement gains little, so it is kept for starts that might become the best.
+            promising = start.value < best + 5 * (method.tolerance or 0) * problem.scale(best)
+            start = replace(start, level=1, converged=False) if promising else start
+        waits = start.converged and start.level == 0 and rank >= _FINALISTS and keep < len(live)
+        goes_on = rank < keep and may_sweep and not start.converged
+        search.starts[start.index] = replace(start, active=goes_on or (waits and rank < keep))
+        if goes_on:
+            search.due.append(start.index)
+
+
+def run_search(
+    problem: Problem, search: Search, options: Options, report: Callable[[Search], None]
+) -> None:
+    """Advance `search` in place, so that all its progress outlives an interruption."""
+    workers = Workers(problem, options.cores, options.executor)
+    open_ended = np.isfinite(options.deadline) and not options.starts
+    try:
+        while time.time() < options.deadline:
+            if search.due:
+                for start in workers.advance(
+                    [search.starts[i] for i in search.due], options.deadline
+                ):
+                    stepped = start.failure or start.trace != search.starts[start.index].trace
+                    search.starts[start.index] = start
+                    if stepped:
+                        search.due.remove(start.index)
+                        report(search)
+            elif any(start.active for start in search.starts):
+                _next_round(problem, search)
+            elif not search.starts or (open_ended and search.ranked()):
+                _new_wave(problem, search, options)
+            else:
+                search.finished = True
+                break
+    finally:
+        workers.close()
+        search.notes += workers.notes
+
+
+def choose(problem: Problem, search: Search, options: Options, hurry: bool) -> tuple[Array, bool]:
+    """The best design, on a larger sample than any start has seen, and whether it had converged."""
+    ranked = search.ranked()
+    if not ranked:
+        return (problem.fallback if search.scouted is None else search.scouted), False
+    refined = [start for start in ranked if start.level][:3]
+    finalists = {start.index: start for start in ranked[:1] + refined}.values()
+    designs = [(s.x, s.converged) for s in finalists if s.x is not None]
+    if hurry:
+        sample, (x, converged) = problem.monitor, designs[0]
+    else:
+        if options.initial is not None:
+            designs.append((options.initial, designs[0][1]))
+        sample = problem.objective.sample(problem.seed + 2, 2)
+        values = [sample.losses(x).mean() if len(designs) > 1 else 0 for x, _ in designs]
+        x, converged = designs[int(np.argmin(values))]
+    if problem.method.point_exchange:
+        x = merge_clusters(problem.space, sample, x, 1e-4 * problem.scale(ranked[0].value))
+    return x, converged

@@ -1,0 +1,106 @@
+"""Follow the gradient in all continuous coordinates at once, to finish what a sweep has found."""
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.search.objective import Context, Sample
+from pymc_ace.space.feasible import continuous, minimise_within, project
+from pymc_ace.space.space import Space
+
+_ITERATIONS = 40
+_FIRST_STEP, _LARGEST_STEP = 0.01, 0.05  # as shares of a coordinate's range
+
+
+def _towards(space: Space, x: Array, target: Array) -> Array:
+    """`target`, or failing that a feasible point on the way to it."""
+    for share in (1.0, 1 - 1e-6, 0.99, 0.5, 0.1):
+        point = target if share == 1 else space.nearest(x + share * (target - x))
+        if space.is_feasible(point):
+            return point
+    return x
+
+
+def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Array:
+    space = context.space
+    start, slope = sample.gradient(x, free)
+    if not np.isfinite(start) or not slope.any():
+        return x
+    # The optimisers' first step is as long as the gradient, so it is scaled to be modest.
+    scale = 10 * np.abs(slope * space.width[free]).max()
+    unit = (
+        scale
+        if space.constraints or space.mixtures
+        else 1
+        if context.objective.is_logarithmic
+        else abs(start) or 1
+    )
+    best = [start, x]
+
+    def function(point: Array) -> tuple[float, Array]:
+        value, gradient = (
+            (start, slope) if np.array_equal(point, x) else sample.gradient(point, free)
+        )
+        if not np.isfinite(value):
+            return 1e3 * scale / unit, gradient
+        if value < best[0] and not space.mixtures and space.is_feasible(point):
+            best[:] = value, point
+        return (value - start) / unit, gradient / unit
+
+    precision = (1e-5 if context.level == 0 else 1e-7) * (
+        1 if context.objective.is_logarithmic else abs(start)
+    )
+    end = minimise_within(space, x, function, _ITERATIONS, precision / unit, context.out_of_time)
+    end = _towards(space, x, end)
+    lower = np.array_equal(end, best[1]) or sample.losses(end).mean() < best[0]
+    return end if lower else np.asarray(best[1])
+
+
+def _stochastic(context: Context, x: Array, free: Array) -> Array:
+    """Fresh draws at each step; a step length for each coordinate; the second half averaged."""
+    space, count = context.space, _ITERATIONS * 2**context.level * 3 // 4
+    width = space.width[free]
+    steps, trend, power = np.full(len(free), _FIRST_STEP), np.zeros(len(free)), np.zeros(len(free))
+    point, path = x, []
+    for k in range(1, count + 1):
+        if context.out_of_time():
+            break
+        value, gradient = context.fresh_sample(0).gradient(point, free)
+        if not np.isfinite(value):
+            point, steps = path[-2] if len(path) > 1 else x, steps / 2
+            continue
+        power += (gradient**2 - power) * max(1 / k, 0.1)
+        direction = gradient / (np.sqrt(power) + 1e-300)
+        agrees = np.sign(direction * trend)
+        steps = np.minimum(
+            steps * np.where(agrees > 0, 1.2, np.where(agrees < 0, 0.8, 1)), _LARGEST_STEP
+        )
+        trend += (direction - trend) * 0.5
+        moved = point.copy()
+        moved[free] -= steps * width * direction
+        if space.constraints or space.mixtures:
+            metric = np.sqrt(
+                steps * width / (np.sqrt(power) + 1e-3 * np.sqrt(power.max()) + 1e-300)
+            )
+            point = _towards(space, point, project(space, moved, metric))
+        else:
+            point = space.nearest(moved)
+        path.append(point)
+    if not path:
+        return x
+    tail = np.array(path[len(path) // 2 :])
+    on_bound = (tail[-1] == space.lower) | (tail[-1] == space.upper)
+    settled = (tail == tail[-1]).all(0) | (on_bound & ((tail == tail[-1]).mean(0) > 0.6))
+    average = space.nearest(np.where(settled, tail[-1], tail.mean(0)))
+    return average if space.is_feasible(average) else point
+
+
+def polish(context: Context, sample: Sample, x: Array) -> Array:
+    """A feasible design near `x`. On a noisy objective it still has to pass the test."""
+    free = continuous(context.space)
+    if not len(free) or not context.objective.differentiable or context.out_of_time():
+        return x
+    if context.objective.exact:
+        return _quasi_newton(context, sample, x, free)
+    if context.objective.smooth:
+        return _quasi_newton(context, context.fresh_sample(context.level + 1), x, free)
+    return _stochastic(context, x, free)

@@ -1,0 +1,100 @@
+"""One sweep of coordinate exchange: the paper's Algorithm 1."""
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.search.acceptance import Judge
+from pymc_ace.search.emulator import fit_emulator
+from pymc_ace.search.objective import Context, Sample
+from pymc_ace.space.space import Space
+
+_FINE_GRID = np.linspace(0, 1, 257)
+
+
+def _feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> tuple[Array, Array]:
+    """Those of `values` that the constraints allow, and the edges of the allowed stretches."""
+
+    def allowed(points: Array) -> Array:
+        return np.array([space.is_feasible(c) for c in space.moved(x, coordinate, points)], bool)
+
+    values = np.unique(np.r_[values, x[coordinate]])
+    inside = allowed(values)
+    edges = np.flatnonzero(inside[1:] != inside[:-1])[:6]
+    if space.is_discrete[coordinate] or not len(edges):
+        return values[inside], values[:0]
+    good = np.where(inside[edges], values[edges], values[edges + 1])
+    bad = np.where(inside[edges], values[edges + 1], values[edges])
+    for _ in range(10):
+        middle = (good + bad) / 2
+        passes = allowed(middle)
+        good, bad = np.where(passes, middle, good), np.where(passes, bad, middle)
+    return values[inside], good
+
+
+def line_values(context: Context, x: Array, coordinate: int) -> Array:
+    """The current value, both ends, a stratified spread, and two points close by."""
+    space, rng, count = context.space, context.rng, context.method.candidates
+    lower, width, here = space.lower[coordinate], space.width[coordinate], x[coordinate]
+    if space.is_discrete[coordinate]:
+        levels = space.levels[coordinate]
+        values = levels
+        if len(levels) > 2 * count:
+            spread = (np.arange(count) + rng.random(count)) / count * len(levels)
+            near = np.searchsorted(levels, here) + np.array([-2, -1, 1, 2])
+            values = levels[
+                np.clip(np.r_[0, spread.astype(int), near, len(levels)], 0, len(levels) - 1)
+            ]
+        return _feasible_values(space, x, coordinate, values)[0] if space.constraints else values
+
+    def spread(size: int) -> Array:
+        inner = lower + width * (np.arange(size) + rng.random(size)) / size
+        return np.r_[lower, inner, space.upper[coordinate]]
+
+    near = here + width * np.array([-1, 1]) * np.exp(rng.uniform(np.log(0.003), np.log(0.1)))
+    near = near[(near > lower) & (near < space.upper[coordinate])]
+    if not space.constraints:
+        return np.r_[spread(count - 2), near]
+    values, edges = _feasible_values(space, x, coordinate, np.r_[spread(3 * count), near])
+    thinned = values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
+    return np.r_[thinned, edges, np.intersect1d(near, values)]
+
+
+def _propose(context: Context, sample: Sample, x: Array, coordinate: int) -> Array | None:
+    space = context.space
+    others = np.setdiff1d(line_values(context, x, coordinate), x[coordinate])
+    if not len(others):
+        return None
+    values = np.r_[x[coordinate], others]
+    candidates = space.moved(x, coordinate, values)
+    candidates[0] = x
+    losses = context.means(sample, x, candidates)
+    best, finite = int(losses.argmin()), np.isfinite(losses)
+    fallback = candidates[best] if best else None
+    if space.is_discrete[coordinate] or finite.sum() < 4:
+        return fallback
+
+    low, high = values[finite].min(), values[finite].max()
+    grid = np.minimum(low + (high - low) * _FINE_GRID, high)
+    # A few enormous losses, near a singular design, would flatten the rest of the emulator.
+    middle = np.median(losses[finite])
+    capped = np.minimum(losses[finite], middle + 5 * (middle - losses[best]))
+    lowest = grid[[fit_emulator(values[finite], capped)(grid).argmin()]]
+    [emulated] = space.moved(x, coordinate, lowest)
+    if not space.is_feasible(emulated):
+        return fallback
+    if not context.method.early_stopping:
+        return None if lowest == x[coordinate] else emulated
+    if np.abs(lowest - values[best]) < 0.004 * space.width[coordinate]:
+        return fallback
+    before, after = context.means(sample, x, np.stack([x, emulated]))
+    return emulated if after - before < losses[best] - losses[0] else fallback
+
+
+def sweep(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
+    for coordinate in context.space.free:
+        if context.out_of_time():
+            break
+        proposal = _propose(context, sample, x, coordinate)
+        if proposal is not None and judge.accepts(x, proposal):
+            x = proposal
+    return x

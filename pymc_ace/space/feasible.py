@@ -1,0 +1,179 @@
+"""Reach the part of a space that its constraints allow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.space.space import ROUNDING, Space, constraint_name
+
+MOST_FOR_SLSQP = 300  # its cost grows with the cube of the number of coordinates
+_MARGIN = 1e-9
+
+
+def continuous(space: Space) -> Array:
+    return space.free[~space.is_discrete[space.free]]
+
+
+def minimise_within(
+    space: Space,
+    x: Array,
+    function: Callable[[Array], tuple[float, Array]],
+    iterations: int,
+    precision: float,
+    stop: Callable[[], bool] = lambda: False,
+) -> Array:
+    """Descend over the continuous coordinates. `function` gives a value and its gradient there.
+
+    The point that comes back is inside the bounds, but its constraints still need checking.
+    """
+    free = continuous(space)
+    lower, width = space.lower[free], space.width[free]
+
+    def point(u: Array) -> Array:
+        moved = x.copy()
+        moved[free] = np.where(u >= 1, space.upper[free], lower + np.maximum(u, 0) * width)
+        return moved
+
+    def scaled(u: Array) -> tuple[float, Array]:
+        value, gradient = function(point(u))
+        return value, gradient * width
+
+    conditions: list[dict[str, Any]] = []
+    rows = [row for group in space.mixtures for row in group if np.isin(row, free).any()]
+    if rows:
+        members = np.array([np.isin(free, row) * width for row in rows])
+        conditions.append(
+            {
+                "type": "eq",
+                "fun": lambda u: np.array([point(u)[row].sum() - 1 for row in rows]),
+                "jac": lambda u: members,
+            }
+        )
+    if space.constraints:
+        # The margin keeps rounding on the safe side. It is dropped where nothing can move.
+        slack = space.slack(x)
+        nudge = np.random.default_rng(0).uniform(0.2, 0.8, len(free))
+        shaken = space.slack(point(nudge))
+        if shaken.shape != slack.shape:
+            return x
+        live = shaken != slack
+        if live.any():
+            conditions.append({"type": "ineq", "fun": lambda u: _slack(space, point(u), live)})
+    if conditions and len(free) > MOST_FOR_SLSQP:
+        return x
+    options: dict[str, Any] = {"maxiter": iterations, "ftol": precision}
+    options |= {} if conditions else {"gtol": 1e-7, "maxfun": 2 * iterations, "maxls": 6}
+    best = [(x[free] - lower) / width]
+
+    def remember(u: Array) -> None:
+        best[0] = u.copy()
+        if stop():
+            raise StopIteration
+
+    try:
+        best[0] = optimize.minimize(
+            scaled,
+            best[0],
+            jac=True,
+            method="SLSQP" if conditions else "L-BFGS-B",
+            bounds=[(0, 1)] * len(free),
+            constraints=conditions,
+            options=options,
+            callback=remember,
+        ).x
+    except StopIteration:
+        pass  # older SciPy lets it out of SLSQP
+    return space.nearest(point(np.nan_to_num(best[0])))
+
+
+def _slack(space: Space, x: Array, live: Array) -> Array:
+    slack = space.slack(x)
+    return slack[live] - _MARGIN if slack.shape == live.shape else np.full(live.sum(), -1.0)
+
+
+def project(space: Space, x: Array, scale: Array | None = None) -> Array:
+    """The nearest point to `x` in the space, in units of `scale`, as far as SLSQP finds it."""
+    free = continuous(space)
+    near = space.nearest(x)
+    if not len(free) or (space.is_feasible(near) and (scale is None or not space.mixtures)):
+        return near
+    weights = space.width[free] ** -2.0 if scale is None else scale**-2.0
+    weights = weights / (weights * space.width[free] ** 2).mean()
+
+    def distance(point: Array) -> tuple[float, Array]:
+        offset = point[free] - x[free]
+        return 0.5 * float(weights @ offset**2), weights * offset
+
+    return minimise_within(space, near, distance, 40, 1e-14)
+
+
+def descend(space: Space, x: Array, badness: Callable[[Array], float], rng: Any) -> Array:
+    """Lower `badness` towards zero, one coordinate at a time. It needs no derivatives."""
+    level = badness(x)
+    for _ in range(12):
+        before = level
+        for i in rng.permutation(space.free):
+            if level == 0:
+                return x
+            if space.is_discrete[i]:
+                values = rng.permutation(space.levels[i])[:12]
+            else:
+                values = space.lower[i] + space.width[i] * np.r_[rng.random(6), 0, 1]
+            for candidate in space.moved(x, i, np.clip(values, space.lower[i], space.upper[i])):
+                if level and (trial := badness(candidate)) < level:
+                    x, level = candidate, trial
+        if level > 0.97 * before:
+            break
+    return x
+
+
+def make_feasible(space: Space, x: Array, rng: np.random.Generator) -> Array:
+    """A feasible point reached from `x`, or the least infeasible one that was seen."""
+    if space.is_feasible(x):
+        return x
+    options = [x]
+    for repair in (
+        lambda: project(space, x),
+        lambda: descend(space, x, space.violation, rng),
+        lambda: project(space, options[-1]),
+    ):
+        options.append(repair())
+        if space.is_feasible(options[-1]):
+            break
+    return min(options, key=space.violation)
+
+
+def first_feasible(space: Space, rng: np.random.Generator) -> Array:
+    tries = []
+    for _ in range(int(np.clip(400 // space.size, 2, 12))):
+        tries.append(make_feasible(space, space.random(rng), rng))
+        if space.is_feasible(tries[-1]):
+            return tries[-1]
+    raise ValueError(
+        "No design was found that satisfies the constraints: at best, "
+        f"{describe_violation(space, min(tries, key=space.violation))}. Relax them, check their "
+        "sign (feasible is at least 0) and any `fixed` runs, or pass a feasible `start`."
+    )
+
+
+def describe_violation(space: Space, x: Array) -> str:
+    design = space.unpack(x)
+    lowest = [float(np.min(constraint(design), initial=0)) for constraint in space.constraints]
+    return " and ".join(
+        f"constraint {k} ({constraint_name(space.constraints[k])}) gives {value:.4g}"
+        for k, value in enumerate(lowest)
+        if not value >= -ROUNDING
+    )
+
+
+def checked_start(space: Space, design: Design) -> Array:
+    x = space.checked(space.pack(design), "`start`")
+    if not space.is_feasible(x):
+        raise ValueError(
+            f"`start` is outside the space: {describe_violation(space, x)}, which is below 0. "
+            "Correct it, or leave it out and the search finds a feasible start."
+        )
+    return x
