@@ -13,6 +13,8 @@ from pymc_ace.model.experiment import Experiment, Setting
 
 Kind = Literal["determinant", "trace", "largest"]
 
+_MOST_KEPT = 2**25  # array elements, for the information in each run
+
 
 @dataclass(frozen=True)
 class Criterion:
@@ -25,13 +27,13 @@ class Criterion:
     targets: Array | None
     ridge: Array
 
-    def _whitened(self, information: Array) -> tuple[Array, Array]:
+    def factorise(self, information: Array) -> tuple[Array, Array]:
         unit = arrays.identity(len(self.ridge))
         factor = arrays.cholesky(information + unit * self.ridge[:, None], floor=self.ridge)
         return factor, unit if self.targets is None else self.targets
 
     def value(self, information: Array) -> Array:
-        factor, targets = self._whitened(information)
+        factor, targets = self.factorise(information)
         if self.kind == "determinant" and self.targets is None:
             return -2 * np.log(arrays.diagonal(factor)).sum(-2)
         root = arrays.solve_lower(factor, targets)
@@ -47,7 +49,7 @@ class Criterion:
 
     def descent(self, information: Array) -> Array:
         """U, such that the derivative of `value` in M is -U Uᵀ."""
-        factor, targets = self._whitened(information)
+        factor, targets = self.factorise(information)
         root = arrays.solve_lower(factor, targets)
         if self.kind == "largest":
             covariance = np.nan_to_num(arrays.gram(arrays.transpose(root)).transpose(2, 0, 1))
@@ -71,6 +73,10 @@ def total_information(roots: Array) -> Array:
     return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
 
 
+def _each_unit(roots: Array) -> Array:
+    return np.einsum("uirn,ujrn->uijn", roots, roots)
+
+
 class FisherSurface(Surface):
     """`roots` gives the information's roots (units, parameters, terms, draws) at a setting."""
 
@@ -80,6 +86,7 @@ class FisherSurface(Surface):
         self.experiment, self.roots, self.criterion = experiment, roots, criterion
         self._known: tuple[Setting, Array] | None = None
         self._others: tuple[int, Array] | None = None
+        self._update: Array | None = None
 
     def information(self, design: Design) -> Array:
         return total_information(self.roots(self.experiment.setting(design)))
@@ -87,36 +94,43 @@ class FisherSurface(Surface):
     def losses(self, design: Design) -> Array:
         return self.criterion.value(self.information(design))
 
-    def _each_run(self, setting: Setting) -> Array:
-        roots = self.roots(setting)
-        return np.einsum("uirn,ujrn->uijn", roots, roots)
-
     def _without(self, setting: Setting, run: int) -> Array:
         """The information in all runs but one. Only the runs that changed are worked out anew."""
         experiment = self.experiment
         changed = self._known and experiment.changed_runs(self._known[0], setting)
         if self._known is None or changed is None:
-            self._known, self._others = (setting, self._each_run(setting)), None
-        elif len(changed):
-            self._known[1][changed] = self._each_run(experiment.select(setting, changed))
-            self._known = (setting, self._known[1])
-            if self._others and (changed != self._others[0]).any():
-                self._others = None
-        if self._others is None or self._others[0] != run:
+            self._known, self._others = (setting, _each_unit(self.roots(setting))), None
+        elif self._others is None or self._others[0] != run or (changed != run).any():
+            if len(changed):
+                self._known[1][changed] = _each_unit(
+                    self.roots(experiment.select(setting, changed))
+                )
+            self._known, self._others = (setting, self._known[1]), None
+        if self._others is None:
             each = self._known[1]
-            self._others = (run, each[:run].sum(0) + each[run + 1 :].sum(0))
+            self._others, self._update = (run, each[:run].sum(0) + each[run + 1 :].sum(0)), None
         return self._others[1]
 
     def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
         experiment, setting = self.experiment, self.experiment.setting(design)
-        if (
-            not experiment.by_run
-            or experiment.n_runs * self.criterion.ridge.size * len(self.criterion.ridge) > 2**25
-        ):
+        size, draws = self.criterion.ridge.shape
+        if not experiment.by_run or experiment.n_runs * size**2 * draws > _MOST_KEPT:
             return None
         count = len(next(iter(settings.values())))
-        added = self._each_run(experiment.select(setting, np.full(count, run), settings))
-        return self.criterion.value(self._without(setting, run) + added)
+        roots = self.roots(experiment.select(setting, np.full(count, run), settings))
+        others = self._without(setting, run)
+        if (
+            roots.shape[2] > 1
+            or self.criterion.kind != "determinant"
+            or self.criterion.targets is not None
+        ):
+            return self.criterion.value(others + _each_unit(roots))
+        # det(M + r rᵀ) = det(M) (1 + rᵀ M⁻¹ r)
+        if self._update is None:
+            inverse = arrays.solve_lower(*self.criterion.factorise(others))
+            self._update = np.ascontiguousarray(inverse.transpose(2, 0, 1))
+        whitened = self._update @ np.ascontiguousarray(roots[:, :, 0].T)
+        return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
         information = self.information(design)

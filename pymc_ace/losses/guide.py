@@ -7,7 +7,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.losses.fisher import Criterion, FisherSurface, fewer_targets
 from pymc_ace.losses.scorers import Variance
 from pymc_ace.model.experiment import Experiment, Setting
-from pymc_ace.model.information import STEP, difference_slopes, information_roots, nudged
+from pymc_ace.model.information import difference_slopes, differences, information_roots, nudged
 
 
 def normal_surface(
@@ -25,8 +25,7 @@ def normal_surface(
     prior_precision = np.ones((size, draws))
     if scorer is None:
         return FisherSurface(experiment, roots, Criterion("determinant", None, prior_precision))
-    after = scorer.values(moved, draws * size).reshape(-1, draws, size)
-    targets = ((after - scorer.values(here, draws)[..., None]) / STEP).transpose(2, 0, 1)
+    targets = differences(scorer.values(here, draws), scorer.values(moved, draws * size), size)
     return FisherSurface(
         experiment, roots, Criterion("trace", fewer_targets(targets), prior_precision)
     )

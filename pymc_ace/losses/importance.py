@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
@@ -17,7 +18,8 @@ from pymc_ace.losses.simulated import (
     follows_the_design,
     gap_from_share,
 )
-from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.experiment import Experiment, Setting, repeat_draws
+from pymc_ace.model.noise import UNIFORM_WIDTH
 from pymc_ace.model.program import Values
 
 _BLOCK = 2**18  # array elements at a time, in a full estimate
@@ -64,6 +66,8 @@ class Importance(SimulatedSurface):
         z = sobol.normals(experiment.size + experiment.noise_size, self.outer, rng)
         self.truth, self.noise = z[: experiment.size], z[experiment.size :]
         self.parameters = experiment.draw(self.truth)
+        self._uniform = np.flatnonzero(np.logical_and(experiment.prior.uniform, proposal.flat))
+        self.truth[self._uniform] = (special.ndtr(self.truth[self._uniform]) - 0.5) * UNIFORM_WIDTH
         smooth = np.array([experiment.kinds[row] == "smooth" for row in free], bool)
         self.fitted = free[smooth] if proposal.components else free[:0]
         self._unfitted = np.setdiff1d(free, self.fitted)
@@ -74,8 +78,10 @@ class Importance(SimulatedSurface):
     def posteriors(self, setting: Setting) -> Posteriors:
         observed = self.experiment.simulate(self.parameters, setting, self.noise)
         size = len(self.fitted)
-        flat = np.ones((size, 1)), np.zeros((size, self.outer))
-        return Posteriors(self.experiment, setting, observed, self.fitted, *flat)
+        prior = np.ones((size, 1)), np.zeros((size, self.outer))
+        return Posteriors(
+            self.experiment, setting, observed, self.fitted, *prior, self.proposal.flat
+        )
 
     def _mixture(self, posteriors: Posteriors) -> Mixture | None:
         if not len(self.fitted):
@@ -110,7 +116,12 @@ class Importance(SimulatedSurface):
             drawn = np.concatenate([own, part.sample(standard, choices)], axis=2)
             log_ratio = -0.5 * np.einsum("bik,bik->bk", drawn, drawn) - part.log_density(drawn)
             z[self.fitted] = drawn.swapaxes(0, 1)
-        parameters = self.experiment.draw(z.reshape(len(z), -1))
+            for row in np.intersect1d(self._uniform, self.fitted):
+                inside = np.clip(z[row], -UNIFORM_WIDTH / 2, UNIFORM_WIDTH / 2)
+                uniform_over_normal = 0.5 * (z[row] ** 2 + np.log(2 * np.pi / UNIFORM_WIDTH**2))
+                log_ratio += np.where(inside == z[row], uniform_over_normal, -np.inf)
+                z[row] = inside
+        parameters = self.experiment.draw(z.reshape(len(z), -1), self.proposal.flat)
         features = None
         if self.scorer is not None:
             features = self.scorer.features(parameters, log_ratio.size).reshape(-1, *z.shape[1:])
@@ -176,16 +187,14 @@ class Importance(SimulatedSurface):
             drawn = features.reshape(len(features), self.outer, -1)[..., 1:]
             return np.vecdot(np.where(weights > 0, drawn, 0), weights).T
 
-        observed = {
-            name: np.repeat(y, self.inner + 1, -1) for name, y in posteriors.observed.items()
-        }
+        observed = repeat_draws(posteriors.observed, self.inner + 1)
         state = self.experiment.state(particles.parameters, setting, observed)
         return InnerDraws(state, log_likelihood.size, average)
 
     def _by_unit(self, setting: Setting, particles: Particles, observed: Values | None) -> Array:
         experiment = self.experiment
         observed = observed or experiment.simulate(self.parameters, setting, self.noise)
-        repeated = {name: np.repeat(y, self.inner + 1, -1) for name, y in observed.items()}
+        repeated = repeat_draws(observed, self.inner + 1)
         state = experiment.state(particles.parameters, setting, repeated)
         return experiment.log_likelihood(state, setting, particles.log_ratio.size)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
-from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.experiment import Experiment, Setting, repeat_draws
 from pymc_ace.model.information import STEP, difference_slopes, information_roots, nudged
 from pymc_ace.model.program import Values
 
@@ -27,6 +27,7 @@ class Posteriors:
     rows: Array
     precision: Array
     mean: Array
+    flat: bool = False
 
     def columns(self, which: Array | slice) -> "Posteriors":
         observed = {name: y[..., which] for name, y in self.observed.items()}
@@ -34,7 +35,7 @@ class Posteriors:
 
     def log_likelihood(self, parameters: Values, times: int = 1) -> Array:
         """With `times` sets of parameters for each posterior, one after another."""
-        observed = {name: np.repeat(y, times, -1) for name, y in self.observed.items()}
+        observed = repeat_draws(self.observed, times)
         state = self.experiment.state(parameters, self.setting, observed)
         count = self.mean.shape[1] * times
         return self.experiment.log_likelihood(state, self.setting, count).sum(0)
@@ -44,7 +45,9 @@ class Posteriors:
         return -0.5 * (self.precision * offset**2).sum(0)
 
     def log_density(self, z: Array, times: int = 1) -> Array:
-        value = self.log_likelihood(self.experiment.draw(z), times) + self.log_prior(z, times)
+        value = self.log_likelihood(self.experiment.draw(z, self.flat), times) + self.log_prior(
+            z, times
+        )
         return np.where(np.isfinite(value), value, -np.inf)
 
 
@@ -64,9 +67,13 @@ class Fit:
 def _scoring(posteriors: Posteriors, z: Array, _factor: Array | None) -> tuple[Array, Array]:
     """The gradient, and a factor of the Fisher information plus the prior precision."""
     experiment, rows, count = posteriors.experiment, posteriors.rows, z.shape[1]
-    here, moved = experiment.draw(z), experiment.draw(nudged(z, rows))
-    rise = posteriors.log_likelihood(moved, len(rows)).reshape(count, -1).T
-    gradient = (rise - posteriors.log_likelihood(here)) / STEP
+    here, moved = (experiment.draw(at, posteriors.flat) for at in (z, nudged(z, rows)))
+    setting, observed = posteriors.setting, posteriors.observed
+    tiled = {name: np.tile(y, len(rows)) for name, y in observed.items()}
+    after = experiment.log_likelihood(
+        experiment.state(moved, setting, tiled), setting, count * len(rows)
+    )
+    gradient = (after.sum(0).reshape(-1, count) - posteriors.log_likelihood(here)) / STEP
     gradient -= posteriors.precision * (z[rows] - posteriors.mean)
     slopes = difference_slopes(experiment, here, moved, posteriors.setting, len(rows))
     roots = information_roots(

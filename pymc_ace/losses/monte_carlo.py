@@ -241,13 +241,18 @@ class MonteCarloLoss(ExpectedLoss):
             if sizes.inner or not shares:
                 return self._plain(part, sizes.inner or 256)
             lack = share(Method(part, 2048))
-            limit = 0.12 if part.scorer is None and not self.wrap else 0.03
+            limit = 0.2 if part.scorer is None and not self.wrap else 0.03
             if lack < limit or sizes.estimator or not part.can_be_fitted:
                 return Method(part, _power_of_two(2048 * 3 * lack / limit, 256, 2048))
         first = sizes.inner or (64 if self.wrap else 24)
         ladder: Iterator[Method] = importance_ladder(part, design, seed, (first, 64, 128))
-        method, least = first_adequate(ladder, lambda method: share(method) / 0.2)
-        if shares and not sizes.estimator and least > 1 and share(Method(part, 2048)) < 0.2 * least:
+        method, least = first_adequate(ladder, lambda method: share(method) / 0.25)
+        if (
+            shares
+            and not sizes.estimator
+            and least > 1
+            and share(Method(part, 2048)) < 0.25 * least
+        ):
             return Method(part, 2048)
         assert method is not None and method.proposal is not None
         return replace(method, proposal=replace(method.proposal, steps=4))

@@ -9,6 +9,7 @@ from scipy import special
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import Linearisation
+from pymc_ace.losses.kernel import NEGLIGIBLE, weigh
 from pymc_ace.losses.scorers import Scorer
 from pymc_ace.losses.simulated import (
     InnerDraws,
@@ -19,9 +20,8 @@ from pymc_ace.losses.simulated import (
 )
 from pymc_ace.model.experiment import Experiment, Setting, select_draws
 
-_TILE = 2**16  # elements; two such arrays stay in a core's cache
+_TILE = 2**17  # elements, so that a tile's arrays stay in the processor's cache
 _SINGLE_PRECISION_LIMIT = 3e4  # log-likelihood terms up to this size keep an error near 0.002
-_NEGLIGIBLE = -60.0  # smaller log weights would only make slow subnormal numbers
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,10 @@ def _stack(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
+def _plus(fresh: Array, other: Array) -> Array:
+    return np.add(fresh, other, out=fresh if fresh.dtype == other.dtype else None)
+
+
 def _zero_invalid(array: Array) -> tuple[Array, Array]:
     """`array` with each unit's invalid draws replaced by a valid one, and where they were."""
     bad = ~np.isfinite(array.sum(1))
@@ -80,7 +84,9 @@ class Nested(SimulatedSurface):
         self.parameters = select_draws(self.inner_parameters, self.owner)
         self.noise = special.ndtri(u[size:])
         if scorer is not None:
-            self._features = scorer.features(self.inner_parameters, inner, compress=True).T
+            features = scorer.features(self.inner_parameters, inner, compress=True).T
+            self._feature_scale = np.abs(features).max(0) + 1e-300
+            self._features = np.ascontiguousarray(features / self._feature_scale, np.float32)
         self._others: _OtherRuns | None = None
 
     def _terms(self, setting: Setting, observed: dict | None = None) -> tuple[Array, Array]:
@@ -110,7 +116,7 @@ class Nested(SimulatedSurface):
         )
 
     def row_tiles(self) -> list[slice]:
-        rows = max(_TILE // self.inner, 8)
+        rows = max(_TILE // self.inner, 32)
         return [slice(first, first + rows) for first in range(0, self.outer, rows)]
 
     def _tiles(self, factors: Factors) -> Iterator[tuple[slice, Array]]:
@@ -118,27 +124,17 @@ class Nested(SimulatedSurface):
         bad = np.flatnonzero(factors.bad_inner.any(0))
         for rows in self.row_tiles():
             log_weights = left[rows] @ right
-            log_weights[:, bad] = _NEGLIGIBLE
+            log_weights[:, bad] = NEGLIGIBLE
             yield rows, log_weights
 
     def score(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
         """For a tile: the losses, the weights, their sums, and the posterior means in the loss."""
-        np.maximum(log_weights, _NEGLIGIBLE, out=log_weights)
-        log_weights = log_weights.astype(np.float32, copy=False)
-        weights = np.exp(log_weights)
-        total = (weights @ np.ones(self.inner, np.float32)).astype(float)
+        weights, total, moment = weigh(log_weights)
         if self.scorer is None:
-            mean = np.vecdot(weights, log_weights) / total
+            mean = moment / total
             return np.log(total / self.inner) - mean, weights, total, mean
-        means = (weights @ self._single_features()) / total[:, None] * self._feature_scale
+        means = (weights @ self._features) / total[:, None] * self._feature_scale
         return self.scorer.loss(means), weights, total, means
-
-    def _single_features(self) -> Array:
-        if not hasattr(self, "_scaled_features"):
-            self._feature_scale = np.abs(self._features).max(0) + 1e-300
-            scaled = self._features / self._feature_scale
-            self._scaled_features = np.ascontiguousarray(scaled, np.float32)
-        return self._scaled_features
 
     def report(self, design: Design) -> Report:
         factors = self.factors(self.experiment.setting(design))
@@ -159,7 +155,7 @@ class Nested(SimulatedSurface):
             for rows, log_weights in self._tiles(factors):
                 log_weights[np.arange(len(log_weights)), self.owner[rows]] = -np.inf
                 log_weights -= log_weights.max(1, keepdims=True)
-                sums = np.exp(np.maximum(log_weights, _NEGLIGIBLE)) @ columns
+                sums = np.exp(np.maximum(log_weights, NEGLIGIBLE)) @ columns
                 means[rows] = sums[:, :-1] / sums[:, -1:]
             return means
 
@@ -191,11 +187,14 @@ class Nested(SimulatedSurface):
             baseline = np.nanmean(losses[rows]) if baseline is None else baseline
             # How much each inner draw's log-likelihood moves the loss.
             if self.scorer is None:
-                influence, centre = -log_weights.astype(np.float32, copy=False), -means
+                influence, centre = (
+                    -log_weights.clip(NEGLIGIBLE, 70).astype(np.float32, copy=False),
+                    -means,
+                )
             else:
                 slope = self.scorer.slope(means)
                 scaled = (slope * self._feature_scale).astype(np.float32)
-                influence, centre = scaled @ self._single_features().T, np.vecdot(slope, means)
+                influence, centre = scaled @ self._features.T, np.vecdot(slope, means)
             offset = centre if moves else centre - (losses[rows] - baseline)
             influence -= offset.astype(np.float32)[:, None]
             influence *= weights
@@ -284,9 +283,8 @@ class _OtherRuns:
         losses = np.empty((candidates.n_runs, surface.outer))
         for rows in surface.row_tiles():
             for k, (left, right) in enumerate(products):
-                log_weights = left[rows] @ right
-                log_weights = np.add(log_weights, self._matrix[rows])
-                log_weights[:, bad[k]] = _NEGLIGIBLE
+                log_weights = _plus(left[rows] @ right, self._matrix[rows])
+                log_weights[:, bad[k]] = NEGLIGIBLE
                 losses[k, rows] = surface.score(log_weights)[0]
         losses[moved.bad_outer] = np.nan
         return losses
@@ -294,7 +292,7 @@ class _OtherRuns:
     def _summed_over_outcomes(self, candidates: Setting, bad_inner: Array) -> Array:
         surface, experiment = self._surface, self._surface.experiment
         if self._weights is None:
-            self._weights = np.exp(np.maximum(self._matrix, _NEGLIGIBLE), dtype=np.float32)
+            self._weights = weigh(self._matrix)[0]
             self._weights[:, bad_inner] = 0
         state = experiment.state(surface.inner_parameters, candidates)
         [probabilities] = experiment.probabilities(state, candidates, surface.inner)

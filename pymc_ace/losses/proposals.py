@@ -23,11 +23,14 @@ class Proposal:
     anchored
         Rows that set a scale. If there are any, the other components are tied to a grid in them, to
         follow a funnel. If not, they start from prior draws, to find other modes.
+    flat
+        Work with uniform variables on their own scale.
     """
 
     components: int = 1
     anchored: tuple[int, ...] = ()
     steps: int = 25
+    flat: bool = False
 
 
 def degrees_of_freedom(size: int) -> float:

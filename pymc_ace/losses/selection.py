@@ -8,7 +8,7 @@ import numpy as np
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import SignedSum, Surface
 from pymc_ace.losses.importance import Importance
-from pymc_ace.losses.laplace import evaluations_per_step
+from pymc_ace.losses.laplace import Posteriors, evaluations_per_step
 from pymc_ace.losses.nested import Nested
 from pymc_ace.losses.proposals import Proposal, missed_mass, scale_rows
 from pymc_ace.losses.replicates import valid_mean
@@ -73,7 +73,7 @@ class Method:
         experiment, size = self.part.experiment, len(self.part.free)
         features = getattr(self.part.scorer, "centre", np.zeros(0)).size
         if self.proposal is None:
-            return self.inner * (2 + 0.05 * experiment.n_values + 0.03 * min(features, 30)) * 1e-9
+            return self.inner * (0.8 + 0.06 * experiment.n_values + 0.03 * min(features, 30)) * 1e-9
         one = 60 + 20 * experiment.size + (12 if experiment.is_fast else 45) * experiment.n_values
         components = self.proposal.components
         steps = min(self.proposal.steps, 4 if components == 1 else 7)
@@ -91,23 +91,36 @@ def combined(methods: Sequence[Method], outer: int, seed: int) -> Surface:
     return SignedSum([(method.part.sign, method.surface(outer, seed)) for method in methods])
 
 
+def _posteriors(
+    part: Part, design: Design, proposal: Proposal, seed: int
+) -> tuple[Posteriors, Array]:
+    surface = Importance(part.experiment, None, part.free, proposal, (32, 1), seed)
+    return surface.posteriors(part.experiment.setting(design)), surface.truth
+
+
+def _single_fit(part: Part, design: Design, seed: int) -> Proposal:
+    """One component, on whichever scale suits the uniform variables better."""
+    if not any(part.experiment.prior.uniform):
+        return Proposal()
+
+    def gap(proposal: Proposal) -> float:
+        report = Method(part, 64, proposal).pilot(design, seed)
+        return mean_over_valid(report.gap, report)
+
+    return min(Proposal(), Proposal(flat=True), key=gap)
+
+
 def _mode_search(part: Part, design: Design, seed: int) -> tuple[Proposal, float]:
     """A proposal with enough restarts to find the modes that matter, and what it may still miss."""
+    single = _single_fit(part, design, seed)
     if part.has_steps:
-        return Proposal(8), 0.0
-    surface = Importance(part.experiment, None, part.free, Proposal(), (32, 1), seed)
-    posteriors = surface.posteriors(part.experiment.setting(design))
-    if missed_mass(posteriors, surface.truth, part.free, 7)[-1] < 0.005:
-        return Proposal(), 0.0
-    found = missed_mass(posteriors, surface.truth, part.free, 63)
+        return replace(single, components=8), 0.0
+    posteriors, truth = _posteriors(part, design, single, seed)
+    if missed_mass(posteriors, truth, part.free, 7)[-1] < 0.005:
+        return single, 0.0
+    found = missed_mass(posteriors, truth, part.free, 63)
     components = next((n for n in (8, 16) if found[-1] - found[n - 1] < 0.01), 32)
-    return Proposal(components), float(found[-1] - found[components - 1])
-
-
-def _funnel_proposal(part: Part, design: Design, seed: int) -> Proposal:
-    surface = Importance(part.experiment, None, part.free, Proposal(), (24, 1), seed)
-    rows = scale_rows(surface.posteriors(part.experiment.setting(design)), surface.truth)
-    return Proposal(13 if len(rows) == 1 else 25, rows, steps=8)
+    return replace(single, components=components), float(found[-1] - found[components - 1])
 
 
 def importance_ladder(
@@ -116,10 +129,14 @@ def importance_ladder(
     """Importance samplers in order of cost, for `inner` = three rising numbers of draws."""
     if part.can_be_fitted:
         proposal, missed = _mode_search(part, design, seed)
-        for count in inner[: 2 if proposal.components == 1 else 3][proposal.components > 1 :]:
-            yield Method(part, count, proposal, missed)
-        if proposal.components == 1:
-            funnel = _funnel_proposal(part, design, seed)
+        is_single = proposal.components == 1
+        yield from (
+            Method(part, n, proposal, missed) for n in (inner[:2] if is_single else inner[1:])
+        )
+        if is_single:
+            rows = scale_rows(*_posteriors(part, design, proposal, seed))
+            components = 13 if len(rows) == 1 else 25
+            funnel = replace(proposal, components=components, anchored=rows, steps=8)
             yield from (Method(part, count, funnel) for count in inner[1:])
     if not part.can_share_draws:
         yield from (Method(part, 2 * count, Proposal(0)) for count in inner[1:])

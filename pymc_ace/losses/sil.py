@@ -13,7 +13,7 @@ from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.scorers import ClassInformation
 from pymc_ace.losses.selection import Part
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.information import STEP, nudged
+from pymc_ace.model.information import differences, nudged
 from pymc_ace.model.study import Study
 
 _MOST_CLASSES = 32
@@ -96,8 +96,8 @@ def _rows_behind(study: Study, experiment: Experiment, names: Sequence[str]) -> 
     quantities, prior, count = study.named(names), experiment.prior, 512
     size = len(prior.kinds)
     z = sobol.normals(size, count, np.random.default_rng(0))
-    moved = quantities(prior(nudged(z, np.arange(size))), count * size).reshape(-1, count, size)
-    jacobian = (moved - quantities(prior(z), count)[..., None]).swapaxes(0, 1) / STEP
+    moved = quantities(prior(nudged(z, np.arange(size))), count * size)
+    jacobian = differences(quantities(prior(z), count), moved, size).T
     rows = np.flatnonzero((jacobian != 0).any((0, 1)))
     if len(rows) == jacobian.shape[1] and "opaque" not in prior.kinds:
         # The map must keep its orientation, and no other row may matter, even in steps.

@@ -5,11 +5,15 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import numpy as np
 import pytensor
 from pytensor import gradient
+from pytensor.graph.traversal import toposort
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.model.graphs import Variable, is_discrete
+from pymc_ace.model.experiment import tile_draws
+from pymc_ace.model.graphs import Variable, is_array, is_discrete
 from pymc_ace.model.program import Program, Values
+
+DIRECTIONS = ("number of directions",)
 
 _pushforward = getattr(gradient, "pushforward", None) or gradient.Rop
 
@@ -40,19 +44,32 @@ class Derivative:
                 f"{subject} cannot be differentiated, so there is no Fisher information. Use the "
                 f"SIL or SEL loss. ({error})"
             ) from error
-        inputs = {**keys, **{tangent: ("d", name) for name, tangent in directions.items()}}
-        self._slopes = Program(inputs, slopes, design)
+        # What does not depend on the direction is computed once, not once for each direction.
+        moving = set(tangents)
+        shared = {slope: None for slope in slopes}
+        for node in toposort(slopes, blockers=list(keys)):
+            if not moving.isdisjoint(node.inputs):
+                moving.update(node.outputs)
+                shared |= dict.fromkeys(node.inputs)
+        fixed = [v for v in shared if v not in moving and is_array(v) and (v.owner or v in keys)]
+        self._fixed = Program(keys, fixed, design)
+        inputs: dict[Variable, Hashable] = {v: k for k, v in enumerate(fixed)}
+        inputs |= {tangent: ("d", name) for name, tangent in directions.items()}
+        self._slopes = Program(inputs, slopes)
         self._values = Program(keys, outputs, design)
         self._names = list(parameters)
 
     def __call__(self, values: Values, _noise: object = None) -> list[Array]:
-        slopes = self._slopes(values)
-        if all(np.isfinite(slope).all() for slope in slopes):
+        """Outputs and directions have one block of draws for each of `values[DIRECTIONS]`."""
+        count = values[DIRECTIONS]
+        slopes = self._slopes(values | tile_draws(dict(enumerate(self._fixed(values))), count))
+        if all(np.isfinite(slope.sum()) for slope in slopes):
             return slopes
         # The chain rule gives 0 × inf in a branch that is not taken, or at the edge of a power.
-        step = 1e-6
+        draws = {k: v for k, v in values.items() if isinstance(k, str)}
+        step, tiled = 1e-6, values | tile_draws(draws, count)
         ahead, behind = (
-            self._values(values | {n: values[n] + h * values["d", n] for n in self._names})
+            self._values(tiled | {n: tiled[n] + h * values["d", n] for n in self._names})
             for h in (step, -step)
         )
         return [

@@ -28,7 +28,12 @@ class Setting:
 
 def repeat_draws(values: Values, times: int) -> Values:
     """Each draw `times` times in a row."""
-    return {k: v if v.shape[-1] == 1 else np.repeat(v, times, -1) for k, v in values.items()}
+    return {key: np.repeat(value, times, -1) for key, value in values.items()}
+
+
+def tile_draws(values: Values, times: int) -> Values:
+    """All the draws `times` times over."""
+    return {k: v if v.shape[-1] == 1 else np.tile(v, times) for k, v in values.items()}
 
 
 def select_draws(values: Values, draws: Array | slice) -> Values:
@@ -108,10 +113,10 @@ class Experiment:
                 return None
         return np.flatnonzero(changed)
 
-    def draw(self, z: Array) -> Values:
-        """The parameters: all that can be drawn before the design is known."""
+    def draw(self, z: Array, flat: bool = False) -> Values:
+        """The parameters: all that can be drawn before the design is known. See `Noise` for `flat`."""
         count = len(self.prior.kinds)
-        return self.prior(z[:count]) | ({LATENT_NOISE: z[count:]} if self.latents else {})
+        return self.prior(z[:count], flat) | ({LATENT_NOISE: z[count:]} if self.latents else {})
 
     def state(self, parameters: Values, setting: Setting, observed: Values | None = None) -> Values:
         """Every value that a density needs."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Array, flatten
+from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.derivatives import free_directions
+from pymc_ace.model.derivatives import DIRECTIONS, free_directions
 from pymc_ace.model.experiment import Setting, repeat_draws
 from pymc_ace.model.graphs import is_random
-from pymc_ace.model.information import information_roots
+from pymc_ace.model.information import by_direction, information_roots
 from pymc_ace.model.program import Values
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.model.responses import Response
@@ -91,10 +91,8 @@ class FisherModel:
         self._targets, self.may_drop_targets = replace(quantities, program=derivative), at is None
 
     def _along_directions(self, parameters: Values, draws: int) -> Values:
-        size = len(self.owners)
-        full = {k: np.broadcast_to(v, (*v.shape[:-1], draws)) for k, v in parameters.items()}
-        repeated = {key: np.repeat(value, size, -1) for key, value in full.items()}
-        return repeated | {key: np.tile(d, draws) for key, d in self._directions.items()}
+        directions: Values = repeat_draws(self._directions, draws)
+        return parameters | directions | {DIRECTIONS: len(self.owners)}
 
     def roots(self, parameters: Values, draws: int, nodes: int) -> Any:
         """The function from a setting to the information's roots at these draws."""
@@ -102,8 +100,8 @@ class FisherModel:
 
         def at(setting: Setting) -> Array:
             def slopes(response: Response, observed: Values) -> list[Array]:
-                values = setting.values | tangent | repeat_draws(observed, size)
-                return self._slopes[response.name](values)
+                outputs = self._slopes[response.name](setting.values | tangent | observed)
+                return [by_direction(output, size) for output in outputs]
 
             return information_roots(
                 self.experiment, parameters, setting, slopes, (draws, size), nodes
@@ -117,4 +115,4 @@ class FisherModel:
             return None
         size = len(self.owners)
         slopes = self._targets(self._along_directions(parameters, draws), draws * size)
-        return flatten(slopes).reshape(-1, draws, size).transpose(2, 0, 1)
+        return slopes.reshape(-1, size, draws).swapaxes(0, 1)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Constant
 
 from pymc_ace.arrays import Array
-from pymc_ace.model.graphs import Node, is_a
+from pymc_ace.model.graphs import Node, is_a, is_array
 
 
 def whole(x: Array) -> Array:
@@ -37,6 +38,11 @@ def _index_builder(node: Node) -> Callable[[Any], tuple[Any, ...]]:
         remaining = iter(values)
         return tuple(_entry(t, remaining) for t in templates or [0] * len(values))
 
+    indices = node.inputs[2 if hasattr(node.op, "set_instead_of_inc") else 1 :]
+    # An array index may have one entry for each run, and be replaced along with the runs.
+    if all(isinstance(i, Constant) and np.ndim(i.data) == 0 for i in indices):
+        fixed = build([np.asarray(i.data)[..., None] if is_array(i) else i.data for i in indices])
+        return lambda values: fixed
     return build
 
 

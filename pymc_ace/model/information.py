@@ -1,29 +1,41 @@
 """Fisher information, as roots R with M = R Rᵀ, from derivatives of the responses' densities."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.model.experiment import Experiment, Setting, repeat_draws
+from pymc_ace.model.experiment import Experiment, Setting, tile_draws
 from pymc_ace.model.families import FAMILIES
 from pymc_ace.model.program import Values
 from pymc_ace.model.responses import Response
 
-# Given responses, the derivatives of a response's `density` outputs. Along the last axis, each
-# draw is followed by one column for each direction.
+# Given responses, the derivatives of a response's `density` outputs, with the directions first.
 Slopes = Callable[[Response, Values], list[Array]]
 
 STEP = 1e-6
 
 
 def nudged(z: Array, rows: Array) -> Array:
-    """Each column of `z` once for each of `rows`, moved by `STEP` in that row."""
-    moved = np.repeat(z[:, :, None], len(rows), axis=2)
-    moved[rows, :, np.arange(len(rows))] += STEP
+    """All the columns of `z` once for each of `rows`, moved by `STEP` in that row."""
+    moved = np.repeat(z[:, None], len(rows), axis=1)
+    moved[rows, np.arange(len(rows))] += STEP
     return moved.reshape(len(z), -1)
+
+
+def by_direction(array: Array, directions: int) -> Array:
+    """From one block of draws for each direction to a leading axis of directions."""
+    if array.shape[-1] == 1:
+        return array[None]
+    return np.moveaxis(array.reshape(*array.shape[:-1], directions, -1), -2, 0)
+
+
+def differences(before: Array, after: Array, directions: int) -> Array:
+    """Slopes (directions, ..., draws), from values at some `z` and at `nudged(z)`."""
+    return (by_direction(after, directions) - before) * (1 / STEP)
 
 
 def difference_slopes(
@@ -33,10 +45,8 @@ def difference_slopes(
 
     def slopes(response: Response, observed: Values) -> list[Array]:
         before = response.density(experiment.state(parameters, setting, observed))
-        repeated = repeat_draws(observed, directions)
-        after = response.density(experiment.state(moved, setting, repeated))
-        starts = repeat_draws(dict(enumerate(before)), directions).values()
-        return [(end - start) / STEP for start, end in zip(starts, after, strict=True)]
+        after = response.density(experiment.state(moved, setting, tile_draws(observed, directions)))
+        return [differences(*pair, directions) for pair in zip(before, after, strict=True)]
 
     return slopes
 
@@ -99,23 +109,25 @@ def information_roots(
     """
     draws, directions = size
     roots = []
+    outcomes: Iterator[tuple[Values, Any]]
     for response in experiment.responses:
         if response.family and (observed or not experiment.responses_feed_others):
             given = observed if observed and experiment.responses_feed_others else {}
-            outcomes = iter([(given, np.ones(()))])
+            outcomes = iter([(given, None)])
         else:
             outcomes = _outcomes(experiment, response, parameters, setting, draws, nodes)
         for given, weight in outcomes:
             terms = slopes(response, given)
             if response.family:
                 values = response.parameters(experiment.state(parameters, setting, given))
-                repeated = repeat_draws(dict(enumerate(values)), directions).values()
-                scores = FAMILIES[response.family].scores(terms, *repeated)
+                scores = FAMILIES[response.family].scores(terms, *values)
                 terms = [s for s in scores if s.any()] or scores[:1]
-            scale = np.sqrt(np.repeat(weight, directions, -1) if weight.ndim else weight)
             for term in terms:
-                weighted = np.where(scale == 0, 0, term * scale) if weight.ndim else term * scale
-                roots.append(experiment.by_unit(weighted, response, setting, draws * directions))
-    stacked = roots[0] if len(roots) == 1 else np.concatenate(roots, axis=1)
-    by_direction = stacked.reshape(*stacked.shape[:2], draws, directions).transpose(0, 3, 1, 2)
-    return np.ascontiguousarray(by_direction)
+                weighted = term if weight is None else term * np.sqrt(weight)
+                if np.ndim(weight):
+                    weighted = np.where(weight == 0, 0, weighted)
+                cells = experiment.cell_shape(response, setting)
+                shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], draws)
+                units = setting.n_runs if experiment.by_run else 1
+                roots.append(np.broadcast_to(weighted, shape).reshape(directions, units, -1, draws))
+    return (roots[0] if len(roots) == 1 else np.concatenate(roots, axis=2)).swapaxes(0, 1)

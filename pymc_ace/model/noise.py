@@ -14,12 +14,14 @@ from pymc_ace.arrays import Array
 
 # How a variable follows its noise: smoothly, in steps, or not at all (it has its own generator).
 Kind = Literal["smooth", "stepped", "opaque"]
+UNIFORM_WIDTH = math.sqrt(12)  # of a uniform variable with unit variance
 
 
 @dataclass(frozen=True)
 class Request:
     shape: tuple[int, ...]
     kind: Kind
+    is_uniform: bool = False
 
     @property
     def size(self) -> int:
@@ -27,15 +29,19 @@ class Request:
 
 
 class Noise:
-    """Hands out the rows of `z` in order, or zeros if there is no `z`, and notes each request."""
+    """Hands out the rows of `z` in order, or zeros if there is no `z`, and notes each request.
 
-    def __init__(self, z: Array | None = None) -> None:
-        self._z = z
+    With `flat`, the rows of uniform variables are their standardised values instead. A likelihood
+    that is close to normal in such a variable then stays so in its row.
+    """
+
+    def __init__(self, z: Array | None = None, flat: bool = False) -> None:
+        self._z, self.flat = z, flat
         self.used = 0
         self.requests: list[Request] = []
 
-    def take(self, shape: tuple[int, ...], kind: Kind) -> Array:
-        request = Request(shape, kind)
+    def take(self, shape: tuple[int, ...], kind: Kind, is_uniform: bool = False) -> Array:
+        request = Request(shape, kind, is_uniform)
         self.requests.append(request)
         first, self.used = self.used, self.used + request.size
         if self._z is None:

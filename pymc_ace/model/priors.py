@@ -77,10 +77,11 @@ class Prior:
     samplers: list[Any] = field(default_factory=list)
     rows: dict[str, Array] = field(default_factory=dict)
     kinds: list[Kind] = field(default_factory=list)
+    uniform: list[bool] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def __call__(self, z: Array | None) -> Values:
-        values, noise = dict(self.data), Noise(z)
+    def __call__(self, z: Array | None, flat: bool = False) -> Values:
+        values, noise = dict(self.data), Noise(z, flat)
         for sampler in self.samplers:
             sampler(values, noise)
         return {name: values[name] for name in self.rows}
@@ -94,6 +95,7 @@ class Prior:
         sampler(self.data | self(None), noise)
         self.samplers.append(sampler)
         self.kinds += [request.kind for request in noise.requests for _ in range(request.size)]
+        self.uniform += [r.is_uniform for r in noise.requests for _ in range(r.size)]
         if not isinstance(sampler, FittedSampler):
             self.rows[sampler.name] = np.arange(first, len(self.kinds))
             return

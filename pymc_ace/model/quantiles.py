@@ -173,7 +173,6 @@ QUANTILES: dict[str, Callable[..., Array]] = {
     "normal": lambda z, loc, scale: loc + _scale(scale) * z,
     "poisson": _poisson,
     "t": lambda z, df, loc, scale: loc + _scale(scale) * _tabulated("t", z, df, 0.0, 1.0),
-    "uniform": lambda z, low, high: low + _scale(high - low) * special.ndtr(z),
 }
 
 

@@ -11,7 +11,7 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.model import quantiles
 from pymc_ace.model.graphs import Node, is_a, is_array, is_discrete
-from pymc_ace.model.noise import Kind, Noise
+from pymc_ace.model.noise import UNIFORM_WIDTH, Kind, Noise
 
 Shape = tuple[int, ...]
 IMPROPER = ("flat", "half_flat")
@@ -26,6 +26,12 @@ def _multivariate_normal(noise: Noise, shape: Shape, mean: Array, covariance: Ar
 def _dirichlet(noise: Noise, shape: Shape, alpha: Array) -> Array:
     parts = quantiles.gamma(noise.take((*shape, alpha.shape[-2]), "smooth"), alpha)
     return parts / parts.sum(-2, keepdims=True)
+
+
+def _uniform(noise: Noise, shape: Shape, low: Array, high: Array) -> Array:
+    z = noise.take(shape, "smooth", is_uniform=True)
+    u = z / UNIFORM_WIDTH + 0.5 if noise.flat else special.ndtr(z)
+    return low + np.where(high >= low, high - low, np.nan) * u
 
 
 def _categorical(noise: Noise, shape: Shape, p: Array) -> Array:
@@ -65,6 +71,7 @@ _COMPOSED: dict[str, Callable[..., Array]] = {
     # An improper prior is refused before it is sampled, but its shape is still asked for.
     **dict.fromkeys(IMPROPER, lambda noise, shape: np.ones((*shape, 1))),
     "interpolated": _interpolated,
+    "uniform": _uniform,
     "multinomial": _multinomial,
     "multivariate_normal": _multivariate_normal,
 }
@@ -113,7 +120,7 @@ def sampler(node: Node) -> Callable[..., list[Any]] | None:
         core_ndims = [0] * (len(node.inputs) - 2)
     elif is_a(op, "RandomVariable"):
         core_ndims = list(op.ndims_params)
-        if name in quantiles.QUANTILES:
+        if name in quantiles.QUANTILES and name not in _COMPOSED:
             draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
         else:
             draw = _COMPOSED.get(name or "") or partial(_by_generator, op)

@@ -24,6 +24,8 @@ def _log1mexp(x: Array) -> Array:
 
 
 def _second(like: Array, value: Array) -> Array:
+    if like.shape[:-1] == value.shape[:-1]:
+        return value
     shape = np.broadcast_shapes(like.shape[:-1], value.shape[:-1])
     return np.broadcast_to(value, (*shape, value.shape[-1]))
 

@@ -87,15 +87,17 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
 
 
 def improve(context: Context, x: Array) -> Array:
-    """A sweep, point exchange and polish, all on fresh draws."""
+    """A sweep, point exchange and polish, all on fresh draws. Refinement needs only the polish."""
     method, space = context.method, context.space
     sample = context.fresh_sample(context.level if context.objective.exact else 0)
     judge = Judge(context, sample)
-    x = sweep(context, sample, judge, x)
-    if method.point_exchange:
-        x = exchange_points(context, sample, judge, x)
-    if space.constraints:
-        x = trade(context, sample, judge, x)
+    polishes = method.polish and context.objective.differentiable and not space.is_discrete.any()
+    if not (context.level and polishes):
+        x = sweep(context, sample, judge, x)
+        if method.point_exchange:
+            x = exchange_points(context, sample, judge, x)
+        if space.constraints:
+            x = trade(context, sample, judge, x)
     if method.polish:
         polished = polish(context, sample, x)
         if polished is not x and (

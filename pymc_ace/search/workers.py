@@ -18,6 +18,7 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_ace.arrays import keep_freed_memory
 from pymc_ace.search.start import Problem, Start, step
 
 _inherited: list[Problem] = []
@@ -31,6 +32,7 @@ def _controller() -> ThreadpoolController:
 
 def single_blas_thread() -> Any:
     """BLAS threads would fight the workers, and make rounding depend on their number."""
+    keep_freed_memory()
     return _controller().limit(limits=1, user_api="blas")
 
 
