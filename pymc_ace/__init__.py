@@ -6,6 +6,7 @@ from pymc_ace import designs, dimensional
 from pymc_ace.api.evaluate import compare, evaluate
 from pymc_ace.api.minimize import minimize
 from pymc_ace.api.optimize import optimize
+from pymc_ace.api.profile import plot_profile
 from pymc_ace.errors import DesignWarning, UnsupportedModelError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
@@ -13,6 +14,9 @@ from pymc_ace.losses.custom import Custom
 from pymc_ace.losses.penalized import Penalized
 from pymc_ace.losses.sel import SEL
 from pymc_ace.losses.sil import SIL
+from pymc_ace.plots.compare import plot_compare
+from pymc_ace.plots.design import plot_design
+from pymc_ace.plots.trace import plot_trace
 from pymc_ace.results.result import Result
 from pymc_ace.results.storage import load
 from pymc_ace.search.method import ACE
@@ -46,4 +50,8 @@ __all__ = [
     "load",
     "minimize",
     "optimize",
+    "plot_compare",
+    "plot_design",
+    "plot_profile",
+    "plot_trace",
 ]

@@ -24,7 +24,8 @@ def as_seed(random_seed: Any) -> int:
         return int(np.random.default_rng(random_seed).integers(2**31))
     except (TypeError, ValueError):
         raise ValueError(
-            f"`random_seed` must be a non-negative integer or a NumPy Generator; got {random_seed!r}."
+            "`random_seed` must be a non-negative integer or a NumPy Generator; got "
+            f"{random_seed!r}."
         ) from None
 
 
@@ -52,7 +53,7 @@ def by_name(mapping: Any, argument: str) -> dict[str, Any]:
         raise TypeError(
             f"{argument} must be a dict whose keys are pm.Data names; got {type(mapping).__name__}."
         )
-    return {getattr(key, "name", key): value for key, value in mapping.items()}
+    return {getattr(key, "name", None) or key: value for key, value in mapping.items()}
 
 
 def warn_of(messages: Iterable[str], depth: int = 3) -> None:

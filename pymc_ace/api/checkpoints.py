@@ -10,8 +10,10 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.results.result import Result
-from pymc_ace.results.storage import Checkpoint, check_writable, read, write
+from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
 from pymc_ace.search.multistart import Search
+
+_FREE_SECONDS, _MOST_SHARE = 1.0, 0.15  # of the search's time, for writing
 
 
 class CheckpointFile:
@@ -25,9 +27,10 @@ class CheckpointFile:
         seed: int | None,
     ) -> None:
         self._path, self._signature = check_writable(path), signature
-        self._description = json.loads(json.dumps(description))
-        self._next_write = 0.0
-        self.search, self.seed, self.notes = Search(), seed, []
+        self._description = json.loads(as_json(description))
+        self._opened, self._writing = time.monotonic(), 0.0
+        self.search, self.seed = Search(), seed
+        self.notes: list[str] = []
         if not self._path.exists():
             return
         try:
@@ -43,7 +46,7 @@ class CheckpointFile:
         elif saved.signature.shape != signature.shape or not np.allclose(
             saved.signature, signature, rtol=1e-5, atol=1e-12, equal_nan=True
         ):
-            difference = "it differs in its model, data, loss, space or constraints"
+            difference = "it differs in its model, data, loss, space, start or constraints"
         elif seed not in (None, result.settings["random_seed"]):
             difference = f"its random_seed is {result.settings['random_seed']}"
         else:
@@ -56,11 +59,12 @@ class CheckpointFile:
 
     def update(self, search: Search, result: Callable[[], Result], final: bool = False) -> None:
         """Write, unless sweeps are so quick that writing each one would slow the search."""
-        began = time.time()
-        if began < self._next_write and not final:
+        began = time.monotonic()
+        if self._writing > _FREE_SECONDS + _MOST_SHARE * (began - self._opened) and not final:
             return
+        self.notes = []
         try:
             write(self._path, result(), Checkpoint(search, self._description, self._signature))
         except OSError as error:
-            self.notes[:] = [f"The checkpoint could not be written ({error}); the search went on."]
-        self._next_write = time.time() + min(5 * (time.time() - began), 0.5)
+            self.notes = [f"The checkpoint could not be written ({error}); the search went on."]
+        self._writing += time.monotonic() - began

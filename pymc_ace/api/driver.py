@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from importlib import metadata
@@ -24,10 +25,14 @@ from pymc_ace.search.multistart import Options, Search, choose, run_search, scou
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.start import Problem
-from pymc_ace.search.workers import available_cores, single_blas_thread
+from pymc_ace.search.workers import available_cores, refuse_rerun_script, single_blas_thread
 from pymc_ace.space.space import Space
 
 MOST_STARTS = 10_000
+
+
+class _EnoughStarts(Exception):
+    """Ends a search that would otherwise pile up cheap starts until `max_time`."""
 
 
 @dataclass
@@ -45,6 +50,7 @@ class Controls:
     began: float = field(default_factory=time.time)
 
     def __post_init__(self) -> None:
+        refuse_rerun_script()
         self.method = ACE() if self.method is None else self.method
         if not isinstance(self.method, ACE):
             raise TypeError(f"`method` must be an ace.ACE(...); got {self.method!r}.")
@@ -53,7 +59,7 @@ class Controls:
         cores = available_cores() if self.cores is None else as_count(self.cores, "cores", 1024)
         self.cores = min(cores, self.starts or 32)
         if self.max_time is not None and not (
-            isinstance(self.max_time, Real) and 0 < self.max_time < np.inf
+            isinstance(self.max_time, Real) and 0 < float(self.max_time) < np.inf
         ):
             raise ValueError(
                 f"`max_time` must be a positive number of seconds; got {self.max_time!r}."
@@ -102,16 +108,21 @@ def _versions() -> dict[str, str]:
 
 
 def _trace(search: Search) -> xr.Dataset:
-    traces = [start.trace for start in search.starts if start.trace] or [(np.nan,)]
-    values = np.full((len(traces), max(map(len, traces))), np.nan)
-    for row, trace in zip(values, traces, strict=True):
+    traces = {start.index: start.trace for start in search.starts if start.trace} or {0: (np.nan,)}
+    values = np.full((len(traces), max(map(len, traces.values()))), np.nan)
+    for row, trace in zip(values, traces.values(), strict=True):
         row[: len(trace)] = trace
-    coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+    coords = {"chain": list(traces), "draw": np.arange(values.shape[1])}
     return xr.Dataset({"loss": (("chain", "draw"), values)}, coords)
 
 
-def _search_notes(job: Job, search: Search) -> list[str]:
+def _search_notes(job: Job, search: Search, interrupted: bool) -> list[str]:
     notes = list(search.notes)
+    if search.scouted is not None and not search.ranked() and not interrupted:
+        notes.append(
+            "No start finished a sweep within `max_time`, so this is only a roughly improved "
+            "design. Allow more time."
+        )
     failed = [start for start in search.starts if start.failure]
     if failed:
         which = ", ".join(str(start.index) for start in failed[:10])
@@ -154,7 +165,7 @@ class _Run:
         }
         points = [space.random(rng) for _ in range(4)]
         levels = [np.sum(np.sin(levels)) for levels in space.levels if levels is not None]
-        initial = [] if job.initial is None else job.initial
+        initial = np.zeros(0) if job.initial is None else job.initial
         parts = [job.signature(), space.lower, space.upper, levels, initial, points[0]]
         return description, np.concatenate([*parts, *map(space.slack, points)])
 
@@ -164,7 +175,7 @@ class _Run:
         design = job.design(x)
         notes = [
             *loss.warnings,
-            *_search_notes(job, self.search),
+            *_search_notes(job, self.search, interrupted),
             *(self.file.notes if self.file else ()),
         ]
         return Result(
@@ -209,8 +220,11 @@ class _Run:
                 show(search)
                 if self.file:
                     self.file.update(search, self.provisional)
+                if len(search.starts) > MOST_STARTS:
+                    raise _EnoughStarts
 
-            run_search(self.problem, search, self.options, report)
+            with suppress(_EnoughStarts):
+                run_search(self.problem, search, self.options, report)
         if search.starts and all(start.failure for start in search.starts) and not search.ranked():
             raise RuntimeError(f"Every start failed, the first with: {search.starts[0].failure}")
 
@@ -238,7 +252,10 @@ def run(job: Job, controls: Controls) -> Result:
         except KeyboardInterrupt:
             result = state.provisional()
         if state.file:
-            state.file.update(state.search, lambda: result, final=True)
+            with suppress(KeyboardInterrupt):
+                state.file.update(state.search, lambda: result, final=True)
+            notes = dict.fromkeys([*result.warnings, *state.file.notes])
+            result = replace(result, warnings=tuple(notes))
     stopped = ["The search was interrupted; this is the best design so far."] * result.interrupted
     warn_of([*stopped, *result.warnings], depth=4)
     return result

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.arguments import as_draws, as_seed, by_name, warn_of
-from pymc_ace.api.reading import as_design, as_mapping, input_names, prepared_loss
+from pymc_ace.api.arguments import as_draws, as_seed, warn_of
+from pymc_ace.api.given import DesignReader
+from pymc_ace.api.reading import prepared_loss
 from pymc_ace.arrays import Array, Design
-from pymc_ace.errors import quoted
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import ExpectedLoss, Loss, Request, standard_error
 from pymc_ace.losses.replicates import MOST_INVALID, InvalidDesignError
-from pymc_ace.model.compiler import CompiledModel, check_run_count
-from pymc_ace.model.structure import Structure
 from pymc_ace.model.study import Study
 from pymc_ace.results.result import Result
 from pymc_ace.search.workers import available_cores, single_blas_thread
@@ -52,55 +50,19 @@ class _Scorer:
     def __init__(
         self, loss: Any, data: Any, posterior: Any, draws: Any, model: Any, seed: Any
     ) -> None:
-        self._structure, self._loss, self._posterior = Structure(model), loss, posterior
-        self._data = by_name(data, "`data`")
-        self._structure.check_data_names(self._data, "`data`")
+        self._reader, self._loss = DesignReader(model, data, posterior), loss
         self._request = Request(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
-        self._models: dict[tuple[str, ...], CompiledModel] = {}
         self.points: tuple[Design, ...] = ()
 
-    def bind(self, given: Any, role: str) -> tuple[ExpectedLoss, Design, Study]:
-        names = input_names(given, self._structure, role)
-        is_table = isinstance(given, pd.DataFrame)
-        if tuple(names) not in self._models:
-            self._models[tuple(names)] = CompiledModel(self._structure, names, self._posterior)
-        model = self._models[tuple(names)]
-        data = (given.data if isinstance(given, Result) else {}) | self._data
-        # A table's own columns, such as its blocks, follow its rows in whatever order they are.
-        data = {name: v for name, v in data.items() if not (is_table and name in names)}
-        refuse_overlap(names, data, role)
-        arrays = as_design(given, model, names, data, role) if is_table else as_mapping(given, role)
-        n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
-        n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
-        check_run_count(n_runs)
-        if is_table:
-            _require_columns(model, names, data, role)
-        design = model.inputs.checked(arrays, n_runs, role)
-        study = Study(
-            model, n_runs, model.inputs.checked(data, n_runs, "`data`"), [design], self.points
-        )
+    def bind(self, design: Any, role: str) -> tuple[ExpectedLoss, Design, Study]:
+        given = self._reader.read(design, role)
+        study = Study(given.model, given.n_runs, given.data, [given.design], self.points)
         with np.errstate(all="ignore"):
-            return prepared_loss(self._loss, model, data)._bind(study), design, study
+            loss = prepared_loss(self._loss, given.model, given.data)
+            return loss._bind(study), given.design, study
 
     def __call__(self, bound: ExpectedLoss, design: Design, study: Study) -> Scored:
         return score(bound, design, self._request, study.notes)
-
-
-def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
-    if both := [name for name in names if name in data]:
-        raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
-
-
-def _require_columns(model: CompiledModel, names: list[str], data: Any, role: str) -> None:
-    """A forgotten column must not fall back on the model's placeholder."""
-    inputs = model.inputs
-    for name in inputs.needed:
-        supplied = name in names or name in data or name in inputs.counts | inputs.indices
-        if name in model.runs.axes and not supplied:
-            raise ValueError(
-                f"The table in {role} lacks the column {name!r}, which the model needs in every "
-                "row. Add it, or pass its values in `data=`."
-            )
 
 
 def evaluate(
@@ -160,8 +122,12 @@ def evaluate(
 def _difference_error(a: Array, b: Array) -> float:
     """Replicates are paired as far as both estimates have them."""
     common = min(len(a), len(b))
-    if a is b or common < 2 or not (np.isfinite(a).all() and np.isfinite(b).all()):
-        return 0.0 if a is b or common < 2 else np.nan
+    if a is b:
+        return 0.0
+    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+        return np.nan
+    if common < 2:  # one of them is exact
+        return float(np.hypot(standard_error(a), standard_error(b)))
     if len(a) == len(b):
         return standard_error(a - b)
     longer = a if len(a) > len(b) else b
@@ -194,6 +160,7 @@ def compare(
     pandas.DataFrame
         The best design first, with its ``rank`` from 0, its ``loss`` and standard error ``mcse``,
         and its difference ``diff`` from the best with that difference's standard error ``dse``.
+        ``attrs["replicates"]`` holds the independent estimates that each loss is the mean of.
 
     Examples
     --------
@@ -210,7 +177,15 @@ def compare(
     scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
     results = [design for design in designs.values() if isinstance(design, Result)]
     scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
-    bound = {name: scorer.bind(design, f"the design {name!r}") for name, design in designs.items()}
+    bound = {}
+    for name, design in designs.items():
+        role = f"the design {name!r}"
+        try:
+            bound[name] = scorer.bind(design, role)
+        except ValueError as error:
+            if role not in str(error):
+                error.add_note(f"This arose with {role}.")
+            raise
     scores = {}
     for name, arguments in bound.items():
         try:
@@ -224,7 +199,7 @@ def compare(
             "rank": range(len(order)),
             "loss": [scores[name].estimate.value for name in order],
             "mcse": [scores[name].estimate.mcse for name in order],
-            "diff": [scores[name].estimate.value - best.estimate.value for name in order],
+            "diff": [0.0, *(scores[n].estimate.value - best.estimate.value for n in order[1:])],
             "dse": [_difference_error(scores[name].replicates, best.replicates) for name in order],
         },
         index=pd.Index(order, tupleize_cols=False),

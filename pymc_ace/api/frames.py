@@ -1,4 +1,4 @@
-"""Designs as tables: the columns of each input, and reading them back as people keep them."""
+"""Read designs from tables as people keep them."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -6,67 +6,64 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ace.api.columns import column_spellings, model_inputs, possible_headers, tidy
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.model.structure import Structure
 
 
-def column_spellings(structure: Structure, name: str, row_axis: int | None) -> list[list[str]]:
-    """For each column of an input, its accepted names: its label, ``X[label]`` and ``X[index]``."""
-    shape = structure.shapes[name]
-    axes = [axis for axis in range(len(shape)) if axis != row_axis]
-    if not axes:
-        return [[name]]
-    labels = [structure.labels(name, axis) or range(shape[axis]) for axis in axes]
-    spellings = []
-    for position in np.ndindex(*(shape[axis] for axis in axes)):
-        label = ", ".join(str(names[k]) for names, k in zip(labels, position, strict=True))
-        plain = len(axes) == 1 and isinstance(labels[0][position[0]], str)
-        options = [f"{name}[{label}]", f"{name}[{', '.join(map(str, position))}]"]
-        spellings.append([label] * (plain and label not in structure.data) + options)
-    return spellings
-
-
-def _header(column: Any) -> str:
-    return str(column).lstrip("\ufeff").strip()
-
-
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+def flat(frame: pd.DataFrame) -> pd.DataFrame:
     """`frame` with tidy headers, and with settings that were made its index as columns again."""
-    table = frame.rename(columns=_header)
-    for name in frame.index.names:
-        if name is not None and _header(name) not in table:
-            table[_header(name)] = frame.index.get_level_values(name)
+    table = frame.set_axis([tidy(column) for column in frame.columns], axis=1)
+    for level, name in enumerate(frame.index.names):
+        if name is not None and tidy(name) not in table:
+            table[tidy(name)] = frame.index.get_level_values(level)
     return table
 
 
-def inputs_in(frame: pd.DataFrame, structure: Structure) -> list[str]:
-    """The data that have a column in `frame` and that a response depends on."""
-    used = structure.sources(structure.responses) - structure.observed_data
-    headers = set(_flat(frame).columns)
-    usable = [name for name in structure.data if name in used]
-    found = [
-        name
-        for name in usable
-        if any(
-            headers.intersection(spellings)
-            for axis in (None, *range(len(structure.shapes[name])))
-            for spellings in column_spellings(structure, name, axis)
-        )
-    ]
+def row_name(table: pd.DataFrame, position: int) -> str:
+    label = repr(table.index.tolist()[position])
+    return f"row {label}" if table.index.is_unique else f"row {label} (position {position})"
+
+
+def _loosely(header: str) -> str:
+    return "".join(c for c in header.casefold() if c not in " _-\"'")
+
+
+def inputs_in(frame: pd.DataFrame, structure: Structure, given: Collection[str] = ()) -> list[str]:
+    """The model's inputs that have a column in `frame`. Those in `given` need none."""
+    headers = set(flat(frame).columns)
+    possible = {name: set(possible_headers(structure, name)) for name in model_inputs(structure)}
+    found = [name for name, spellings in possible.items() if headers & spellings]
+    # A misspelt header must not leave its input at the model's placeholder.
+    spare = headers.difference(structure.model.named_vars, *possible.values())
+    near = {_loosely(header): header for header in sorted(spare)}
+    for name in (name for name in possible if name not in found and name not in given):
+        for wanted in sorted(h for h in possible[name] if _loosely(h) in near):
+            raise ValueError(
+                f"The table has a column {near[_loosely(wanted)]!r}, but the model's input is "
+                f"{wanted!r}. Rename the column, or drop it if it is something else."
+            )
     if not found:
-        wanted = [s[0] for name in usable for s in column_spellings(structure, name, 0)]
+        wanted_all = [s[0] for name in possible for s in column_spellings(structure, name, 0)]
         raise ValueError(
-            f"The table lacks the model's inputs {quoted(wanted)}; its columns are "
-            f"{quoted(frame.columns)}. Rename them, and check the separator if it came from a file."
+            f"The table lacks the model's inputs {quoted(wanted_all)}; its columns are "
+            f"{quoted(frame.columns)}. Rename them; if it came from a file, check the separator "
+            "and that the header is the first line."
         )
     return found
 
 
-def _numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
-    # The most specific name wins, as two matrices may share their labels.
-    present = [header for header in reversed(spellings) if header in table]
-    present.sort(key=lambda header: header != spellings[-2:][0])
+def _number(cell: Any) -> float:
+    try:
+        return float(cell.replace("−", "-") if isinstance(cell, str) else cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
+    """The column that goes by one of `spellings`."""
+    present = [header for header in map(tidy, spellings) if header in table]
     if not present:
         raise ValueError(
             f"The table in {role} lacks the column {spellings[0]!r}; it has "
@@ -75,56 +72,82 @@ def _numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
     header, column = present[0], table[present[0]]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The table in {role} has the column {header!r} twice. Keep one.")
-    cells = column.astype(object)
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    # pandas.read_csv renames the second of two equal headers.
+    for twin in (*present[1:], f"{header}.1"):
+        if twin in table and not table[twin].equals(column):
+            raise ValueError(
+                f"The table in {role} has the column {header!r} twice, once as {twin!r}, with "
+                "different values. Keep one."
+            )
+    cells = column.tolist()
+    values = np.array([_number(cell) for cell in cells])
     for position in np.flatnonzero(~np.isfinite(values)):
-        cell = cells.iloc[position]
-        empty = pd.isna(cell) or not str(cell).strip()
+        cell = cells[position]
+        fault = f"holds {cell!r}, which is not a finite number. Put a number there"
+        if pd.isna(cell) is True or not str(cell).strip():
+            fault = "is empty. Put a number there"
+        elif isinstance(cell, str) and np.isfinite(_number(cell.replace(",", ""))):
+            fault = f"holds {cell!r}. Read the file with `decimal=','` or `thousands=','`"
         raise ValueError(
-            f"In {role}, column {header!r}, row {table.index.tolist()[position]!r} "
-            f"{'is empty' if empty else f'holds {cell!r}, which is not a finite number'}. "
-            "Put a number there, or drop the row."
+            f"In {role}, column {header!r}, {row_name(table, position)} {fault}, or drop the row."
         )
     return values
 
 
-def read_frame(
-    frame: pd.DataFrame,
-    structure: Structure,
-    names: Collection[str],
-    run_axes: dict[str, int],
-    owners: Callable[[Design, str, Array], Array | None],
-    role: str,
+def _columns(
+    table: pd.DataFrame, structure: Structure, name: str, axis: int | None, role: str
+) -> Array:
+    spellings = column_spellings(structure, name, axis)
+    return np.column_stack([numbers(table, options, role) for options in spellings])
+
+
+def read_runs(
+    frame: pd.DataFrame, structure: Structure, run_axes: dict[str, int], role: str
 ) -> Design:
-    """The inputs `names`. `owners` says which entry of a block-level input each row belongs to."""
+    """The inputs in `run_axes`, which have one entry for each row."""
     if not len(frame):
         raise ValueError(f"The table in {role} has no rows. Give it one for each run.")
-    table, design = _flat(frame), {}
-
-    def columns(name: str, axis: int | None) -> Array:
-        spellings = column_spellings(structure, name, axis)
-        return np.column_stack([_numbers(table, options, role) for options in spellings])
-
-    for name in (name for name in names if name in run_axes):
-        rest = np.delete(structure.shapes[name], run_axes[name])
-        values = columns(name, run_axes[name]).reshape(len(table), *rest)
-        design[name] = np.moveaxis(values, 0, run_axes[name])
-    for name in (name for name in names if name not in run_axes):
-        shape = structure.shapes[name]
-        whole = not shape or set(column_spellings(structure, name, None)[-1][-2:]) & set(table)
-        values = columns(name, None if whole else 0)
-        owner = np.zeros(len(table), int) if whole else owners(design, name, values)
-        if owner is None:
-            raise ValueError(
-                f"The rows in {role} could not be matched to the entries of {name!r}. Pass the "
-                "design as a dict of arrays."
-            )
-        entries = np.tile(values[0], (1 if whole else shape[0], 1))
-        entries[owner[::-1]] = values[::-1]
-        for position in np.flatnonzero((entries[owner] != values).any(1)):
-            raise ValueError(
-                f"In {role}, column {name!r}, row {table.index.tolist()[position]!r} differs from "
-                "an earlier row of its block, but it is set once for each. Make them equal."
-            )
-        design[name] = entries.reshape(shape)
+    table, design = flat(frame), {}
+    for name, axis in run_axes.items():
+        rest = np.delete(structure.shapes[name], axis)
+        values = _columns(table, structure, name, axis, role).reshape(len(table), *rest)
+        design[name] = np.moveaxis(values, 0, axis)
     return design
+
+
+def read_shared(
+    frame: pd.DataFrame,
+    structure: Structure,
+    name: str,
+    owners: Callable[[Array], Array | None],
+    role: str,
+) -> tuple[Array, Array]:
+    """An input that is set once per block or once in all, and which of its entries the rows gave.
+
+    `owners` tells from the rows' values which entry each belongs to: -1 if none affects it.
+    """
+    table, shape = flat(frame), structure.shapes[name]
+
+    def has(axis: int | None) -> bool:
+        return any(tidy(h) in table for h in column_spellings(structure, name, axis)[0])
+
+    whole = not shape or (not has(0) and has(None))
+    values = _columns(table, structure, name, None if whole else 0, role)
+    owner = np.zeros(len(table), int) if whole else owners(values)
+    if owner is None:
+        raise ValueError(
+            f"The rows in {role} could not be matched to the entries of {name!r}. Pass the "
+            "design as a dict of arrays."
+        )
+    rows = np.flatnonzero(owner >= 0)
+    given, first = np.unique(owner[rows], return_index=True)
+    entries = np.tile(values[0], (1 if whole else shape[0], 1))
+    entries[given] = values[rows[first]]
+    for position in rows[(entries[owner[rows]] != values[rows]).any(1)]:
+        earlier = rows[first][given == owner[position]][0]
+        raise ValueError(
+            f"In {role}, column {name!r}, {row_name(table, position)} differs from "
+            f"{row_name(table, earlier)}, but it is set once for "
+            f"{'all runs' if whole else 'their block'}. Make them equal."
+        )
+    return entries.reshape(shape), np.arange(shape[0] if shape else 0) if whole else given

@@ -29,10 +29,10 @@ def _sheet(design: Design) -> Sheet:
     rows = np.atleast_1d(design["x"])
     names = [f"x{list(at) or ''}" for at in np.ndindex(rows.shape[1:])]
     table = pd.DataFrame(rows.reshape(len(rows), -1), columns=names).rename_axis("run")
-    return Sheet(table, (0,) * len(rows), order_matters=True)
+    return Sheet(table, {"x": tuple(names)}, (0,) * len(rows), order_matters=True)
 
 
-def _on_design(constraint: Callable[[Array], Any]) -> Callable[[Design], Any]:
+def _on_design(constraint: Callable[[Any], Any]) -> Callable[[Design], Any]:
     return wraps(constraint)(lambda design: constraint(design["x"]))
 
 
@@ -94,7 +94,10 @@ def minimize(
     initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
 
     def flat(x: Array, draws: int, rng: np.random.Generator) -> Any:
-        return fn(x.reshape(first.shape).copy(), draws, rng)
+        losses = fn(x.reshape(first.shape).copy(), draws, rng)
+        if isinstance(losses, str | dict):
+            raise TypeError(f"`fn` must return numbers; got {losses!r}.")
+        return losses
 
     with np.errstate(all="ignore"):
         objective = FunctionObjective(flat, space, controls.method.draws or 1000)

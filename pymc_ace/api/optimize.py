@@ -35,7 +35,8 @@ def _valid_design(setup: Setup) -> Array:
     except ValueError as error:
         detail = f"For example: {error}"
     raise ValueError(
-        f"No design was found at which the model is valid. {detail} Check the bounds and the priors."
+        f"No design was found at which the model is valid. {detail} Check the bounds and the "
+        "priors."
     )
 
 

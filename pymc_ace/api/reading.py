@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_ace.api.arguments import by_name
-from pymc_ace.api.frames import inputs_in, read_frame
+from pymc_ace.api.blocks import in_built_in_order, single_owner
+from pymc_ace.api.frames import inputs_in, read_runs, read_shared
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model.compiler import CompiledModel
 from pymc_ace.model.independence import reached_runs
-from pymc_ace.model.structure import Structure
 from pymc_ace.model.study import Study
 from pymc_ace.results.result import Result
 
@@ -26,17 +27,30 @@ def as_mapping(design: Any, role: str) -> dict[str, Any]:
     return mapping
 
 
-def input_names(design: Any, structure: Structure, role: str) -> list[str]:
-    if isinstance(design, pd.DataFrame):
-        return inputs_in(design, structure)
-    names = list(as_mapping(design, role))
-    structure.check_data_names(names, role)
-    return [name for name in structure.data if name in names]
+def planned_data(model: CompiledModel, data: dict[str, Any], n_runs: int) -> Design:
+    """The per-run data outside the design: those given, or else the model's own if they fit."""
+    names = [n for n in model.inputs.needed if n in model.runs.axes and n not in model.design_names]
+    held = {name: model.structure.old_value(name) for name in names if n_runs == model.runs.count}
+    given = {name: data[name] for name in names if name in data}
+    return held | model.inputs.checked(given, n_runs, "`data`")
 
 
-def single_owner(reached: Array | None) -> Array | None:
-    """The entry that each run depends on, if that is exactly one."""
-    return reached.argmax(0) if reached is not None and (reached.sum(0) == 1).all() else None
+def _owners(
+    model: CompiledModel, count: int, data: dict[str, Any], read: Design, name: str, values: Array
+) -> Array | None:
+    """Find the rows' blocks by moving each entry of `name` between the table's own extremes."""
+    structure = model.structure
+    shape = structure.shapes[name]
+    ends = [np.broadcast_to(v.reshape(shape[1:]), shape) for v in (values.min(0), values.max(0))]
+    if np.array_equal(*ends):
+        return np.zeros(count, int)
+    unread = {
+        n: np.ones(structure.shapes[n]) for n in model.design_names if n not in model.runs.axes
+    }
+    others = model.inputs.checked({n: v for n, v in data.items() if n not in read}, count, "`data`")
+    examples = [unread | read | {name: np.array(end)} for end in ends]
+    study = Study(model, count, others, examples)
+    return single_owner(reached_runs(study.experiment(), examples, name))
 
 
 def as_design(
@@ -45,36 +59,13 @@ def as_design(
     """A table's rows as the inputs `names`, or another design's own arrays."""
     if not isinstance(design, pd.DataFrame):
         return as_mapping(design, role)
-    structure, count = model.structure, len(design)
-
-    def owners(read: Design, name: str, values: Array) -> Array | None:
-        shape = structure.shapes[name]
-        low, high = (
-            np.broadcast_to(v.reshape(shape[1:]), shape) for v in (values.min(0), values.max(0))
-        )
-        if np.array_equal(low, high):
-            return np.zeros(count, int)
-        unread = {
-            n: np.ones(structure.shapes[n]) for n in model.design_names if n not in model.runs.axes
-        }
-        leading = {
-            n: np.take(v, range(count), model.runs.axes[n])
-            if np.ndim(v) and n in model.runs.axes
-            else v
-            for n, v in {**_held_data(model, count), **data}.items()
-            if n not in read
-        }
-        examples = [unread | read | {name: np.array(end)} for end in (low, high)]
-        study = Study(model, count, model.inputs.checked(leading, count, "`data`"), examples)
-        return single_owner(reached_runs(study.experiment(), examples, name))
-
-    return read_frame(design, structure, names, model.runs.axes, owners, role)
-
-
-def _held_data(model: CompiledModel, count: int) -> Design:
-    """The model's own per-run data, where they cover `count` runs."""
-    held = [name for name in model.inputs.needed if name in model.runs.axes]
-    return {name: model.structure.old_value(name) for name in held if count <= model.runs.count}
+    structure, axes = model.structure, model.runs.axes
+    frame = in_built_in_order(design, model, role)
+    read = read_runs(frame, structure, {n: axes[n] for n in names if n in axes}, role)
+    for name in (name for name in names if name not in axes):
+        owners = partial(_owners, model, len(frame), data, read, name)
+        read[name] = read_shared(frame, structure, name, owners, role)[0]
+    return read
 
 
 def prepared_loss(loss: Any, model: CompiledModel, data: dict[str, Any]) -> Loss:
@@ -85,6 +76,7 @@ def prepared_loss(loss: Any, model: CompiledModel, data: dict[str, Any]) -> Loss
     at = getattr(prepared, "at", None)
     if at is None:
         return prepared
-    names = inputs_in(at, model.structure) if isinstance(at, pd.DataFrame) else []
-    names = list(dict.fromkeys([*model.design_names, *names]))
+    names = inputs_in(at, model.structure, data) if isinstance(at, pd.DataFrame) else []
+    optional = model.inputs.counts | model.inputs.indices
+    names += [name for name in model.design_names if name not in {*names, *optional}]
     return replace(prepared, at=as_design(at, model, names, data, "`at`"))

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.api.arguments import by_name
-from pymc_ace.api.evaluate import refuse_overlap
-from pymc_ace.api.reading import as_design, prepared_loss
+from pymc_ace.api.blocks import in_run_order
+from pymc_ace.api.fixed import leading_entries, require_inputs
+from pymc_ace.api.given import refuse_overlap
+from pymc_ace.api.reading import as_design, planned_data, prepared_loss
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ExpectedLoss
 from pymc_ace.model.compiler import CompiledModel, check_run_count
-from pymc_ace.model.structure import Structure, finite_array
+from pymc_ace.model.structure import Structure
 from pymc_ace.model.study import Study
 from pymc_ace.space.feasible import checked_start, first_feasible
 from pymc_ace.space.parse import Layout
@@ -32,7 +34,7 @@ class Setup:
     feasible: Array
 
     def design(self, x: Array) -> Design:
-        """Whole-number levels keep an integer placeholder's type, so that `pm.set_data` takes them."""
+        """Whole-number levels keep an integer placeholder's type, which `pm.set_data` needs."""
         design = self.space.unpack(x)
         for name, index in self.space.indices.items():
             stepped = self.space.is_discrete[index] | (self.space.width[index] == 0)
@@ -48,47 +50,13 @@ def _layout(model: CompiledModel, name: str, n_runs: int) -> Layout:
     return Layout(layout.shape, layout.run_axis, columns)
 
 
-def _complete(given: Any, model: CompiledModel, data: dict[str, Any], role: str) -> dict[str, Any]:
-    names = list(model.design_names)
-    design = as_design(given, model, names, data, role)
-    if set(design) != set(names):
-        raise ValueError(
-            f"{role} must give exactly the inputs in `space`, {quoted(names)}; it has {quoted(design)}."
-        )
+def _first(start: Any, model: CompiledModel, data: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(start, pd.DataFrame) and len(start):
+        planned = planned_data(model, data, len(start))
+        start = in_run_order(start, model, planned, "`start`", strict=False)
+    design = as_design(start, model, model.design_names, data, "`start`")
+    require_inputs(design, model, "`start`")
     return design
-
-
-def _leading(
-    fixed: Any, model: CompiledModel, data: dict[str, Any], n_runs: int
-) -> tuple[Design, int]:
-    """The fixed entries of each input, and the number of fixed runs."""
-    design = _complete(fixed, model, data, "`fixed`")
-    count = model.inputs.count_runs(design, "`fixed`") or 0
-    if count >= n_runs and set(model.design_names) <= set(model.runs.axes):
-        raise ValueError(
-            f"`fixed` has {count} runs, which leaves none of the {n_runs} to choose. They count "
-            "in `n_runs`, so raise that."
-        )
-    leading = model.inputs.checked(
-        {k: v for k, v in design.items() if k in model.runs.axes}, count, "`fixed`"
-    )
-    for name in (name for name in design if name not in model.runs.axes):
-        if isinstance(fixed, pd.DataFrame) and model.structure.shapes[name]:
-            raise ValueError(
-                f"A table cannot say how many entries of {name!r} are fixed. Pass `fixed` as a "
-                "dict, with its first entries."
-            )
-        values, shape = finite_array(design[name], name, "`fixed`"), model.structure.shapes[name]
-        if (
-            values.ndim != len(shape)
-            or values.shape[1:] != shape[1:]
-            or values.shape[:1] > shape[:1]
-        ):
-            raise ValueError(
-                f"{name!r} in `fixed` has shape {values.shape}; it must be the first entries of {shape}."
-            )
-        leading[name] = values
-    return leading, count
 
 
 def set_up(
@@ -116,7 +84,9 @@ def set_up(
     if n_runs is not None:
         check_run_count(n_runs)
     compiled = CompiledModel(structure, list(domains), posterior, n_runs)
-    first = None if start is None else _complete(start, compiled, others, "`start`")
+    first = None if start is None else _first(start, compiled, others)
+    if isinstance(start, pd.DataFrame):
+        n_runs = n_runs or len(start)
     n_runs = int(
         n_runs or compiled.inputs.count_runs(first or {}, "`start`") or compiled.runs.count
     )
@@ -131,13 +101,12 @@ def set_up(
     examples = [region.unpack(region.random(rng)) for _ in range(6)]
     compiled.inputs.checked(examples[0], n_runs, "`space`")
     points = region.space_filling(_PREDICTION_POINTS)
-    fixed_runs = 0
+    checked, fixed_runs = compiled.inputs.checked(others, n_runs, "`data`"), 0
     if fixed is not None:
-        leading, fixed_runs = _leading(fixed, compiled, others, n_runs)
+        leading, fixed_runs = leading_entries(fixed, compiled, checked, n_runs, examples)
         region.fix(leading)
     if not len(region.free):
         raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
-    checked = compiled.inputs.checked(others, n_runs, "`data`")
     study = Study(compiled, n_runs, checked, examples, points, searching=True)
     with np.errstate(all="ignore"):
         bound = prepared_loss(loss, compiled, others)._bind(study)

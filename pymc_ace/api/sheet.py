@@ -1,14 +1,13 @@
 """Lay a design out as a run sheet."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.frames import column_spellings
-from pymc_ace.api.reading import single_owner
+from pymc_ace.api.blocks import block_header, built_in_blocks, grouped, single_owner
+from pymc_ace.api.columns import column_spellings
 from pymc_ace.arrays import Array, Design
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.independence import reached_runs
@@ -28,50 +27,67 @@ def _run_labels(study: Study) -> pd.Index:
     )
 
 
-def sheet_maker(study: Study, experiment: Experiment, fixed: int) -> Callable[[Design], Sheet]:
-    """Besides the design, a sheet shows each run's block and any other input that varies by run."""
-    model, n, axes = study.model, study.n_runs, study.model.runs.axes
-    others: Design = {}
-    for name in model.inputs.needed:
-        if name in axes and name not in model.design_names:
+def _other_inputs(study: Study) -> Design:
+    """The per-run data outside the design that a reader of the sheet needs."""
+    model, axes, others = study.model, study.model.runs.axes, {}
+    for name in study.structure.data:
+        if name in model.inputs.needed and name in axes and name not in model.design_names:
             values = study.base.values[name][..., 0]
             uniform = (values == values.take([0], axes[name])).all()
+            whole = name in model.inputs.indices | model.inputs.counts and not (values % 1).any()
             if not (uniform and (name in study.data or name in model.inputs.counts)):
-                others[name] = (
-                    values.astype(int)
-                    if name in model.inputs.indices | model.inputs.counts and not (values % 1).any()
-                    else values
-                )
+                others[name] = values.astype(int) if whole else values
+    return others
 
-    owners, order_matters = {}, False
-    for name in model.design_names:
+
+def _structure_of_runs(study: Study, experiment: Experiment) -> tuple[Design, bool]:
+    """The entry of each block-level input that each run uses, and whether settings carry over."""
+    axes, owners, carries_over = study.model.runs.axes, {}, False
+    for name in study.model.design_names:
         if study.structure.shapes[name] and not (experiment.by_run and name in axes):
-            reached = reached_runs(experiment, study.examples[:3], name)
-            if name not in axes:
-                owners[name] = single_owner(reached)
-            elif reached is None or (reached & ~np.eye(n, dtype=bool)).any():
-                order_matters = True
-    groupings = [
-        others[name] for name in others if name in model.inputs.indices and others[name].ndim == 1
-    ]
-    groupings += [owner for owner in owners.values() if owner is not None]
-    blocks = np.unique(groupings or [np.zeros(n)], axis=1, return_inverse=True)[1].ravel()
+            reached = reached_runs(experiment, study.examples, name)
+            if name in axes:
+                carries_over |= (
+                    reached is None or (reached & ~np.eye(study.n_runs, dtype=bool)).any()
+                )
+            elif (owner := single_owner(reached)) is not None and (owner >= 0).all():
+                owners[name] = owner
+    return owners, bool(carries_over)
+
+
+def sheet_maker(study: Study, experiment: Experiment, fixed: int) -> Callable[[Design], Sheet]:
+    """Besides the design, a sheet shows each run's block and its other inputs."""
+    model, n, axes = study.model, study.n_runs, study.model.runs.axes
+    others = _other_inputs(study)
+    owners, order_matters = _structure_of_runs(study, experiment)
+    shown = [v for name, v in others.items() if name in model.inputs.indices and v.ndim == 1]
+    built_in = built_in_blocks(model, n)
+    blocks = grouped([*shown, built_in, *owners.values()], n)
+    extra = {}
+    if 1 < n == built_in.max() + 1:  # each run has its own place in the model, such as its time
+        order_matters = True
+    elif grouped(shown, n).max() < blocks.max() < n - 1:
+        extra[block_header(model)] = built_in if built_in.any() else blocks
 
     def make(design: Design) -> Sheet:
-        columns: list[tuple[list[str], Array]] = []
+        table: dict[str, Array] = {}
+        inputs = {}
         for name, values in (design | others).items():
-            axis, owner = axes.get(name), owners.get(name)
+            axis = axes.get(name)
             if axis is not None:
                 rows = np.moveaxis(values, axis, 0)
-            elif owner is not None:
-                rows, axis = values[owner], 0
+            elif name in owners:
+                rows, axis = values[owners[name]], 0
             else:
                 rows = np.broadcast_to(values, (n, *values.shape))
-            spellings = column_spellings(study.structure, name, axis)
-            columns += zip(spellings, rows.reshape(n, -1).T, strict=True)
-        uses = Counter(options[0] for options, _ in columns)
-        table = {options[uses[options[0]] > 1]: values.copy() for options, values in columns}
-        frame = pd.DataFrame(table, index=_run_labels(study))
-        return Sheet(frame, tuple(blocks.tolist()), fixed, order_matters)
+            headers = tuple(
+                next((header for header in options if header not in table), options[-1])
+                for options in column_spellings(study.structure, name, axis)
+            )
+            table |= zip(headers, rows.reshape(n, -1).T.copy(), strict=True)
+            if name in design:
+                inputs[name] = headers
+        frame = pd.DataFrame(table | extra, index=_run_labels(study))
+        return Sheet(frame, inputs, tuple(blocks.tolist()), fixed, order_matters)
 
     return make

@@ -17,10 +17,12 @@ from pymc_ace.results import summary
 class Sheet:
     """The run sheet, and what limits the order of its runs.
 
-    The first `fixed` runs stay first, and runs with the same `blocks` entry stay together.
+    `inputs` names the columns of each design input. The first `fixed` runs stay where they are, and
+    the others may change places only with runs that have the same `blocks` entry.
     """
 
     table: pd.DataFrame
+    inputs: dict[str, tuple[str, ...]]
     blocks: tuple[int, ...]
     fixed: int = 0
     order_matters: bool = False
@@ -80,19 +82,26 @@ class Result:
             run's label.
         random_seed
             For the shuffle.
+
+        Examples
+        --------
+        >>> result.to_dataframe(randomize=True, random_seed=1).to_csv("runs.csv")  # doctest: +SKIP
         """
         sheet = self._sheet
         if not randomize:
             return sheet.table.copy()
         if sheet.order_matters:
             raise ValueError(
-                "The order of these runs is part of the design: one run's setting carries over to "
-                "others. Leave `randomize` off."
+                "The order of these runs is part of the design: a setting carries over to other "
+                "runs, or the model gives each run its own place. Leave `randomize` off."
             )
-        keys = np.random.default_rng(random_seed).random(len(sheet.table))
-        blocks = pd.factorize(np.array(sheet.blocks))[0]
-        blocks[: sheet.fixed], keys[: sheet.fixed] = -1, np.arange(sheet.fixed)
-        return sheet.table.iloc[np.lexsort((keys, blocks))].copy()
+        if isinstance(random_seed, np.random.RandomState):
+            random_seed = random_seed.randint(2**31)
+        blocks, order = np.array(sheet.blocks[sheet.fixed :]), np.arange(len(sheet.table))
+        keys = np.random.default_rng(random_seed).random(len(blocks))
+        places = sheet.fixed + np.argsort(blocks, kind="stable")
+        order[places] = sheet.fixed + np.lexsort((keys, blocks))
+        return sheet.table.iloc[order].copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ace.load` reads. An older file is replaced only on success."""

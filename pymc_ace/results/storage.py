@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -40,26 +41,30 @@ class _Arrays:
     def put(self, key: str, array: Array | None) -> str | None:
         if array is None:
             return None
-        self.variables[key] = ([f"{key}_axis_{k}" for k in range(np.ndim(array))], array)
+        # Shared dimensions: the time to write a file grows steeply with their number.
+        self.variables[key] = ([f"axis_{k}_of_{n}" for k, n in enumerate(np.shape(array))], array)
         return key
 
     def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, str | None]:
         return {name: self.put(f"{prefix}_{k}", arrays[name]) for k, name in enumerate(arrays)}
 
 
+def as_json(value: Any) -> str:
+    return json.dumps(value, default=lambda array: array.tolist())  # NumPy's scalars too
+
+
 def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
     arrays, sheet = _Arrays(), result._sheet
-    index = sheet.table.index
+    index, settings = sheet.table.index, result._prediction_points
+    stacked = {name: np.stack([s[name] for s in settings]) for name in next(iter(settings), ())}
     header = {
         "design": arrays.put_all("design", result.design),
         "data": arrays.put_all("data", result.data),
-        "prediction_points": [
-            arrays.put_all(f"points_{k}", points)
-            for k, points in enumerate(result._prediction_points)
-        ],
+        "prediction_points": arrays.put_all("points", stacked),
         "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
         "index": {"name": index.name, "labels": index.tolist()},
         "sheet": {
+            "inputs": sheet.inputs,
             "blocks": sheet.blocks,
             "fixed": sheet.fixed,
             "order_matters": sheet.order_matters,
@@ -84,7 +89,7 @@ def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
                 "starts": [vars(start) | {"x": None} for start in search.starts],
             },
         }
-    attributes = {_MARK: FORMAT_VERSION, "header": json.dumps(header)}
+    attributes = {_MARK: FORMAT_VERSION, "header": as_json(header)}
     return xr.Dataset(arrays.variables | dict(result.trace.data_vars), attrs=attributes)
 
 
@@ -96,6 +101,8 @@ def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
 
     index = pd.Index(header["index"]["labels"], name=header["index"]["name"])
     table = pd.DataFrame(arrays(header["columns"]), index=index)
+    sheet, stacked = header["sheet"], arrays(header["prediction_points"])
+    inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
     result = Result(
         design=arrays(header["design"]),
         loss=Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),
@@ -106,8 +113,11 @@ def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
         warnings=tuple(header["warnings"]),
         data=arrays(header["data"]),
         settings=header["settings"],
-        _sheet=Sheet(table, **header["sheet"] | {"blocks": tuple(header["sheet"]["blocks"])}),
-        _prediction_points=tuple(map(arrays, header["prediction_points"])),
+        _sheet=Sheet(table, **sheet | {"inputs": inputs, "blocks": tuple(sheet["blocks"])}),
+        _prediction_points=tuple(
+            dict(zip(stacked, values, strict=True))
+            for values in zip(*stacked.values(), strict=True)
+        ),
     )
     if "checkpoint" not in header:
         return result, None
@@ -123,6 +133,8 @@ def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The path must be a file name, such as 'design.nc'; got {path!r}.")
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(
@@ -140,12 +152,14 @@ def write(
 ) -> None:
     target = check_writable(path)
     content = bytes(_encode(result, checkpoint).to_netcdf(engine="h5netcdf"))
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with scratch.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
@@ -173,7 +187,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Result, Checkpoint | None]:
         )
     try:
         return _decode(dataset)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise damaged from error
 
 

@@ -1,57 +1,67 @@
 """A result as a short summary, in text and in HTML."""
 
 import html
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
     from pymc_ace.results.result import Result
 
-_MOST_ROWS = 30
+_MOST_ROWS, _MOST_COLUMNS = 30, 16
 
 
 def printable(text: object) -> str:
-    """`text` with control characters spelled out, so that a terminal shows rather than obeys them."""
+    """`text` with control characters spelled out, so that a terminal does not obey them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def _runs(result: "Result") -> pd.DataFrame:
-    table = result._sheet.table
-    if result._sheet.order_matters:
-        runs = table.reset_index(drop=True)
+    """The distinct runs with their numbers, or all the runs in order where that matters."""
+    sheet = result._sheet
+    table = sheet.table.set_axis(range(sheet.table.shape[1]), axis=1)
+    headers = list(sheet.table.columns)
+    if sheet.order_matters:
+        table.insert(0, -1, sheet.table.index.map(printable))
+        headers.insert(0, sheet.table.index.name)
     else:
-        counts = table.value_counts(sort=False).sort_index()
-        runs = counts.index.to_frame(index=False, allow_duplicates=True)
-        runs.insert(len(runs.columns), "replicates", counts.to_numpy(), allow_duplicates=True)
-    return runs.rename(columns=printable)
+        # Block by block, as the experiment is run.
+        table.insert(0, -1, np.array(sheet.blocks))
+        table = table.value_counts(sort=False).sort_index().reset_index().iloc[:, 1:]
+        headers.append("replicates")
+    return table.set_axis([printable(header) for header in headers], axis=1)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _lines(result: "Result") -> list[str]:
-    starts = result.trace.sizes["chain"]
     status = "converged" if result.converged else "not converged"
     status = "interrupted" if result.interrupted else status
-    lines = [
-        f"Design of {len(result._sheet.table)} runs: {result.loss}",
-        f"Gain over the median starting design: {result.gain:.3g} {result.loss.unit}".rstrip(),
-        f"Search: {status}, best of {starts} start{'s' * (starts != 1)}",
-        *(f"Warning: {warning}" for warning in result.warnings),
-    ]
+    starts = int(result.trace["loss"].notnull().any("draw").sum())
+    lines = [f"Design of {_counted(len(result._sheet.table), 'run')}: {result.loss}"]
+    if np.isfinite(result.gain):
+        gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
+        lines.append(f"Gain over the median starting design: {gain}")
+    best = f"best of {_counted(starts, 'start')}" if starts > 1 else _counted(starts, "start")
+    lines += [f"Search: {status}, {best}", *(f"Warning: {text}" for text in result.warnings)]
     return [printable(line) for line in lines]
 
 
-def _number(value: float) -> str:
-    return f"{value:.5g}"
+def _table_options() -> dict[str, Any]:
+    sizes = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS}
+    return {"index": False, "float_format": lambda value: f"{value + 0.0:.5g}", **sizes}
 
 
 def as_text(result: "Result") -> str:
-    table = _runs(result).to_string(index=False, max_rows=_MOST_ROWS, float_format=_number)
-    return "\n".join([*_lines(result), table])
+    return "\n".join([*_lines(result), _runs(result).to_string(**_table_options())])
 
 
 def as_html(result: "Result") -> str:
     title, *rest = map(html.escape, _lines(result))
-    table = _runs(result).to_html(index=False, max_rows=_MOST_ROWS, float_format=_number)
+    table = _runs(result).to_html(**_table_options())
     # The classes keep notebooks from typesetting dollar signs in names as mathematics.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{table}</div>"

@@ -7,9 +7,11 @@ import signal
 import sys
 import threading
 import time
+import types
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent import futures
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -20,6 +22,8 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_ace.arrays import keep_freed_memory
 from pymc_ace.search.start import Problem, Start, step
+
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 _inherited: list[Problem] = []
 _received = threading.local()
@@ -40,6 +44,38 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def refuse_rerun_script() -> None:
+    """A spawned worker imports the user's script, which must not search all over again."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise RuntimeError(
+            "A worker of your process pool is running the whole script again. Put the search "
+            'under `if __name__ == "__main__":`.'
+        )
+
+
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """Keep our own spawned workers from importing the script, which then needs no guard."""
+    script = sys.modules["__main__"]
+    if _START_METHOD != "fork":
+        sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
+def _pickled(problem: Problem) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(problem))
+    except Exception as error:
+        raise TypeError(
+            f"The problem cannot be sent to other processes ({error}): a loss, cost or constraint "
+            "refers to something like an open file or a lock. Create that inside the function, or "
+            "use `cores=1` and no `executor`."
+        ) from error
+
+
 def _guarded_step(problem: Problem, start: Start, deadline: float) -> Start:
     try:
         with single_blas_thread(), np.errstate(all="ignore"):
@@ -52,16 +88,18 @@ def _failed(start: Start, reason: str) -> Start:
     return replace(start, active=False, failure=reason)
 
 
-def _watch_parent(parent: int) -> None:
-    while os.getppid() == parent:
+def _watch_parent(pid: int) -> None:
+    # Forked siblings hold the parent's pipe open, and Windows never changes a process's parent.
+    parent = multiprocessing.parent_process()
+    while parent and parent.is_alive() and (os.name == "nt" or os.getppid() == pid):
         time.sleep(0.3)
     os._exit(1)
 
 
-def _begin_worker(problem: Problem | bytes) -> None:
+def _begin_worker(problem: Problem | bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_watch_parent, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_watch_parent, args=(parent,), daemon=True).start()
     _inherited[:] = [cloudpickle.loads(problem) if isinstance(problem, bytes) else problem]
 
 
@@ -76,71 +114,81 @@ def _remote_step(payload: bytes, start: Start, deadline: float) -> Start:
     return _guarded_step(_received.problem, start, deadline)
 
 
+def _reason(error: BaseException) -> str:
+    first_line = str(error).partition("\n")[0][:200].rstrip(".")
+    return f"{type(error).__name__}: {first_line}".removesuffix(": ")
+
+
 class Workers:
     """`notes` collects what went wrong with them."""
 
     def __init__(self, problem: Problem, cores: int, executor: futures.Executor | None) -> None:
         self._problem, self._cores, self._executor = problem, cores, executor
         self._in_process = cores == 1 and executor is None
-        self._payload = cloudpickle.dumps(problem) if executor else b""
+        self._payload = b"" if executor is None else _pickled(problem)
         self._pool: futures.ProcessPoolExecutor | None = None
         self._pending: dict[futures.Future[Start], Start] = {}
         self.notes: list[str] = []
 
-    def _submit(self, start: Start, deadline: float) -> futures.Future[Start]:
-        if self._executor is not None:
+    def _submit(self, start: Start, deadline: float, remote: bool) -> futures.Future[Start]:
+        if remote and self._executor is not None:
             return self._executor.submit(_remote_step, self._payload, start, deadline)
         if self._pool is None:
-            forks = sys.platform == "linux"
+            problem = self._problem if _START_METHOD == "fork" else _pickled(self._problem)
+            context = multiprocessing.get_context(_START_METHOD)
             self._pool = futures.ProcessPoolExecutor(
-                self._cores,
-                multiprocessing.get_context("fork" if forks else "spawn"),
-                _begin_worker,
-                (self._problem if forks else cloudpickle.dumps(self._problem),),
+                self._cores, context, _begin_worker, (problem, os.getpid())
             )
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _script_hidden():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             return self._pool.submit(_local_step, start, deadline)
 
     def _attempt(
-        self, starts: Sequence[Start], deadline: float, lost: list[tuple[Start, str]]
+        self, starts: Sequence[Start], deadline: float, lost: list[tuple[Start, str]], remote: bool
     ) -> Iterator[Start]:
+        # An executor may fail in any way that it likes; our own pool only by breaking.
+        refusals = Exception if remote else RuntimeError
         for start in starts:
             try:
-                self._pending[self._submit(start, deadline)] = start
-            except RuntimeError as error:
-                lost.append((start, type(error).__name__))
+                self._pending[self._submit(start, deadline, remote)] = start
+            except refusals as error:
+                lost.append((start, _reason(error)))
         while self._pending:
-            done, _ = futures.wait(self._pending, 0.2, futures.FIRST_COMPLETED)
-            for future in done:
+            futures.wait(self._pending, 0.2, futures.FIRST_COMPLETED)
+            # `wait` overlooks the futures that an executor cancels as it shuts down.
+            for future in [future for future in self._pending if future.done()]:
                 start = self._pending.pop(future)
                 try:
                     finished = future.result()
-                except (Exception, futures.CancelledError) as error:
-                    lost.append((start, type(error).__name__))
+                except (Exception, SystemExit) as error:
+                    lost.append((start, _reason(error)))
                 else:
                     yield finished
-            if time.time() > deadline + 0.7:  # a step that cannot stop in time is abandoned
-                self.close()
+            if self._pending and time.time() > deadline + 0.7:
+                self.close()  # a step that cannot stop in time is abandoned
 
     def advance(self, starts: Sequence[Start], deadline: float) -> Iterator[Start]:
         """Step each start once, and yield them as they finish."""
-        if self._in_process or (
-            self._executor is None and multiprocessing.current_process().daemon
-        ):
+        remote, may_fork = self._executor is not None, not multiprocessing.current_process().daemon
+        if self._in_process or not (remote or may_fork):
             yield from (_guarded_step(self._problem, start, deadline) for start in starts)
             return
         lost: list[tuple[Start, str]] = []
-        yield from self._attempt(starts, deadline, lost)
+        yield from self._attempt(starts, deadline, lost, remote)
         if lost:
-            where = " on local cores" if self._executor else ""
-            self.notes.append(f"A worker died ({lost[0][1]}); its starts were run again{where}.")
+            where = " on local cores" if remote else ""
+            note = f"A worker died or failed ({lost[0][1]}); its starts were run again{where}."
+            self.notes += [note] * (note not in self.notes)
             self.close()
+        if len(lost) == len(starts):  # an executor that still gets some work done is kept
             self._executor = None
         # One at a time, so that a start that kills its worker takes no other start with it.
         for start, _ in sorted(lost, key=lambda item: item[0].index):
+            if not may_fork:
+                yield _guarded_step(self._problem, start, deadline)
+                continue
             again: list[tuple[Start, str]] = []
-            yield from self._attempt([start], deadline, again)
+            yield from self._attempt([start], deadline, again, remote=False)
             if again:
                 self.close()
                 yield _failed(start, "its worker process died")

@@ -1,0 +1,85 @@
+"""Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.api.arguments import by_name
+from pymc_ace.api.columns import column_spellings
+from pymc_ace.api.frames import inputs_in
+from pymc_ace.api.reading import as_design, as_mapping
+from pymc_ace.arrays import Design
+from pymc_ace.errors import quoted
+from pymc_ace.model.compiler import CompiledModel, check_run_count
+from pymc_ace.model.structure import Structure
+from pymc_ace.results.result import Result
+
+
+@dataclass(frozen=True)
+class Given:
+    model: CompiledModel
+    design: Design
+    data: Design
+    n_runs: int
+
+
+def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
+    if both := [name for name in names if name in data]:
+        raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
+
+
+def _require_columns(model: CompiledModel, names: list[str], data: Any, role: str) -> None:
+    """A forgotten column must not fall back on the model's placeholder."""
+    inputs = model.inputs
+    for name in inputs.needed:
+        supplied = name in names or name in data or name in inputs.counts | inputs.indices
+        if name in model.runs.axes and not supplied:
+            headers = column_spellings(model.structure, name, model.runs.axes[name])
+            raise ValueError(
+                f"The table in {role} lacks the column {quoted(h[0] for h in headers)}, which the "
+                f"model needs in every row. Add it, or pass {name!r} in `data=`."
+            )
+
+
+class DesignReader:
+    """Reads designs for one model, compiling it once for each set of inputs."""
+
+    def __init__(self, model: Any, data: Any, posterior: Any) -> None:
+        self._structure, self._posterior = Structure(model), posterior
+        self._data = by_name(data, "`data`")
+        self._structure.check_data_names(self._data, "`data`")
+        self._models: dict[tuple[str, ...], CompiledModel] = {}
+
+    def _names(self, given: Any, role: str) -> list[str]:
+        if isinstance(given, pd.DataFrame):
+            return inputs_in(given, self._structure, self._data)
+        names = list(as_mapping(given, role))
+        self._structure.check_data_names(names, role)
+        return [name for name in self._structure.data if name in names]
+
+    def read(self, given: Any, role: str) -> Given:
+        names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
+        if tuple(names) not in self._models:
+            self._models[tuple(names)] = CompiledModel(self._structure, names, self._posterior)
+        model = self._models[tuple(names)]
+        data = (given.data if isinstance(given, Result) else {}) | self._data
+        if is_table:
+            # A table's own columns, such as its blocks, follow its rows in whatever order they are.
+            data = {name: values for name, values in data.items() if name not in names}
+            _require_columns(model, names, data, role)
+        refuse_overlap(names, data, role)
+        arrays = as_design(given, model, names, data, role)
+        n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
+        n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
+        check_run_count(n_runs)
+        design = model.inputs.checked(arrays, n_runs, role)
+        for name in (name for name in names if name in self._data):
+            if np.ndim(self._data[name]) == 0 and (design[name] != self._data[name]).any():
+                raise ValueError(
+                    f"`data` sets {name!r} to {self._data[name]}, but its column in {role} holds "
+                    "other values. Keep it in one of them."
+                )
+        return Given(model, design, model.inputs.checked(data, n_runs, "`data`"), n_runs)

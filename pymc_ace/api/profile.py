@@ -1,0 +1,141 @@
+"""Work out the loss along one coordinate of a design, for its plot."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_ace.api.arguments import as_seed, by_name, warn_of
+from pymc_ace.api.evaluate import check_valid
+from pymc_ace.api.given import DesignReader
+from pymc_ace.api.setup import Setup, set_up
+from pymc_ace.errors import quoted
+from pymc_ace.losses.base import Loss, Sizes
+from pymc_ace.losses.objective import ModelObjective
+from pymc_ace.plots.profile import Profile, draw_profile
+from pymc_ace.search.workers import single_blas_thread
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 21
+
+
+def _locate(setup: Setup, coordinate: Any) -> tuple[int, str]:
+    """The coordinate's place in the search's vector, and its name for the axis."""
+    key, *position = coordinate if isinstance(coordinate, tuple) and coordinate else [coordinate]
+    name = str(getattr(key, "name", key))
+    if name not in setup.space.indices:
+        raise ValueError(
+            f"`coordinate` must begin with an input in `space` ({quoted(setup.space.indices)}), "
+            f"as in ('x', 0); got {coordinate!r}."
+        )
+    index = setup.space.indices[name]
+    if len(position) != index.ndim:
+        raise ValueError(
+            f"{name!r} has shape {index.shape}, so `coordinate` must look like "
+            f"{(name, *[0] * index.ndim)}; got {coordinate!r}."
+        )
+    places, shown = [], []
+    for axis, (item, length) in enumerate(zip(position, index.shape, strict=True)):
+        labels = list(setup.study.structure.labels(name, axis) or ())
+        labels = labels if len(labels) == length and isinstance(labels[0], str) else []
+        if isinstance(item, Integral) and -length <= int(item) < length:
+            places.append(int(item) % length)
+        elif item in labels:
+            places.append(labels.index(item))
+        else:
+            raise ValueError(
+                f"{item!r} in `coordinate` is not on axis {axis} of {name!r}. Give a position "
+                f"from 0 to {length - 1}{f', or one of {quoted(labels)}' if labels else ''}."
+            )
+        shown.append(str(labels[places[-1]] if labels else places[-1]))
+    return int(index[tuple(places)]), f"{name}[{', '.join(shown)}]" if shown else name
+
+
+def _profile(setup: Setup, coordinate: Any, seed: int) -> Profile:
+    space, loss, x = setup.space, setup.loss, setup.feasible
+    at, label = _locate(setup, coordinate)
+    if not space.width[at]:
+        raise ValueError(f"`space` holds {label} at {x[at]:g}. Give it a range to move in.")
+    design = space.unpack(x)
+    check_valid(loss, design)
+    spread = np.linspace(space.lower[at], space.upper[at], _POINTS)
+    if space.is_discrete[at]:
+        levels = space.levels[at]
+        spread = levels[np.linspace(0, len(levels) - 1, 2 * _POINTS).round().astype(int)]
+    settings = np.unique(np.r_[spread, x[at]])
+    sample = ModelObjective(loss, space, Sizes(), loss.plan(design, Sizes(), seed)).sample(seed, 1)
+    losses = np.array([sample.losses(moved).mean() for moved in space.moved(x, at, settings)])
+    current = int(np.searchsorted(settings, x[at]))
+    return Profile(label, settings, losses, current, space.is_discrete[at], loss.name, loss.unit)
+
+
+def plot_profile(
+    design: Any,
+    coordinate: str | tuple[Any, ...],
+    *,
+    space: Mapping[str, Any],
+    loss: Loss | str = "sil",
+    data: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    model: Any = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> "Axes":
+    """Draw the loss as one setting moves over its range and the rest of the design stays put.
+
+    The points are estimates on common draws, and the curve is their Gaussian-process emulator.
+
+    Parameters
+    ----------
+    design
+        A dict from `pm.Data` name to array, a run sheet, or a `Result`.
+    coordinate
+        An input's name and then a position on each of its axes: ``("dose", 0)`` is the first run's
+        dose, and ``("X", 2, "time")`` the third run's entry in the column labelled ``"time"``.
+    space
+        As in `optimize`.
+    loss, data, posterior, model, random_seed
+        As in `evaluate`.
+    ax
+        Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm
+    >>> with pm.Model():
+    ...     x = pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", pm.Normal("slope") * x, 1.0, observed=np.zeros(2))
+    ...     ax = plot_profile({"x": [1, 0.5]}, ("x", 1), space={"x": (-1, 1)}, random_seed=1)
+    >>> ax.get_xlabel()
+    'x[1]'
+    """
+    seed, domains = as_seed(random_seed), by_name(space, "`space`")
+    given = DesignReader(model, data, posterior).read(design, "the design")
+    # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
+    held = {name: values for name, values in given.design.items() if name not in domains}
+    with single_blas_thread(), np.errstate(all="ignore"):
+        try:
+            setup = set_up(
+                domains,
+                loss,
+                n_runs=given.n_runs,
+                data=given.data | held,
+                posterior=posterior,
+                start={name: values for name, values in given.design.items() if name in domains},
+                fixed=None,
+                constraints=(),
+                model=model,
+            )
+        except ValueError as error:
+            error.args = (str(error).replace("`start`", "the design"),)
+            raise
+        profile = _profile(setup, coordinate, seed)
+    warn_of(setup.study.notes)
+    return draw_profile(profile, ax)
