@@ -8,8 +8,9 @@ from scipy import special
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import Linearisation
-from pymc_ace.losses.laplace import Posteriors
-from pymc_ace.losses.proposals import Mixture, Proposal, degrees_of_freedom, fit_mixture
+from pymc_ace.losses.funnel import Funnel, fit_funnel
+from pymc_ace.losses.laplace import Posteriors, find_modes
+from pymc_ace.losses.mixture import Mixture, degrees_of_freedom, fit_mixture
 from pymc_ace.losses.scorers import Scorer
 from pymc_ace.losses.simulated import (
     InnerDraws,
@@ -24,6 +25,28 @@ from pymc_ace.model.program import Values
 
 _BLOCK = 2**18  # array elements at a time, in a full estimate
 _SATURATED = 0.3  # past this share, draws from the other runs' posterior cannot rank a new run
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """How to fit an importance distribution, starting from the generating parameters.
+
+    Attributes
+    ----------
+    components
+        Of a mixture, for posteriors with several modes. 0 takes the prior itself.
+    scales
+        Rows that set the spread of the others. If there are any, the posterior is a funnel.
+    steps
+        The most Newton steps.
+    flat
+        Work with uniform variables on their own scale.
+    """
+
+    components: int = 1
+    scales: tuple[int, ...] = ()
+    steps: int = 25
+    flat: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,16 +100,15 @@ class Importance(SimulatedSurface):
 
     def posteriors(self, setting: Setting) -> Posteriors:
         observed = self.experiment.simulate(self.parameters, setting, self.noise)
-        size = len(self.fitted)
-        prior = np.ones((size, 1)), np.zeros((size, self.outer))
-        return Posteriors(
-            self.experiment, setting, observed, self.fitted, *prior, self.proposal.flat
-        )
+        return Posteriors(self.experiment, setting, observed, self.fitted, self.proposal.flat)
 
-    def _mixture(self, posteriors: Posteriors) -> Mixture | None:
+    def _mixture(self, posteriors: Posteriors) -> Mixture | Funnel | None:
         if not len(self.fitted):
             return None
-        return fit_mixture(posteriors, self.truth, self.free, self.proposal)
+        main = find_modes(posteriors, self.truth, self.proposal.steps)
+        if self.proposal.scales:
+            return fit_funnel(posteriors, main, self.proposal.scales)
+        return fit_mixture(posteriors, main, self.free, self.proposal.components)
 
     def _random_numbers(self, block: slice) -> tuple[Array, ...]:
         key = block.start or 0
@@ -105,16 +127,15 @@ class Importance(SimulatedSurface):
             self._standard[key] = numbers
         return numbers
 
-    def _particles(self, mixture: Mixture | None, block: slice) -> Particles:
+    def _particles(self, mixture: Mixture | Funnel | None, block: slice) -> Particles:
         standard, choices, unfitted = self._random_numbers(block)
         z = np.repeat(self.truth[:, block, None], self.inner + 1, axis=2)
         z[self._unfitted, :, 1:] = unfitted
         log_ratio = np.zeros(z.shape[1:])
         if mixture is not None:
-            part = Mixture(mixture.modes[block], mixture.factors[block], mixture.weights[block])
             own = self.truth[self.fitted, block].T[:, :, None]
-            drawn = np.concatenate([own, part.sample(standard, choices)], axis=2)
-            log_ratio = -0.5 * np.einsum("bik,bik->bk", drawn, drawn) - part.log_density(drawn)
+            drawn, log_density = mixture.draw(block, own, standard, choices)
+            log_ratio = -0.5 * np.einsum("bik,bik->bk", drawn, drawn) - log_density
             z[self.fitted] = drawn.swapaxes(0, 1)
             for row in np.intersect1d(self._uniform, self.fitted):
                 inside = np.clip(z[row], -UNIFORM_WIDTH / 2, UNIFORM_WIDTH / 2)

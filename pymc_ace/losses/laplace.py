@@ -11,53 +11,45 @@ from pymc_ace.model.information import STEP, difference_slopes, information_root
 from pymc_ace.model.program import Values
 
 _CLOSE_ENOUGH = 0.01  # the squared distance to the mode, in standard deviations
-_LARGEST_BATCH = 2**21  # array elements
+_LARGEST_BATCH = 2**20  # array elements
 
 
 @dataclass(frozen=True)
 class Posteriors:
-    """Unnormalised posteriors of the `rows` of the noise, one for each column of `observed`.
-
-    Their prior is normal with `precision` (rows, 1) and `mean` (rows, columns).
-    """
+    """Unnormalised posteriors of the `rows` of the noise, one for each column of `observed`."""
 
     experiment: Experiment
     setting: Setting
     observed: Values
     rows: Array
-    precision: Array
-    mean: Array
     flat: bool = False
 
     def columns(self, which: Array | slice) -> "Posteriors":
-        observed = {name: y[..., which] for name, y in self.observed.items()}
-        return replace(self, observed=observed, mean=self.mean[:, which])
+        return replace(self, observed={name: y[..., which] for name, y in self.observed.items()})
 
     def log_likelihood(self, parameters: Values, times: int = 1) -> Array:
         """With `times` sets of parameters for each posterior, one after another."""
         observed = repeat_draws(self.observed, times)
         state = self.experiment.state(parameters, self.setting, observed)
-        count = self.mean.shape[1] * times
+        count = next(iter(observed.values())).shape[-1]
         return self.experiment.log_likelihood(state, self.setting, count).sum(0)
 
-    def log_prior(self, z: Array, times: int = 1) -> Array:
-        offset = z[self.rows] - np.repeat(self.mean, times, -1)
-        return -0.5 * (self.precision * offset**2).sum(0)
-
     def log_density(self, z: Array, times: int = 1) -> Array:
-        value = self.log_likelihood(self.experiment.draw(z, self.flat), times) + self.log_prior(
-            z, times
-        )
-        return np.where(np.isfinite(value), value, -np.inf)
+        value = self.log_likelihood(self.experiment.draw(z, self.flat), times)
+        return np.where(np.isfinite(value), value - 0.5 * np.square(z[self.rows]).sum(0), -np.inf)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Modes (all rows, columns), Cholesky factors of the precision, and the log-density there."""
+    """Modes (all rows, columns), Cholesky factors of the precision, and the log-density there.
+
+    `arrived` is false where the search stalled or ran out of steps.
+    """
 
     mode: Array
     factor: Array
     height: Array
+    arrived: Array
 
     @property
     def log_determinant(self) -> Array:
@@ -74,14 +66,16 @@ def _scoring(posteriors: Posteriors, z: Array, _factor: Array | None) -> tuple[A
         experiment.state(moved, setting, tiled), setting, count * len(rows)
     )
     gradient = (after.sum(0).reshape(-1, count) - posteriors.log_likelihood(here)) / STEP
-    gradient -= posteriors.precision * (z[rows] - posteriors.mean)
+    gradient -= z[rows]
     slopes = difference_slopes(experiment, here, moved, posteriors.setting, len(rows))
     roots = information_roots(
         experiment, here, posteriors.setting, slopes, (count, len(rows)), 0, posteriors.observed
     )
     roots = np.nan_to_num(roots.swapaxes(0, 1).reshape(len(rows), -1, count), posinf=0, neginf=0)
-    precision = arrays.gram(roots) + arrays.identity(len(rows)) * posteriors.precision[:, None]
-    floor = np.maximum(posteriors.precision, 1e-13 * arrays.diagonal(precision))
+    precision = arrays.gram(roots) + arrays.identity(len(rows))
+    # A forward difference lags by half a step's curvature, which a narrow ridge would magnify.
+    gradient += STEP / 2 * arrays.diagonal(precision)
+    floor = np.maximum(1, 1e-13 * arrays.diagonal(precision))
     return gradient, arrays.cholesky(precision, floor)
 
 
@@ -108,7 +102,7 @@ def _secants(posteriors: Posteriors, z: Array, factor: Array | None) -> tuple[Ar
     precision = arrays.gram(arrays.matmul(factor, roots.transpose(1, 2, 0)))
     precision += 0.05 * arrays.identity(size)
     gradient = arrays.matmul(factor, ((ahead - behind).T / (2 * step))[:, None])[:, 0]
-    floor = np.maximum(0.5 * posteriors.precision, 1e-13 * arrays.diagonal(precision))
+    floor = np.maximum(0.5, 1e-13 * arrays.diagonal(precision))
     return gradient, arrays.cholesky(precision, floor)
 
 
@@ -124,10 +118,16 @@ def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
     if count > batch:
         parts = [slice(first, first + batch) for first in range(0, count, batch)]
         fits = [find_modes(posteriors.columns(part), start[:, part], steps) for part in parts]
-        return Fit(*(np.concatenate(a, -1) for a in zip(*map(_fields, fits), strict=True)))
+        return Fit(
+            *(
+                np.concatenate(a, -1)
+                for a in zip(*(vars(fit).values() for fit in fits), strict=True)
+            )
+        )
 
     z, height = start.copy(), posteriors.log_density(start)
     factor, active = np.empty((len(rows), len(rows), count)), np.arange(count)
+    arrived = np.zeros(count, bool)
     local = _scoring if experiment.is_fast else _secants
     known = None if experiment.is_fast else _secants(posteriors, z, None)[1]
     for _ in range(steps):
@@ -138,6 +138,7 @@ def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
         move = arrays.solve_upper(arrays.transpose(fresh), whitened)[:, 0]
         move /= np.maximum(np.abs(move).max(0) / 2, 1)
         trying = np.flatnonzero(np.square(whitened).sum((0, 1)) > _CLOSE_ENOUGH)
+        arrived[active] = np.square(whitened).sum((0, 1)) < 0.5
         improved = np.zeros(len(active), bool)
         for length in (1, 0.4, 0.1, 0.02):
             if not len(trying):
@@ -154,8 +155,4 @@ def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
         if not len(active):
             break
     usable = np.isfinite(factor).all((0, 1))
-    return Fit(z, np.where(usable, factor, arrays.identity(len(rows))), height)
-
-
-def _fields(fit: Fit) -> tuple[Array, Array, Array]:
-    return fit.mode, fit.factor, fit.height
+    return Fit(z, np.where(usable, factor, arrays.identity(len(rows))), height, arrived)

@@ -18,7 +18,7 @@ from pymc_ace.losses.base import (
     standard_error,
 )
 from pymc_ace.losses.guide import normal_surface
-from pymc_ace.losses.proposals import Proposal
+from pymc_ace.losses.importance import Proposal
 from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates, valid_mean
 from pymc_ace.losses.scorers import Variance
 from pymc_ace.losses.selection import (
@@ -71,19 +71,21 @@ class MonteCarloLoss(ExpectedLoss):
         def shortfall(method: Method) -> float:
             report = method.pilot(design, seed)
             gain = valid_mean(report.losses) if len(self.parts) == 1 else 0.0
-            return self._bias_bound(method, report) / (0.3 * self._tolerance(np.nan_to_num(gain)))
+            # Costly draws leave a larger standard error anyway, so less bias is not worth more.
+            wanted = (0.3 if method.cost < 3e-4 else 0.8) * self._tolerance(np.nan_to_num(gain))
+            return self._bias_bound(method, report) / wanted
 
         shared, lack = None, np.inf
         if part.can_share_draws and len(self.parts) == 1:
             lack = shortfall(Method(part, _PILOT_INNER))
-            inner = _power_of_two(4 * _PILOT_INNER * lack, 2048, 32768)
-            shared = Method(part, inner)
+            inner = _power_of_two(4 * _PILOT_INNER * lack, 8192, 32768)
+            shared = Method(part, inner, extrapolates=self.wrap is None)
             lack = shortfall(shared) if 1 < lack < 12 else lack
             if lack <= 1.5:
                 return shared
         elif part.can_share_draws and not part.can_be_fitted:
             return Method(part, 2048, Proposal(0))
-        ladder = importance_ladder(part, design, seed, (128, 512, 2048))
+        ladder = importance_ladder(part, design, seed, (128, 512, 2048), (48, 128))
         method, least = first_adequate(ladder, shortfall)
         if shared and lack >= 12 and least > 1:
             lack = shortfall(shared)
@@ -211,7 +213,8 @@ class MonteCarloLoss(ExpectedLoss):
         methods = [self._search_method(part, design, sizes, seed) for part in self.parts]
         shares = methods[0].proposal is None
         width = methods[0].inner * (experiment.n_values + experiment.size)
-        outer = sizes.outer or (512 if shares else _power_of_two(2**21 / width, 32, 256))
+        affordable = min(2**21 / width, 0.02 / sum(method.cost for method in methods))
+        outer = sizes.outer or (512 if shares else _power_of_two(affordable, 32, 256))
         each = outer * sum(method.cost for method in methods)
         by_run = all(part.experiment.by_run for part in self.parts) and not self.wrap
         continuous = follows_the_design(experiment) and derivative_step(experiment) < 1e-3
@@ -245,7 +248,7 @@ class MonteCarloLoss(ExpectedLoss):
             if lack < limit or sizes.estimator or not part.can_be_fitted:
                 return Method(part, _power_of_two(2048 * 3 * lack / limit, 256, 2048))
         first = sizes.inner or (64 if self.wrap else 24)
-        ladder: Iterator[Method] = importance_ladder(part, design, seed, (first, 64, 128))
+        ladder: Iterator[Method] = importance_ladder(part, design, seed, (first, 64, 128), (12,))
         method, least = first_adequate(ladder, lambda method: share(method) / 0.25)
         if (
             shares

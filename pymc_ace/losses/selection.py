@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import SignedSum, Surface
-from pymc_ace.losses.importance import Importance
+from pymc_ace.losses.funnel import grid_size, scale_rows
+from pymc_ace.losses.importance import Importance, Proposal
 from pymc_ace.losses.laplace import Posteriors, evaluations_per_step
-from pymc_ace.losses.nested import Nested
-from pymc_ace.losses.proposals import Proposal, missed_mass, scale_rows
+from pymc_ace.losses.mixture import missed_mass
+from pymc_ace.losses.nested import Extrapolated, Nested
 from pymc_ace.losses.replicates import valid_mean
 from pymc_ace.losses.scorers import Scorer
 from pymc_ace.losses.simulated import Report, SimulatedSurface
@@ -50,6 +51,7 @@ class Method:
     inner: int
     proposal: Proposal | None = None
     missed: float = 0.0  # nats that modes not yet found may add to the error
+    extrapolates: bool = False
 
     @property
     def name(self) -> str:
@@ -58,13 +60,17 @@ class Method:
     def surface(self, outer: int, seed: int, corrected: bool = False) -> SimulatedSurface:
         experiment, scorer = self.part.experiment, self.part.scorer
         if self.proposal is None:
-            return Nested(experiment, scorer, outer, self.inner, seed)
+            return (Extrapolated if corrected and self.extrapolates else Nested)(
+                experiment, scorer, outer, self.inner, seed
+            )
         sizes = (outer, self.inner)
         return Importance(experiment, scorer, self.part.free, self.proposal, sizes, seed, corrected)
 
     def pilot(self, design: Design, seed: int) -> Report:
-        plain = replace(self, part=replace(self.part, scorer=None))
-        draws = _PILOT_DRAWS * (2 if self.proposal is None else 1)
+        plain = replace(self, part=replace(self.part, scorer=None), extrapolates=False)
+        draws = (
+            _PILOT_DRAWS * 2 if self.proposal is None else _PILOT_DRAWS // (1 + (self.cost > 1e-3))
+        )
         return plain.surface(draws, seed, corrected=True).report(design)
 
     @property
@@ -76,8 +82,10 @@ class Method:
             return self.inner * (0.8 + 0.06 * experiment.n_values + 0.03 * min(features, 30)) * 1e-9
         one = 60 + 20 * experiment.size + (12 if experiment.is_fast else 45) * experiment.n_values
         components = self.proposal.components
-        steps = min(self.proposal.steps, 4 if components == 1 else 7)
-        fitting = components * steps * (evaluations_per_step(experiment, size) * one + size**3)
+        steps = 4 + 6 * (components - 1) if components else 0
+        if self.proposal.scales:
+            steps += 2 * (2 * grid_size(len(self.proposal.scales)) + self.inner)
+        fitting = steps * (evaluations_per_step(experiment, size) * one + size**3)
         averaged = (
             40 if getattr(getattr(self.part.scorer, "quantities", None), "averages", 0) else 1
         )
@@ -110,36 +118,35 @@ def _single_fit(part: Part, design: Design, seed: int) -> Proposal:
     return min(Proposal(), Proposal(flat=True), key=gap)
 
 
-def _mode_search(part: Part, design: Design, seed: int) -> tuple[Proposal, float]:
-    """A proposal with enough restarts to find the modes that matter, and what it may still miss."""
-    single = _single_fit(part, design, seed)
-    if part.has_steps:
-        return replace(single, components=8), 0.0
-    posteriors, truth = _posteriors(part, design, single, seed)
-    if missed_mass(posteriors, truth, part.free, 7)[-1] < 0.005:
-        return single, 0.0
-    found = missed_mass(posteriors, truth, part.free, 63)
+def _mode_search(posteriors: Posteriors, truth: Array, free: Array) -> tuple[int, float]:
+    """Enough restarts to find the modes that matter, and the nats that they may still miss."""
+    if missed_mass(posteriors, truth, free, 7)[-1] < 0.005:
+        return 1, 0.0
+    found = missed_mass(posteriors, truth, free, 63)
     components = next((n for n in (8, 16) if found[-1] - found[n - 1] < 0.01), 32)
-    return replace(single, components=components), float(found[-1] - found[components - 1])
+    return components, float(found[-1] - found[components - 1])
 
 
 def importance_ladder(
-    part: Part, design: Design, seed: int, inner: Sequence[int]
+    part: Part, design: Design, seed: int, inner: Sequence[int], in_funnel: Sequence[int]
 ) -> Iterator[Method]:
     """Importance samplers in order of cost, for `inner` = three rising numbers of draws."""
     if part.can_be_fitted:
-        proposal, missed = _mode_search(part, design, seed)
-        is_single = proposal.components == 1
-        yield from (
-            Method(part, n, proposal, missed) for n in (inner[:2] if is_single else inner[1:])
+        single = _single_fit(part, design, seed)
+        posteriors, truth = _posteriors(part, design, single, seed)
+        components, missed = (
+            (8, 0.0) if part.has_steps else _mode_search(posteriors, truth, part.free)
         )
-        if is_single:
-            rows = scale_rows(*_posteriors(part, design, proposal, seed))
-            components = 13 if len(rows) == 1 else 25
-            funnel = replace(proposal, components=components, anchored=rows, steps=8)
-            yield from (Method(part, count, funnel) for count in inner[1:])
+        for count in inner[:2] if components == 1 else inner[1:]:
+            yield Method(part, count, replace(single, components=components), missed)
+        if len(posteriors.rows) > 1 and not part.has_steps:
+            scales = scale_rows(posteriors, truth)
+            rest = np.setdiff1d(posteriors.rows, scales)
+            missed = float(missed_mass(replace(posteriors, rows=rest), truth, rest, 7)[-1])
+            for count in in_funnel:
+                yield Method(part, count, replace(single, scales=scales, steps=6), missed)
     if not part.can_share_draws:
-        yield from (Method(part, 2 * count, Proposal(0)) for count in inner[1:])
+        yield from (Method(part, 2 * n, Proposal(0)) for n in inner[1 + part.can_be_fitted :])
 
 
 def first_adequate(
@@ -147,10 +154,15 @@ def first_adequate(
 ) -> tuple[Method | None, float]:
     """The first method whose shortfall is at most 1, or else the one with the least."""
     best, least = None, np.inf
+    hopeless = []
     for method in methods:
+        if method.proposal in hopeless:
+            continue
         # A costlier method has to be clearly better.
         if (value := shortfall(method)) < 0.8 * least or best is None:
             best, least = method, value
+        if value > 10:  # more draws from the same proposal would not be enough
+            hopeless.append(method.proposal)
         if least <= 1:
             break
     return best, least

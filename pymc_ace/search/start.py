@@ -16,7 +16,8 @@ from pymc_ace.search.sweep import sweep
 from pymc_ace.space.feasible import descend, make_feasible
 from pymc_ace.space.space import Space
 
-_GUIDED_SWEEPS = 3
+_GUIDED_SWEEPS = 2
+_DEAR_SWEEP = 5.0  # seconds, by formula
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,12 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     return space.nearest(np.where(chosen, fresh, x))
 
 
-def improve(context: Context, x: Array) -> Array:
+def improve(context: Context, x: Array, dear: bool = False) -> Array:
     """A sweep, point exchange and polish, all on fresh draws. Refinement needs only the polish."""
     method, space = context.method, context.space
     sample = context.fresh_sample(context.level if context.objective.exact else 0)
     judge = Judge(context, sample)
-    polishes = method.polish and context.objective.differentiable and not space.is_discrete.any()
+    polishes = method.polish and context.objective.differentiable and (dear or not space.is_discrete.any())
     if not (context.level and polishes):
         x = sweep(context, sample, judge, x)
         if method.point_exchange:
@@ -120,10 +121,12 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
     x = problem.fallback if x is None else x
     before = problem.monitor.losses(x)
 
-    guide = objective.guide() if start.guided else None
+    guide = objective.guide() if start.guided and not start.level else None
+    # Where sweeps on the loss itself would take minutes, the guide's stand in until refinement.
+    dear = objective.cost * len(space.free) > _DEAR_SWEEP and method.early_stopping
     moved = x
     if guide is None:
-        moved = improve(context, x)
+        moved = improve(context, x, dear)
     else:
         for _ in range(_GUIDED_SWEEPS):
             moved = improve(replace(context, objective=guide), moved)
@@ -134,7 +137,7 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
         gain = before - after
         noise = 0 if objective.exact or len(gain) < 2 else gain.std() / np.sqrt(len(gain))
         wanted = method.tolerance * problem.scale(after.mean()) / 4**start.level
-        converged = bool(gain.mean() <= max(wanted, noise)) and guide is None
+        converged = bool(gain.mean() <= max(wanted, noise)) if guide is None else dear
         if gain.mean() < -2 * noise or np.isinf(after.mean()) > np.isinf(before.mean()):
             moved, after = x, before
     trace = (*(start.trace or (float(before.mean()),)), float(after.mean()))
