@@ -8,6 +8,7 @@ from scipy import special
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model import index_rules
 from pymc_ace.model.graphs import Node, class_names, is_a, is_array, is_discrete
 from pymc_ace.model.scalar_rules import elementwise
@@ -26,14 +27,14 @@ def _same_draws(values: tuple[Array, ...]) -> list[Array]:
     return [np.broadcast_to(value, (*value.shape[:-1], draws)) for value in values]
 
 
-def _axes(node: Node) -> tuple[int, ...]:
+def reduced_axes(node: Node) -> tuple[int, ...]:
     axis, ndim = node.op.axis, node.inputs[0].type.ndim
     return tuple(range(ndim)) if axis is None else tuple(a % ndim for a in np.atleast_1d(axis))
 
 
 def _along_axes(function: Function) -> Callable[[Node], Function]:
     def make(node: Node) -> Function:
-        axes = _axes(node)
+        axes = reduced_axes(node)
         return lambda x: function(x, axis=axes)
 
     return make
@@ -136,13 +137,24 @@ def _extract_diagonal(node: Node) -> Function:
 
 
 def _argmax(node: Node) -> Function | None:
-    axes = _axes(node)
+    axes = reduced_axes(node)
     return (lambda x: x.argmax(axes[0])) if len(axes) == 1 else None
 
 
 def _shape_entry(node: Node) -> Function:
     axis = node.op.i
     return lambda x: np.array([x.shape[axis]])
+
+
+def _if_else(condition: Array, *branches: Array) -> list[Array]:
+    half = len(branches) // 2
+    if condition.size == 1:
+        return list(branches[:half] if condition.item() else branches[half:])
+    return [np.where(condition, a, b) for a, b in zip(branches, branches[half:], strict=False)]
+
+
+def _make_slice(*parts: Array | None) -> slice:
+    return slice(*(None if part is None else _lengths(part)[0] for part in parts))
 
 
 def _plain(function: Function) -> Callable[[Node], Function]:
@@ -175,6 +187,8 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "Split": _with_axis(1, lambda axis, x, n: np.split(x, np.cumsum(_lengths(n))[:-1], axis)),
     "SortOp": _with_axis(1, lambda axis, x: np.sort(x, axis)),
     "ExtractDiag": _extract_diagonal,
+    "IfElse": _plain(_if_else),
+    "MakeSlice": _plain(_make_slice),
     "CheckAndRaise": _plain(_check),
     **dict.fromkeys(
         ["SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"],
@@ -205,6 +219,15 @@ def draw_by_draw(node: Node) -> Function:
     nodes: dict[tuple[bool, ...], Node] = {}
 
     def one_draw(inputs: list[Any]) -> list[Any]:
+        try:
+            return perform(inputs)
+        except NotImplementedError:
+            raise UnsupportedModelError(
+                f"The model uses the operation {op}, which has no Python implementation. Give it "
+                "a `perform` method, or write it with pytensor.tensor functions."
+            ) from None
+
+    def perform(inputs: list[Any]) -> list[Any]:
         fractional = tuple(
             integer and bool(np.any(x % 1))
             for x, integer in zip(inputs, declared_whole, strict=True)
@@ -214,7 +237,7 @@ def draw_by_draw(node: Node) -> Function:
                 kind.clone(dtype="float64") if widen else kind
                 for kind, widen in zip(kinds, fractional, strict=True)
             ]
-            nodes[fractional] = op.make_node(*(kind() for kind in types))
+            nodes[fractional] = op.make_node(*(t() for t in types)) if any(fractional) else node
         typed = nodes[fractional]
         inputs = [
             np.array(x, dtype=v.type.dtype) if is_array(v) else x

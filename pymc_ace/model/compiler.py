@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model import priors
+from pymc_ace.model.array_rules import reduced_axes
 from pymc_ace.model.graphs import Variable, is_a
 from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors import Prior, Sampler
@@ -37,7 +38,12 @@ class CompiledModel:
         driven = [r for r in structure.responses if structure.sources([r]) & set(design_names)]
         reached = structure.sources(driven)
         for name in design_names:
-            if name not in reached or name in structure.observed_data:
+            if name in structure.observed_data:
+                raise ValueError(
+                    f"{name!r} is part of what the model observes, so it cannot be chosen. Leave "
+                    "it out, or move it from `observed=` into the distribution's parameters."
+                )
+            if name not in reached:
                 usable = structure.sources(structure.responses) & set(structure.data)
                 raise ValueError(
                     f"No response depends on {name!r}, so its values make no difference. Leave it "
@@ -98,20 +104,36 @@ class CompiledModel:
             }
             if inputs:
                 raise UnsupportedModelError(
-                    f"The prior of {name!r} depends on {quoted(sorted(inputs))}, so it would change "
-                    "with the design. Give it a fixed prior, and move that term to the likelihood."
+                    f"The prior of {name!r} depends on {quoted(sorted(inputs))}, so it would "
+                    "change with the design. Give it a fixed prior, and move that term to the "
+                    "likelihood."
                 )
 
     def _note_standardisation(self) -> None:
-        graphs = [self.structure.graphs[name] for name in self.responses + self.latents]
+        structure, runs = self.structure, self.runs
+        values = structure.old_values | runs.constants
+        longer = values | {
+            item.key: item.select(values[item.key], np.zeros(runs.count + 1, int))
+            for item in runs.inputs
+        }
         found = set()
-        for variable in ancestors(graphs):
+        for variable in ancestors([structure.graphs[n] for n in self.responses + self.latents]):
             node = variable.owner
-            if node and is_a(node.op, "Sum", "Max", "Min") and node.inputs[0].type.ndim:
-                used = self.structure.parents(node.inputs)
-                across_runs = node.op.axis is None or 0 in node.op.axis
-                if across_runs and used <= set(self.structure.data):
-                    found |= used & set(self.design_names)
+            if not (node and is_a(node.op, "Sum", "Max", "Min", "SortOp")):
+                continue
+            summarised = node.inputs[0]
+            used = structure.parents([summarised])
+            if not (used <= set(structure.data) and used & set(runs.axes)):
+                continue
+            program = self.program([summarised])
+            try:
+                [old], [new] = program(values), program(longer)
+            except (ValueError, IndexError, KeyError):  # it fits one number of runs only
+                found |= used & set(runs.axes)
+                continue
+            axes = range(old.ndim - 1) if is_a(node.op, "SortOp") else reduced_axes(node)
+            if any(old.shape[axis] != new.shape[axis] for axis in axes):
+                found |= used & set(runs.axes)
         if found:
             self.notes.append(
                 f"The model standardises {quoted(sorted(found))} by its own mean, sd or range, so "
@@ -122,13 +144,13 @@ class CompiledModel:
     def prior(
         self, data: Design, first: Mapping[str, Array], without: Collection[str], point: Design
     ) -> Prior:
-        # A prior's data keep their old values, unless new ones have the same shape.
+        # A prior that summarises the old runs stays as it was, however many new ones there are.
         values = self.structure.old_values | self.runs.constants
-        changed = {n: v for n, v in data.items() if v.shape == self.structure.shapes[n]}
+        changed = {n: v for n, v in data.items() if n not in self.runs.axes}
         names = [name for name in self.parameters if name not in without]
         used = self.structure.sources(names)
         variants = (*first.values(), *point.values(), *(changed[n] for n in changed if n in used))
-        key = (*names, *(array.tobytes() for array in variants))
+        key = (tuple(names), tuple(first), tuple(point), *(array.tobytes() for array in variants))
         if key not in self._priors:
             values |= {name: array[..., None] for name, array in changed.items()}
             arguments = (self.structure, self.keys, names, values)
@@ -151,6 +173,8 @@ class CompiledModel:
 
     def sampler(self, name: str) -> Sampler:
         priors.refuse_improper(self.structure, name)
+        if name in self.latents:
+            priors.refuse_restricted(self.structure, name)
         return Sampler(name, self.program([self.structure.graphs[name]]))
 
     def value_graphs(self, names: Sequence[str]) -> list[Variable]:

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import toposort
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.experiment import tile_draws
-from pymc_ace.model.graphs import Variable, is_array, is_discrete
+from pymc_ace.model.graphs import Variable, is_array, is_discrete, uses
 from pymc_ace.model.program import Program, Values
 
 DIRECTIONS = ("number of directions",)
@@ -29,6 +29,12 @@ class Derivative:
         design: Collection[str],
         subject: str,
     ) -> None:
+        self._values = Program(keys, outputs, design)
+        self._names = list(parameters)
+        self._slopes: Program | None = None
+        # PyTensor 2 gets this derivative of a scan wrong, and neither version has it for a product.
+        if uses(outputs, "Scan", "Prod"):
+            return
         directions = {name: variable.type() for name, variable in parameters.items()}
         wrt, tangents = list(parameters.values()), list(directions.values())
         try:
@@ -46,7 +52,7 @@ class Derivative:
             ) from error
         # What does not depend on the direction is computed once, not once for each direction.
         moving = set(tangents)
-        shared = {slope: None for slope in slopes}
+        shared = dict.fromkeys(slopes)
         for node in toposort(slopes, blockers=list(keys)):
             if not moving.isdisjoint(node.inputs):
                 moving.update(node.outputs)
@@ -56,26 +62,34 @@ class Derivative:
         inputs: dict[Variable, Hashable] = {v: k for k, v in enumerate(fixed)}
         inputs |= {tangent: ("d", name) for name, tangent in directions.items()}
         self._slopes = Program(inputs, slopes)
-        self._values = Program(keys, outputs, design)
-        self._names = list(parameters)
 
     def __call__(self, values: Values, _noise: object = None) -> list[Array]:
         """Outputs and directions have one block of draws for each of `values[DIRECTIONS]`."""
+        if self._slopes is None:
+            return self._differences(values)
         count = values[DIRECTIONS]
         slopes = self._slopes(values | tile_draws(dict(enumerate(self._fixed(values))), count))
         if all(np.isfinite(slope.sum()) for slope in slopes):
             return slopes
         # The chain rule gives 0 × inf in a branch that is not taken, or at the edge of a power.
-        draws = {k: v for k, v in values.items() if isinstance(k, str)}
-        step, tiled = 1e-6, values | tile_draws(draws, count)
+        return [
+            np.where(np.isfinite(slope), slope, difference)
+            for slope, difference in zip(slopes, self._differences(values), strict=True)
+        ]
+
+    def _differences(self, values: Values) -> list[Array]:
+        """Central differences, with steps in proportion to the parameter that moves."""
+        count = values[DIRECTIONS]
+        tiled = values | tile_draws({k: v for k, v in values.items() if isinstance(k, str)}, count)
+        moved = [flatten(np.abs(tiled[n] * values["d", n])).sum(0) for n in self._names]
+        size = np.sum(moved, axis=0).reshape(count, -1)
+        size = np.maximum(size, 1e-3 * np.median(size, axis=1, keepdims=True)).ravel()
+        step = 1e-5 * np.where(size > 0, size, 1)
         ahead, behind = (
             self._values(tiled | {n: tiled[n] + h * values["d", n] for n in self._names})
             for h in (step, -step)
         )
-        return [
-            np.where(np.isfinite(slope), slope, (up * 1.0 - down) / (2 * step))
-            for slope, up, down in zip(slopes, ahead, behind, strict=True)
-        ]
+        return [(up * 1.0 - down) / (2 * step) for up, down in zip(ahead, behind, strict=True)]
 
 
 def free_directions(draws: Values, count: int) -> tuple[Values, list[str]]:
@@ -96,7 +110,7 @@ def free_directions(draws: Values, count: int) -> tuple[Values, list[str]]:
             if constrained
             else np.eye(len(rows))
         )
-    owners = [name for name, basis in bases.items() for _ in basis.T]
+    owners = [str(name) for name, basis in bases.items() for _ in basis.T]
     directions: Values = {}
     for name, basis in bases.items():
         block = np.zeros((len(basis), len(owners)))

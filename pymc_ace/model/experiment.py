@@ -19,7 +19,7 @@ LATENT_NOISE = ("latent noise",)
 
 @dataclass(frozen=True)
 class Setting:
-    """All the data of one design. `runs` says whose noise each run takes, in a selection of runs."""
+    """All the data of one design. In a selection of runs, `runs` says whose noise each takes."""
 
     values: Values
     n_runs: int
@@ -114,7 +114,7 @@ class Experiment:
         return np.flatnonzero(changed)
 
     def draw(self, z: Array, flat: bool = False) -> Values:
-        """The parameters: all that can be drawn before the design is known. See `Noise` for `flat`."""
+        """All that can be drawn before the design is known. See `Noise` for `flat`."""
         count = len(self.prior.kinds)
         return self.prior(z[:count], flat) | ({LATENT_NOISE: z[count:]} if self.latents else {})
 

@@ -1,4 +1,4 @@
-"""The Fisher information on a model's parameters as declared, and the slopes of what it predicts."""
+"""The Fisher information on a model's parameters as declared, and its predictions' slopes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.derivatives import DIRECTIONS, free_directions
 from pymc_ace.model.experiment import Setting, repeat_draws
-from pymc_ace.model.graphs import is_random
+from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
 from pymc_ace.model.information import by_direction, information_roots
 from pymc_ace.model.program import Values
 from pymc_ace.model.quantities import Quantities
@@ -34,6 +34,20 @@ def _checked_point(study: Study, point: Mapping[str, Any]) -> dict[str, Array]:
     return checked
 
 
+def _support_bounds(rv: Variable) -> list[Variable]:
+    """The arguments of a distribution, and of those it is made from, that bound its values."""
+    bounds = []
+    for variable in value_sources([rv]):
+        node = variable.owner
+        if node and is_a(node.op, "TruncatedRV", "TruncatedNormalRV", "CensoredRV", "UniformRV"):
+            bounds += node.inputs[-2:]
+        elif node and is_a(node.op, "ParetoRV", "WaldRV"):
+            bounds.append(node.inputs[-1])
+        elif node and is_a(node.op, "TriangularRV"):
+            bounds += [node.inputs[-3], node.inputs[-1]]
+    return bounds
+
+
 class FisherModel:
     """Its parameters are the continuous free variables that enter the likelihood directly."""
 
@@ -52,6 +66,12 @@ class FisherModel:
                 "The likelihood has no continuous parameter, so there is no Fisher information. "
                 "Use the SIL or SEL loss."
             )
+        for name in model.responses:
+            if moving := structure.parents(_support_bounds(structure.graphs[name])) & {*self.names}:
+                raise UnsupportedModelError(
+                    f"The range of {name!r} moves with {quoted(sorted(moving))}, so the Fisher "
+                    "information does not describe what the data tell. Use the SIL or SEL loss."
+                )
         self.experiment = study.experiment(point=_checked_point(study, point))
         self.is_local = set(direct) <= set(point)
         count = 64 + 2 * max(int(np.prod(structure.shapes[name])) for name in self.names)
@@ -110,7 +130,7 @@ class FisherModel:
         return at
 
     def targets(self, parameters: Values, draws: int) -> Array | None:
-        """The slopes (parameters, targets, draws) of what is estimated, unless that is everything."""
+        """The slopes (parameters, targets, draws) of what is estimated, unless that is all."""
         if self._targets is None:
             return None
         size = len(self.owners)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import ancestors, walk
 
 Variable = Any
 Node = Any
@@ -30,12 +30,24 @@ def is_discrete(variable: Variable) -> bool:
     return not variable.type.dtype.startswith("float")
 
 
+def uses(outputs: Iterable[Variable], *names: str) -> bool:
+    """Whether any of these operations is in the graph, or in a graph inside it."""
+    ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
+    return any(is_a(op, *names) or uses(getattr(op, "inner_outputs", ()), *names) for op in ops)
+
+
+def holds_noise(outputs: Iterable[Variable]) -> bool:
+    """Whether the value of a random variable, not just its shape, reaches `outputs`."""
+    return any(v.owner and is_random(v.owner.op) for v in value_sources(outputs))
+
+
 def size_input(node: Node) -> Variable | None:
     """The `size` argument of a random variable's node, if it was given one."""
-    if is_a(node.op, "RandomVariable") or is_a(node.op, "TruncatedRV"):
+    op = getattr(node.op, "base_rv_op", node.op)  # a truncation's inputs start with its base's
+    if is_a(op, "RandomVariable"):
         size = node.inputs[1]
-    elif getattr(node.op, "extended_signature", None):
-        size = node.op.size_param(node)
+    elif getattr(op, "extended_signature", None):
+        size = op.size_param(node)
     else:
         return None
     return size if size is not None and is_array(size) else None
@@ -50,5 +62,5 @@ def _value_inputs(node: Node) -> list[Variable]:
 
 
 def value_sources(outputs: Iterable[Variable], stop: Collection[Variable] = ()) -> Iterator[Any]:
-    """The ancestors whose values, not just shapes, reach `outputs`, going no further than `stop`."""
+    """The ancestors whose values, not just shapes, reach `outputs`, as far back as `stop`."""
     return walk(outputs, lambda v: _value_inputs(v.owner) if v.owner and v not in stop else None)

@@ -16,7 +16,7 @@ def whole(x: Array) -> Array:
         return x
     if not np.array_equal(x, np.round(x)):
         raise IndexError(
-            "an index is not a whole number; give inputs that index an array ace.Levels([0, 1, ...])"
+            "an index is not a whole number; give an input that indexes ace.Levels([0, 1, ...])"
         )
     return x.astype(np.int64)
 

@@ -61,7 +61,7 @@ def _outcomes(
 ) -> Iterator[tuple[Values, Array]]:
     """Responses and weights that integrate over one response's distribution."""
 
-    def simulated(z: Array) -> Values:
+    def simulated(z: Any) -> Values:
         columns = np.broadcast_to(z.reshape(-1, 1), (experiment.noise_size, draws))
         return experiment.simulate(parameters, setting, columns)
 
@@ -124,7 +124,7 @@ def information_roots(
                 terms = [s for s in scores if s.any()] or scores[:1]
             for term in terms:
                 weighted = term if weight is None else term * np.sqrt(weight)
-                if np.ndim(weight):
+                if weight is not None and np.ndim(weight):
                     weighted = np.where(weight == 0, 0, weighted)
                 cells = experiment.cell_shape(response, setting)
                 shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], draws)

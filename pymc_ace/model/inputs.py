@@ -75,7 +75,8 @@ class Inputs:
             if not runs.resizable:
                 raise UnsupportedModelError(
                     f"The model's shapes only fit {runs.count} runs, not {n_runs}. Take its "
-                    f"lengths from the pm.Data (`shape=x.shape[0]`), or build it with {n_runs} runs."
+                    "lengths from the pm.Data (`shape=x.shape[0]`), or build it with "
+                    f"{n_runs} runs."
                 )
             self._require_values(given, n_runs, role)
             for item in runs.inputs:

@@ -41,8 +41,17 @@ def _draws_of(group: Any, name: str, structure: Structure) -> Array:
         )
     for axis, dim in enumerate(dims):
         labels = structure.labels(name, axis)
-        if labels and dim in array.indexes and set(labels) == set(array.indexes[dim]):
-            array = array if len(set(labels)) < len(labels) else array.sel({dim: list(labels)})
+        if not labels or dim not in array.indexes:
+            continue
+        ours, theirs = set(labels), set(array.indexes[dim])
+        if ours == theirs and len(ours) == len(labels):
+            array = array.sel({dim: list(labels)})
+        elif ours != theirs and all(isinstance(label, str) for label in ours | theirs):
+            raise ValueError(
+                f"{name!r} has the labels {quoted(sorted(theirs - ours))} along {dim!r} in the "
+                f"posterior, where the model has {quoted(sorted(ours - theirs))}. Pass the "
+                "posterior of this model."
+            )
     draws = np.asarray(array.transpose(*dims, *sample_dims).values, dtype=float)
     if not np.isfinite(draws).all():
         raise ValueError(

@@ -1,5 +1,6 @@
 """The parameters' distribution before the experiment, as a function of standard normal noise."""
 
+import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +22,7 @@ from pymc_ace.model.structure import Structure
 from pymc_ace.model.transport import Link, Transport
 
 _POOL = 2**15
+_MOST_POOLS = 64
 
 
 @dataclass(frozen=True)
@@ -109,11 +111,23 @@ class Prior:
             )
 
 
+def _default(structure: Structure, name: str) -> Any:
+    rv = structure.model[name]
+    with warnings.catch_warnings(action="ignore"):  # of mixtures, for which PyMC finds none
+        return _default_transform(rv.owner.op, rv)
+
+
+def _transform(structure: Structure, name: str) -> Any:
+    """Switching a transform off does not remove the bounds of a distribution."""
+    own = structure.model.rvs_to_transforms.get(structure.model[name])
+    return _default(structure, name) if own is None else own
+
+
 def _transform_programs(
     structure: Structure, keys: Mapping[Variable, Hashable], name: str
 ) -> tuple[Program, Program] | None:
     """The variable's maps to the unconstrained space and back; each reads `values[name]`."""
-    transform = structure.model.rvs_to_transforms.get(structure.model[name])
+    transform = _transform(structure, name)
     if transform is None:
         return None
     inputs = structure.graphs[name].owner.inputs
@@ -124,7 +138,7 @@ def _transform_programs(
 
 
 def _link(structure: Structure, name: str) -> Link:
-    transform = structure.model.rvs_to_transforms.get(structure.model[name])
+    transform = _transform(structure, name)
     if structure.is_discrete(name):
         return "discrete"
     if is_a(transform, "LogTransform"):
@@ -140,10 +154,12 @@ def _fit(
     first: Mapping[str, Array],
 ) -> FittedSampler:
     """`first` marks the elements that lead the map, so that the rest can be drawn given them."""
-    blocks, links, leads, constrain = {}, [], [], {}
+    blocks, links, leads = {}, [], []
+    constrain: dict[str, Program | None] = {}
+    known: Values = dict([*data.items(), *draws.items()])
     for name, values in draws.items():
         forward, constrain[name] = _transform_programs(structure, keys, name) or (None, None)
-        free = values if forward is None else forward({**data, **draws})[0]
+        free = values if forward is None else forward(known)[0]
         finite = np.isfinite(free)
         if np.isnan(free).any() or not finite.any(-1).all():
             raise ValueError(
@@ -182,46 +198,83 @@ def refuse_improper(structure: Structure, name: str) -> None:
             )
 
 
-def _pool(sampler: Sampler, prior: Prior) -> Array:
+def _may_restrict(structure: Structure, name: str) -> bool:
+    """Whether the variable has a transform of the user's, which forward sampling would ignore."""
+    transform, default = _transform(structure, name), _default(structure, name)
+    if is_a(transform, "IntervalTransform") and is_a(default, "IntervalTransform"):
+        return transform.args_fn.__code__ is not default.args_fn.__code__
+    return type(transform) is not type(default)
+
+
+def _restriction_error(name: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The transform of {name!r} restricts its prior, which then cannot be sampled. Build the "
+        "restriction in (ordered values as a cumulative sum of positive steps, bounds with "
+        "pm.Truncated)."
+    )
+
+
+def refuse_restricted(structure: Structure, name: str) -> None:
+    if _may_restrict(structure, name):
+        raise _restriction_error(name)
+
+
+def _pool(sampler: Sampler, prior: Prior, seed: int = 0) -> Values:
     trial = Prior(prior.data, list(prior.samplers), dict(prior.rows), list(prior.kinds))
     trial.add(sampler)
-    z = np.random.default_rng(0).standard_normal((len(trial.kinds), _POOL))
-    return trial(z)[sampler.name]
+    return trial(np.random.default_rng(seed).standard_normal((len(trial.kinds), _POOL)))
+
+
+def _restricted_draws(
+    structure: Structure, keys: Mapping[Variable, Hashable], sampler: Sampler, prior: Prior
+) -> Array | None:
+    """Draws of a variable within the range of its transform, or None if that excludes nothing."""
+    name, graph = sampler.name, structure.graphs[sampler.name]
+    programs, transform = _transform_programs(structure, keys, name), _transform(structure, name)
+    assert programs is not None
+    forward, backward = programs
+
+    def allowed(seed: int) -> Array:
+        known = prior.data | _pool(sampler, prior, seed)
+        [again] = backward(known | {name: forward(known)[0]})
+        return known[name][..., flatten(np.isclose(again, known[name])).all(0)]
+
+    pools = [allowed(0)]
+    if pools[0].shape[-1] >= 0.999 * _POOL:
+        return None
+    if not structure.sources([name]) <= set(structure.data):
+        raise _restriction_error(name)
+    if is_a(graph.owner.op, "RandomVariable") and graph.owner.op.ndim_supp == 0:
+        chain = getattr(transform, "transform_list", [transform])
+        others = [type(t) for t in chain if not is_a(t, "Ordered")]
+        parameters = Program(keys, graph.owner.inputs[2:])(prior.data)
+        alike = all(p.ndim == 1 or (p == p[..., :1, :]).all() for p in parameters)
+        ordering = next((t for t in chain if is_a(t, "Ordered")), None)
+        plain = getattr(ordering, "ascending", True) and not getattr(ordering, "positive", False)
+        if alike and ordering and plain and others in ([], [type(_default(structure, name))]):
+            return np.sort(_pool(sampler, prior)[name], axis=-2)
+    rounds = -(-_POOL // 2 // max(pools[0].shape[-1], 1))
+    pools += [allowed(seed) for seed in range(1, min(rounds, _MOST_POOLS))]
+    pool = np.concatenate(pools, axis=-1)
+    if pool.shape[-1] < 2000:
+        raise _restriction_error(name)
+    return pool
 
 
 def _own_sampler(
     structure: Structure, keys: Mapping[Variable, Hashable], name: str, prior: Prior
 ) -> Sampler | FittedSampler:
     refuse_improper(structure, name)
-    rv, graph = structure.model[name], structure.graphs[name]
-    sampler, noise = Sampler(name, Program(keys, [graph])), Noise()
+    sampler, noise = Sampler(name, Program(keys, [structure.graphs[name]])), Noise()
     sampler(prior.data | prior(None), noise)
-    is_root = structure.sources([name]) <= set(structure.data)
-    transform = structure.model.rvs_to_transforms.get(rv)
-    if transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv)):
-        # Such a transform can restrict the prior, which forward sampling would ignore.
-        pool = _pool(sampler, prior)
-        forward, backward = _transform_programs(structure, keys, name) or ()
-        known = prior.data | prior.sample(_POOL)
-        [again] = backward(known | {name: forward(known | {name: pool})[0]})
-        allowed = flatten(np.isclose(again, pool)).all(0)
-        if allowed.mean() < 0.999:
-            alike = is_a(graph.owner.op, "RandomVariable") and all(
-                all(p.type.broadcastable) for p in graph.owner.inputs[2:]
-            )
-            is_ordered = any(is_a(t, "Ordered") for t in getattr(transform, "transform_list", []))
-            sortable = alike and (is_ordered or is_a(transform, "Ordered"))
-            pool = np.sort(pool, axis=-2) if sortable else pool[..., allowed]
-            if not is_root or pool.shape[-1] < 1000:
-                raise UnsupportedModelError(
-                    f"The transform of {name!r} restricts its prior, which then cannot be sampled. "
-                    "Build the restriction in (ordered values as a cumulative sum of positive "
-                    "steps, bounds with pm.Truncated), or pass `posterior=`."
-                )
+    if _may_restrict(structure, name):
+        pool = _restricted_draws(structure, keys, sampler, prior)
+        if pool is not None:
             return _fit(structure, keys, prior.data, {name: pool}, {})
     opaque = any(request.kind == "opaque" for request in noise.requests)
+    is_root = structure.sources([name]) <= set(structure.data)
     if opaque and is_root and structure.shapes[name] == ():
-        return _fit(structure, keys, prior.data, {name: _pool(sampler, prior)}, {})
+        return _fit(structure, keys, prior.data, {name: _pool(sampler, prior)[name]}, {})
     return sampler
 
 
@@ -245,8 +298,9 @@ def declared_prior(
                 f"The prior of {name!r} has no sampler. Give its pm.CustomDist `random=` or "
                 "`dist=`, or pass `posterior=`."
             ) from None
-    for name, values in prior.sample(256).items():
-        if np.isnan(values).mean() > 0.01:
+    sample = prior.sample(256)
+    for name in names:
+        if np.isnan(sample[name]).mean() > 0.01:
             raise UnsupportedModelError(
                 f"The prior of {name!r} gives NaN: its parameters are out of range for some draws "
                 "(a negative scale, perhaps). Correct them."

@@ -15,12 +15,15 @@ from pytensor.graph.traversal import toposort
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.model import array_rules, random_rules
-from pymc_ace.model.graphs import Node, Variable, is_a, is_array, is_random, value_sources
+from pymc_ace.model import array_rules, random_rules, truncation
+from pymc_ace.model.graphs import Node, Variable, is_a, is_array, is_random, uses, value_sources
 from pymc_ace.model.noise import Noise
 from pymc_ace.model.scan import run_scan
+from pymc_ace.model.stable_rules import stable_form
 
 Values = dict[Hashable, Any]
+# A function, the slots that it reads and writes, and whether it takes noise.
+Step = tuple[Callable[..., Any], list[int], list[int], bool]
 
 
 def shared_by_all(value: Any) -> Array:
@@ -70,7 +73,7 @@ class Program:
     ) -> None:
         self._start: list[Any] = []
         self._feeds: list[tuple[int, Hashable]] = []
-        self._steps: list[tuple[Callable[..., Any], list[int], list[int], bool]] = []
+        self._steps: list[Step] = []
         slots: dict[Variable, int] = {}
         known: set[int] = set()
 
@@ -87,11 +90,14 @@ class Program:
 
         for node in toposort(outputs, blockers=list(inputs)):
             function, noisy = _rule(node)
-            if settings and is_a(getattr(node.op, "scalar_op", None), "Log"):
+            read = node.inputs
+            if form := stable_form(node, inputs):
+                function, read = form
+            elif settings and is_a(getattr(node.op, "scalar_op", None), "Log"):
                 keys = {inputs[v] for v in value_sources(node.inputs, inputs) if v in inputs}
                 if keys and keys <= set(settings):
                     function = _finite_log
-            reads = [slot(variable) for variable in node.inputs]
+            reads = [slot(variable) for variable in read]
             writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
             step = (function, reads, writes, noisy)
             if not noisy and known.issuperset(reads):
@@ -100,6 +106,7 @@ class Program:
             else:
                 self._steps.append(step)
         self._outputs = [slot(variable) for variable in outputs]
+        self._steps = _needed(self._steps, self._outputs)
         self.is_random = any(noisy for *_, noisy in self._steps)
 
     def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
@@ -110,7 +117,18 @@ class Program:
         return [slots[index] for index in self._outputs]
 
 
-def _run(steps: Iterable[tuple[Any, ...]], slots: list[Any], noise: Noise | None) -> None:
+def _needed(steps: list[Step], outputs: list[int]) -> list[Step]:
+    """The steps without those that a stable form has bypassed."""
+    wanted, kept = set(outputs), []
+    for step in reversed(steps):
+        _, reads, writes, _ = step
+        if not wanted.isdisjoint(writes):
+            wanted.update(reads)
+            kept.append(step)
+    return kept[::-1]
+
+
+def _run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
     with np.errstate(all="ignore"):
         for function, reads, writes, noisy in steps:
             arguments = [slots[index] for index in reads]
@@ -137,6 +155,11 @@ def _rule(node: Node) -> tuple[Callable[..., Any], bool]:
         return function, False
     if not is_a(op, "OpFromGraph", "Scan"):
         return array_rules.draw_by_draw(node), False
+
+    if is_a(op, "TruncatedRV") and uses(op.inner_outputs, "Scan"):
+        arguments, outputs = truncation.cdf_graphs(node)
+        logcdf = Program({v: i for i, v in enumerate(arguments)}, outputs)
+        return truncation.by_bisection(node, partial(_call_inner, logcdf, None)), True
 
     inner = Program({v: i for i, v in enumerate(op.inner_inputs)}, list(op.inner_outputs))
     function = partial(_call_inner, inner)

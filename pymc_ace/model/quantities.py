@@ -1,7 +1,7 @@
 """What a loss is about: named variables, or the mean response at chosen settings."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,14 +12,21 @@ from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.experiment import Setting
-from pymc_ace.model.graphs import Variable, is_random, value_sources
+from pymc_ace.model.graphs import Variable, holds_noise, uses
 from pymc_ace.model.noise import Noise
 from pymc_ace.model.priors import Sampler
 from pymc_ace.model.program import Program, Values
 from pymc_ace.model.random_rules import standard_name
 from pymc_ace.model.structure import Structure
 
-_AVERAGING_DRAWS = 128
+AVERAGING_DRAWS = 128
+
+# PyMC 5 has wrong formulas for these, which also spoil the mixtures that hold them.
+_WRONG_MEANS = ("ExGaussianRV", "ExponentialRV", "RiceRV", "SkewStudentTRV", "WaldRV")
+_OWN_MEANS: dict[str | None, Callable[..., Variable]] = {
+    "exponential": lambda scale: scale,
+    "wald": lambda mu, lam, shift: mu + shift,
+}
 
 
 def mean_graph(structure: Structure, name: str) -> Variable | None:
@@ -27,8 +34,11 @@ def mean_graph(structure: Structure, name: str) -> Variable | None:
     rv = structure.graphs[name]
     if standard_name(rv.owner.op) == "categorical":
         return rv.owner.inputs[2]  # an average of labels means nothing; their probabilities do
-    if standard_name(rv.owner.op) == "exponential":
-        return pt.zeros_like(structure.placeholders[name], dtype="float64") + rv.owner.inputs[2]
+    if formula := _OWN_MEANS.get(standard_name(rv.owner.op)):
+        cells = pt.zeros_like(structure.placeholders[name], dtype="float64")
+        return cells + formula(*rv.owner.inputs[2:])
+    if uses([rv], *_WRONG_MEANS):
+        return None
     try:
         mean = symbolic_mean(rv)
     except UndefinedMomentException:
@@ -38,7 +48,7 @@ def mean_graph(structure: Structure, name: str) -> Variable | None:
         ) from None
     except NotImplementedError:
         return None
-    return None if any(v.owner and is_random(v.owner.op) for v in value_sources([mean])) else mean
+    return None if holds_noise([mean]) else mean
 
 
 @dataclass
@@ -53,6 +63,29 @@ class Quantities:
     weight: float = 1.0
     fresh: Sequence[Sampler] = ()
     averages: bool = False
+    is_elementwise: bool = False  # each row follows one smooth number, so one grid serves all
+    is_noisy: bool = False  # the noise differs between draws, and does not average out exactly
+
+    def for_sample(self, parameters: Values, draws: int) -> "Quantities":
+        """With the way of averaging settled, by trying the noise on a few draws."""
+        if not self.averages:
+            return self
+        # The first setting stands for all: they differ in their values only.
+        values, noise = self.settings[0].values | parameters, Noise()
+        self._once(values, noise, draws)
+        kinds = {request.kind for request in noise.requests}
+        elementwise = kinds == {"smooth"}
+        if elementwise:
+            z = np.random.default_rng(0).standard_normal((noise.used, draws))
+            before = self._once(values, Noise(z), draws)
+            rows = np.arange(noise.used)[:, None]
+            # Two different rows of the noise differ in some bit, and then both halves matter.
+            for bit in range((noise.used - 1).bit_length()):
+                halves = (rows >> bit & 1, ~rows >> bit & 1)
+                moved = [self._once(values, Noise(z + half), draws) for half in halves]
+                follows = [(np.abs(after - before) > 0).any(1) for after in moved]
+                elementwise &= not (follows[0] & follows[1]).any()
+        return replace(self, is_elementwise=elementwise, is_noisy="opaque" in kinds)
 
     def __call__(self, parameters: Values, draws: int) -> Array:
         rows = [self._at(setting.values | parameters, draws) for setting in self.settings]
@@ -68,12 +101,12 @@ class Quantities:
         first = self._once(values, noise, draws)
         if not self.averages:
             return first
-        if len(noise.requests) == 1 and noise.requests[0].kind == "smooth":
+        if self.is_elementwise:
             grid = np.linspace(-5, 5, 41)
             z, weights = np.tile(grid, (noise.used, 1)), np.exp(-0.5 * grid**2)
         else:
-            z = sobol.normals(noise.used, _AVERAGING_DRAWS // 2, np.random.default_rng(0))
-            z, weights = np.hstack([z, -z]), np.ones(_AVERAGING_DRAWS)
+            z = sobol.normals(noise.used, AVERAGING_DRAWS // 2, np.random.default_rng(0))
+            z, weights = np.hstack([z, -z]), np.ones(AVERAGING_DRAWS)
         return sum(
             (
                 weight * self._once(values, Noise(z[:, [k]]), draws)

@@ -12,7 +12,7 @@ from scipy import special
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.families import FAMILIES
-from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
+from pymc_ace.model.graphs import Variable, holds_noise, is_a
 from pymc_ace.model.program import Program, Values
 from pymc_ace.model.random_rules import standard_name
 from pymc_ace.model.structure import Structure
@@ -93,7 +93,7 @@ def density_graphs(structure: Structure, name: str, family: str | None) -> tuple
         raise UnsupportedModelError(
             f"{name!r} has no log-density. Give its pm.CustomDist `logp=`."
         ) from error
-    if any(v.owner and is_random(v.owner.op) for v in value_sources([logp])):
+    if holds_noise([logp]):
         raise UnsupportedModelError(
             f"The log-density of {name!r} holds a random variable that is not an argument of its "
             "distribution or not part of the model. Declare it with a name, and pass it in."
@@ -116,7 +116,7 @@ def compile_response(
     rv = structure.graphs[name]
     family = standard_name(rv.owner.op)
     parameters = rv.owner.inputs[2:]
-    nested = any(v.owner and is_random(v.owner.op) for v in value_sources(parameters))
+    nested = holds_noise(parameters)
     if (
         family not in FAMILIES
         or nested

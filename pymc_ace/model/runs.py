@@ -4,9 +4,10 @@ Dimension names settle it where there are any. Otherwise a length that equals th
 be a coincidence, so the model is tried at another length, to see what has to follow.
 """
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from functools import partial
+from itertools import chain, combinations, islice
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from pymc_ace.model.graphs import (
 )
 from pymc_ace.model.program import Values, shared_by_all
 from pymc_ace.model.structure import Structure
+
+_MOST_ATTEMPTS = 500
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Runs:
     constants: Values
     users: dict[Hashable, str]
     resizable: bool
+    assumed: tuple[str, ...] = ()  # responses that follow the runs on the evidence of length alone
 
 
 def _axis_of_length(shape: Sequence[int], count: int) -> int | None:
@@ -73,6 +77,8 @@ def _run_dimension(
         return [(length, dim) for _, length, dim in sorted(found, key=lambda item: item[0])]
 
     measured, chosen = axes(responses), axes(design)
+    if named := [(n, dim) for n, dim in measured if dim is not None and (n, dim) in chosen]:
+        return named[0]
     for length, dim in measured:
         matches = [other for n, other in chosen if n == length]
         if matches:
@@ -115,6 +121,7 @@ class _Candidates:
         self.users: dict[Hashable, str] = {}
         self.certain: list[RunInput] = []
         self.groups: list[list[RunInput]] = []
+        self.of_priors: list[list[RunInput]] = []
         for name in structure.data:
             dims, shape = list(structure.dims.get(name, ())), structure.shapes[name]
             if dim is not None and dim in dims:
@@ -132,6 +139,7 @@ class _Candidates:
             found = self._constants_of(structure.graphs[name], name, count)
             # A prior's arguments and its shape change together or not at all.
             together = name in structure.free
+            self.of_priors += [found] if together else []
             self.groups += [found] if together and found else [[item] for item in found]
 
     def _register(self, variable: Variable, user: str, axis: int, is_shape: bool) -> RunInput:
@@ -161,6 +169,17 @@ def find_runs(
     candidates = _Candidates(structure, design, count, dim)
     programs = structure.programs(candidates.keys)
     measured = [name for name in responses if count in structure.shapes[name]]
+    # Observed values as long as the runs, with no dimension name, are most likely the same rows.
+    alongside = [
+        name
+        for name in structure.responses
+        if name not in responses
+        and structure.shapes[name][:1] == (count,)
+        and count > 1
+        and not any(structure.dims.get(name, ())[:1])
+    ]
+    assumed = [name for name in alongside if name not in structure.sources(responses)]
+    measured += assumed
 
     def attempt(groups: Sequence[list[RunInput]], n: int) -> dict[str, tuple[int, ...]] | None:
         values = dict(candidates.values)
@@ -180,14 +199,18 @@ def find_runs(
             for size in range(len(everything) + 1)
             for left_out in combinations(everything, size)
         )
-        groups = next((g for g in islice(choices, 200) if attempt(g, n)), None)
+        groups = next((g for g in islice(choices, _MOST_ATTEMPTS) if attempt(g, n)), None)
         if groups is None:
             continue
-        for size in (1, 2):
-            for spare in list(combinations(groups, size)):
-                fewer = [group for group in groups if group not in spare]
-                if len(fewer) < len(groups) and attempt(fewer, n):
-                    groups = fewer
+        # Variables that are combined before they are indexed can only be spared together.
+        spares = (combinations(list(groups), size) for size in range(1, len(groups) + 1))
+        priors = [group for group in groups if group in candidates.of_priors]
+        for spare in chain([priors], islice(chain.from_iterable(list(spares)), _MOST_ATTEMPTS)):
+            fewer = [group for group in groups if group not in spare]
+            if len(fewer) < len(groups) and attempt(fewer, n):
+                groups = fewer
+        if count == 1:
+            groups = _with_single_rows(structure, candidates, groups, partial(attempt, n=n))
         shapes = attempt(groups, n) or {}
         inputs = candidates.certain + [item for group in groups for item in group]
         axes = {
@@ -204,7 +227,26 @@ def find_runs(
     used = {item.key for item in inputs} - set(structure.data)
     constants = {key: candidates.values[key] for key in used}
     keys = {v: key for v, key in candidates.keys.items() if v in structure.keys or key in used}
-    return Runs(count, dim, tuple(inputs), axes, constants, candidates.users, resizable), keys
+    users = candidates.users
+    return Runs(count, dim, tuple(inputs), axes, constants, users, resizable, tuple(assumed)), keys
+
+
+def _with_single_rows(
+    structure: Structure,
+    candidates: _Candidates,
+    groups: list[list[RunInput]],
+    attempt: Callable[[list[list[RunInput]]], dict[str, tuple[int, ...]] | None],
+) -> list[list[RunInput]]:
+    """With one placeholder run, data of length one would broadcast. They follow if they can."""
+    used, before = structure.sources(structure.responses), attempt(groups) or {}
+    for group in candidates.groups:
+        name = group[0].key
+        if group in groups or name not in used or any(structure.dims.get(str(name), ())):
+            continue
+        after = attempt([*groups, group])
+        if after and all(after[variable] == before[variable] for variable in structure.order):
+            groups = [*groups, group]
+    return groups
 
 
 def _axes_by_name(

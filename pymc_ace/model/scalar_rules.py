@@ -15,7 +15,7 @@ def _sigmoid(x: Array) -> Array:
     return 1 / (1 + np.exp(-x))
 
 
-def _softplus(x: Array) -> Array:
+def softplus(x: Array) -> Array:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
@@ -35,9 +35,18 @@ def _power(base: Array, exponent: Array) -> Array:
     return base ** (exponent.item() if exponent.size == 1 else exponent)
 
 
+def _bitwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    # Counts are carried as floats.
+    return lambda *xs: function(*(x.astype(np.int64) if x.dtype.kind == "f" else x for x in xs))
+
+
 _BY_NAME: dict[str, Callable[..., Array]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *terms: reduce(np.multiply, terms),
+    "AND": _bitwise(np.bitwise_and),
+    "OR": _bitwise(np.bitwise_or),
+    "XOR": _bitwise(np.bitwise_xor),
+    "Invert": _bitwise(np.invert),
     "Clip": np.clip,
     "Identity": lambda x: x,
     "Log1mexp": _log1mexp,
@@ -45,7 +54,7 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "RoundHalfAwayFromZero": lambda x: np.trunc(x + np.copysign(0.5, x)),
     "Second": _second,
     "Sigmoid": _sigmoid,
-    "Softplus": _softplus,
+    "Softplus": softplus,
     "Switch": np.where,
     "TriGamma": partial(special.polygamma, 1),
     "XlogX": lambda x: special.xlogy(x, x),

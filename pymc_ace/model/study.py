@@ -11,11 +11,11 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.compiler import MOST_UNKNOWNS, CompiledModel, check_run_count
 from pymc_ace.model.derivatives import Derivative
 from pymc_ace.model.experiment import Experiment, Setting
-from pymc_ace.model.graphs import Variable
+from pymc_ace.model.graphs import Variable, holds_noise
 from pymc_ace.model.independence import with_independent_runs
-from pymc_ace.model.priors import Sampler
+from pymc_ace.model.priors import Sampler, refuse_restricted
 from pymc_ace.model.program import Values
-from pymc_ace.model.quantities import Quantities, mean_graph
+from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities, mean_graph
 from pymc_ace.model.responses import Response, density_graphs
 
 
@@ -39,6 +39,11 @@ class Study:
         self.examples, self.default_points, self.searching = examples, default_points, searching
         self.base = model.inputs.setting(data | examples[0], n_runs)
         self.notes = list(model.notes)
+        if model.runs.assumed and (n_runs != model.runs.count or model.posterior is not None):
+            self.notes.append(
+                f"{quoted(model.runs.assumed)} is taken to be measured in every run, only because "
+                f"it has {model.runs.count} values too. Give it and the other responses `dims=`."
+            )
         self.used_default_points = False
         self.built: list[Experiment] = []
 
@@ -60,6 +65,8 @@ class Study:
             for name in model.parameters
             if name not in also_observed and structure.sources([name]) & set(also_observed)
         ]
+        for name in also_observed:
+            refuse_restricted(structure, name)
         late = {*following, *model.latents}
         if not with_responses:
             late &= structure.sources(also_observed)
@@ -98,6 +105,11 @@ class Study:
         model = self.model
         graphs = model.value_graphs(names)
         for name, graph in zip(names, graphs, strict=True):
+            if holds_noise([graph]):
+                raise UnsupportedModelError(
+                    f"{name!r} holds a random variable that is not part of the model (made by "
+                    "`.dist()`). Declare that variable with a name."
+                )
             per_run = self.structure.parents([graph]) & {
                 *model.design_names,
                 *model.latents,
@@ -162,7 +174,18 @@ class Study:
         simulated = any(
             graph is self.structure.graphs[r] for graph in graphs for r in self.model.responses
         )
-        return Quantities(program, settings, weight, samplers, bool(noisy) or simulated)
+        averages = bool(noisy) or simulated or holds_noise(graphs)
+        quantities = Quantities(program, settings, weight, samplers, averages)
+        if averages:
+            prior = self.built[0].prior if self.built else self.model.prior(self.data, {}, (), {})
+            quantities = quantities.for_sample(prior.sample(16), 16)
+        if quantities.is_noisy:
+            self.notes.append(
+                f"The prediction of {quoted(names or self.model.responses)} is an average of "
+                f"{AVERAGING_DRAWS} draws from a `random=` function, whose noise inflates the "
+                "loss. Declare the mean as a Deterministic and name it in `var_names=`."
+            )
+        return quantities
 
     def _points(self, at: Design | None) -> list[Setting]:
         runs = self.model.runs
