@@ -110,6 +110,7 @@ FAULTS = {
     "once as 'dose.1'": lambda f: through_csv(pd.concat([f, f[["dose"]] + 1], axis=1)),
     "column 'Dose', but the model's input is 'dose'": lambda f: f.rename(columns={"dose": "Dose"}),
     "check the separator": lambda f: through_csv(f, sep=";"),
+    "row 4 is marked 'Total'": lambda f: through_csv(pd.concat([f, f.sum().to_frame("Total").T])),
     "no rows": lambda f: f.iloc[:0],
 }
 
@@ -194,6 +195,14 @@ def test_a_split_plot_sheet_to_predict_at():
     assert score(PLOTS, split_plot(), ace.VOptimal(at=at)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("index", ["data", "numpy", "repeat"])
+def test_a_forgotten_block_factor_is_not_left_at_its_placeholder(index):
+    table, model = plot_sheet().drop(columns="oven"), split_plot(index)
+    with pytest.raises(ValueError, match="lacks the column 'oven'"):
+        score(table, model)
+    assert score(table, model, data={"oven": PLOTS["oven"]}) == pytest.approx(score(PLOTS, model))
+
+
 def test_a_block_has_one_setting():
     with pytest.raises(ValueError, match="column 'oven', row 3 differs from row 2"):
         score(plot_sheet().assign(oven=[-1, -1, 0.5, 0.6, 1, 1]), split_plot())
@@ -212,6 +221,8 @@ def test_fixed_rows_fix_their_blocks(index, count):
 
 
 def test_fixed_rows_must_be_the_first_blocks():
+    with pytest.raises(ValueError, match=r"column 'block' must hold .* \[0, 0\]"):
+        ace.optimize(PLOT_SPACE, "a", fixed=plot_sheet()[4:], model=split_plot("numpy"), **QUICK)
     with pytest.raises(ValueError, match=r"column 'block', row 4 has 2\.0, but run 0"):
         ace.optimize(PLOT_SPACE, "a", fixed=plot_sheet()[4:], model=split_plot(), **QUICK)
     with pytest.raises(ValueError, match=r"entries \[2\] of 'oven'"):

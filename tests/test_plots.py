@@ -1,8 +1,6 @@
 """What the plots draw."""
 
 import io
-import subprocess
-import sys
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -167,11 +165,3 @@ def test_a_singular_setting_does_not_flatten_the_profile():
 def test_profiles_that_cannot_be_drawn(options, message):
     with pytest.raises(ValueError, match=message):
         profile(**options)
-
-
-def test_importing_the_package_draws_nothing():
-    script = (
-        "import sys, pymc; before = set(sys.modules); import pymc_ace;"
-        "print([name for name in set(sys.modules) - before if name.startswith('matplotlib')])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -59,14 +59,25 @@ def _matched(found: Array, wanted: Array) -> list[int] | None:
         return None
 
 
-def in_built_in_order(frame: pd.DataFrame, model: CompiledModel, role: str) -> pd.DataFrame:
-    """A sheet that was sorted, with its rows back in the blocks that the model has built in."""
-    blocks, table = built_in_blocks(model, len(frame)), flat(frame)
+def in_built_in_order(
+    frame: pd.DataFrame, model: CompiledModel, role: str, first_of: int | None = None
+) -> pd.DataFrame:
+    """A sheet that was sorted, with its rows back in the blocks that the model has built in.
+
+    With `first_of`, the rows must be the first of that many runs.
+    """
+    blocks, table = built_in_blocks(model, first_of or len(frame)), flat(frame)
     if not blocks.any() or (header := block_header(model)) not in table:
         return frame
     if not pd.api.types.is_numeric_dtype(table[header]):  # the user's own labels
         return frame
-    order = _matched(numbers(table, [header], role)[:, None], blocks[:, None])
+    wanted = blocks[: len(frame)]
+    order = _matched(numbers(table, [header], role)[:, None], wanted[:, None])
+    if order is None and first_of:
+        raise ValueError(
+            f"In {role}, column {header!r} must hold the blocks of the experiment's first runs, "
+            f"{wanted.tolist()}, as fixed runs come first. Renumber or drop the column."
+        )
     return frame if order is None else frame.iloc[order]
 
 

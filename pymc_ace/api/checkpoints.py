@@ -13,7 +13,8 @@ from pymc_ace.results.result import Result
 from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
 from pymc_ace.search.multistart import Search
 
-_FREE_SECONDS, _MOST_SHARE = 1.0, 0.15  # of the search's time, for writing
+_SURE_WRITES = 12  # before there is a fair measure of how long sweeps take
+_MOST_SHARE = 0.15  # of the search's time, for writing
 
 
 class CheckpointFile:
@@ -28,7 +29,7 @@ class CheckpointFile:
     ) -> None:
         self._path, self._signature = check_writable(path), signature
         self._description = json.loads(as_json(description))
-        self._opened, self._writing = time.monotonic(), 0.0
+        self._opened, self._writing, self._writes = time.monotonic(), 0.0, 0
         self.search, self.seed = Search(), seed
         self.notes: list[str] = []
         if not self._path.exists():
@@ -60,11 +61,13 @@ class CheckpointFile:
     def update(self, search: Search, result: Callable[[], Result], final: bool = False) -> None:
         """Write, unless sweeps are so quick that writing each one would slow the search."""
         began = time.monotonic()
-        if self._writing > _FREE_SECONDS + _MOST_SHARE * (began - self._opened) and not final:
+        if self._writing > _MOST_SHARE * (began - self._opened) and not final:
             return
         self.notes = []
         try:
             write(self._path, result(), Checkpoint(search, self._description, self._signature))
         except OSError as error:
             self.notes = [f"The checkpoint could not be written ({error}); the search went on."]
-        self._writing += time.monotonic() - began
+        self._writes += 1
+        if self._writes > _SURE_WRITES:
+            self._writing += time.monotonic() - began

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.blocks import in_run_order, single_owner
+from pymc_ace.api.blocks import in_built_in_order, in_run_order, single_owner
 from pymc_ace.api.frames import read_runs, read_shared
 from pymc_ace.api.reading import as_mapping, planned_data
 from pymc_ace.arrays import Array, Design
@@ -42,6 +42,7 @@ def _from_table(
     """A fixed run also fixes the settings of its block."""
     structure, axes, names = model.structure, model.runs.axes, model.design_names
     _check_count(model, len(frame), n_runs)
+    frame = in_built_in_order(frame, model, _ROLE, first_of=n_runs)
     frame = in_run_order(frame, model, planned_data(model, data, n_runs), _ROLE, strict=True)
     design = read_runs(frame, structure, {n: axes[n] for n in names if n in axes}, _ROLE)
 

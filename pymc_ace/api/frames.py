@@ -11,6 +11,8 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.model.structure import Structure
 
+_TOTALS = {"total", "totals", "grandtotal", "sum"}
+
 
 def flat(frame: pd.DataFrame) -> pd.DataFrame:
     """`frame` with tidy headers, and with settings that were made its index as columns again."""
@@ -101,6 +103,17 @@ def _columns(
     return np.column_stack([numbers(table, options, role) for options in spellings])
 
 
+def _refuse_totals(table: pd.DataFrame, role: str) -> None:
+    """A spreadsheet's last row may sum up the others, and would pass for one more run."""
+    for cells in (table.index, *(column for _, column in table.items())):
+        *others, last = (_loosely(str(cell)).rstrip(":") for cell in cells.tolist())
+        if last in _TOTALS and _TOTALS.isdisjoint(others):
+            raise ValueError(
+                f"In {role}, {row_name(table, len(table) - 1)} is marked {cells.tolist()[-1]!r}, "
+                "so it seems to be no run. Drop the row, or else that mark."
+            )
+
+
 def read_runs(
     frame: pd.DataFrame, structure: Structure, run_axes: dict[str, int], role: str
 ) -> Design:
@@ -108,6 +121,7 @@ def read_runs(
     if not len(frame):
         raise ValueError(f"The table in {role} has no rows. Give it one for each run.")
     table, design = flat(frame), {}
+    _refuse_totals(table, role)
     for name, axis in run_axes.items():
         rest = np.delete(structure.shapes[name], axis)
         values = _columns(table, structure, name, axis, role).reshape(len(table), *rest)

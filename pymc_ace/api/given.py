@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.api.arguments import by_name
+from pymc_ace.api.blocks import single_owner
 from pymc_ace.api.columns import column_spellings
 from pymc_ace.api.frames import inputs_in
 from pymc_ace.api.reading import as_design, as_mapping
 from pymc_ace.arrays import Design
 from pymc_ace.errors import quoted
 from pymc_ace.model.compiler import CompiledModel, check_run_count
+from pymc_ace.model.independence import reached_runs
 from pymc_ace.model.structure import Structure
+from pymc_ace.model.study import Study
 from pymc_ace.results.result import Result
 
 
@@ -31,17 +34,39 @@ def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
         raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
 
 
+def _lacks(model: CompiledModel, name: str, row_axis: int, role: str) -> ValueError:
+    headers = quoted(h[0] for h in column_spellings(model.structure, name, row_axis))
+    return ValueError(
+        f"The table in {role} lacks the column {headers}, which the model needs in every row. Add "
+        f"it, or pass {name!r} in `data=`."
+    )
+
+
 def _require_columns(model: CompiledModel, names: list[str], data: Any, role: str) -> None:
     """A forgotten column must not fall back on the model's placeholder."""
     inputs = model.inputs
     for name in inputs.needed:
         supplied = name in names or name in data or name in inputs.counts | inputs.indices
         if name in model.runs.axes and not supplied:
-            headers = column_spellings(model.structure, name, model.runs.axes[name])
-            raise ValueError(
-                f"The table in {role} lacks the column {quoted(h[0] for h in headers)}, which the "
-                f"model needs in every row. Add it, or pass {name!r} in `data=`."
-            )
+            raise _lacks(model, name, model.runs.axes[name], role)
+
+
+def _require_block_columns(given: Given, role: str) -> None:
+    """Nor must a factor that is set once per block, if all that the model holds is a constant."""
+    model, structure = given.model, given.model.structure
+    direct = structure.parents(structure.graphs[name] for name in model.responses)
+    for name in (name for name in structure.data if name in direct):
+        held = structure.old_value(name)
+        if name in {*given.design, *given.data, *model.runs.axes} or held.dtype.kind != "f":
+            continue
+        if not held.ndim or len(held) < 2 or (held != held[0]).any():
+            continue
+        trials = [given.design | {name: held + shift} for shift in (0, 0.01)]
+        study = Study(model, given.n_runs, given.data, [given.design])
+        with np.errstate(all="ignore"):
+            owner = single_owner(reached_runs(study.experiment(), trials, name))
+        if owner is not None and (owner >= 0).all() and 1 < len(set(owner)) < len(owner):
+            raise _lacks(model, name, 0, role)
 
 
 class DesignReader:
@@ -82,4 +107,7 @@ class DesignReader:
                     f"`data` sets {name!r} to {self._data[name]}, but its column in {role} holds "
                     "other values. Keep it in one of them."
                 )
-        return Given(model, design, model.inputs.checked(data, n_runs, "`data`"), n_runs)
+        read = Given(model, design, model.inputs.checked(data, n_runs, "`data`"), n_runs)
+        if is_table:
+            _require_block_columns(read, role)
+        return read

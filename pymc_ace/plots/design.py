@@ -30,16 +30,18 @@ def _spots(points: Array, ranges: Array) -> tuple[Array, Array]:
     return np.array(places), np.array(counts)
 
 
-def _draw_runs(ax: "Axes", points: Array, ranges: Array, number: int, filled: bool) -> Any:
+def _draw_runs(ax: "Axes", points: Array, ranges: Array, number: int, designs: int) -> Any:
     from matplotlib.colors import to_rgba
 
     (places, counts), colour = _spots(points, ranges), f"C{number}"
-    areas = 36 * np.minimum(counts, 16) ** 0.6
+    # Earlier designs are drawn larger, so that they show around later ones at the same spot.
+    size = 36 + 110 * (designs - 1 - number) / max(designs - 1, 2) if ranges[1] else 36
+    areas = size + 36 * (np.minimum(counts, 16) ** 0.6 - 1)
     markers = ax.scatter(
         *places.T,
         s=areas,
         marker=_MARKERS[number % len(_MARKERS)],
-        facecolor=to_rgba(colour, 0.6 if filled else 0.15),
+        facecolor=to_rgba(colour, 0.6 if designs == 1 else 0.12),
         edgecolor=colour,
         linewidth=1.2,
         zorder=3,
@@ -72,7 +74,7 @@ def _panel(ax: "Axes", designs: Sequence[Columns], across: str, up: str | None) 
     for number, design in enumerate(designs):
         heights = np.full(len(design[across]), number) if up is None else design[up]
         points = np.column_stack([design[across], heights])
-        handles.append(_draw_runs(ax, points, np.r_[ranges, 0][:2], number, len(designs) == 1))
+        handles.append(_draw_runs(ax, points, np.r_[ranges, 0][:2], number, len(designs)))
         if up is None:
             ax.axhline(number, color="0.88", linewidth=1, zorder=1)
     ax.margins(0.12 if len(designs) == 1 else 0.16)

@@ -87,4 +87,4 @@ def progress_bar(enabled: bool, deadline: float) -> Iterator[Callable[[Search], 
             yield show
             done = 1.0
         finally:
-            draw(done, "No sweep was made" if latest is None else _status(latest))
+            draw(done, "No new sweeps" if latest is None else _status(latest))
