@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from scipy import special
@@ -85,9 +86,10 @@ def _outcomes(
                 logp = response.logp(experiment.state(parameters, setting, {response.name: y}))
                 yield {response.name: y}, np.exp(logp) * (above - below) / 2
     else:
-        count = 2 ** int(np.ceil(np.log2(4 * nodes)))
-        rng = np.random.default_rng(0)
-        # Each draw has its own shift of the points, so that their errors average out.
+        count = 2 ** int(np.ceil(np.log2(4 * nodes if draws < 8 else max(nodes, 32))))
+        # Each draw has its own shift of the points, and each sample its own shifts, so that their
+        # errors average out and show in the standard error.
+        rng = np.random.default_rng([crc32(p.tobytes()) for p in parameters.values()])
         shift = rng.random((experiment.noise_size, draws))
         for point in sobol.uniforms(experiment.noise_size, count, rng).T:
             z = special.ndtri(np.clip((point[:, None] + shift) % 1, 1e-9, 1 - 1e-9))

@@ -13,6 +13,8 @@ from pymc_ace.model.program import Program
 def _mask_of(variable: Variable) -> Any:
     """The constant Boolean index that made `variable`, if one did."""
     node = variable.owner
+    if node is not None and is_a(node.op, "ViewOp"):  # as a Deterministic has
+        return _mask_of(node.inputs[0])
     if node is None or not is_a(node.op, "AdvancedSubtensor", "AdvancedIncSubtensor"):
         return None
     for index in node.inputs[1:]:

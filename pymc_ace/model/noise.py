@@ -33,10 +33,13 @@ class Noise:
 
     With `flat`, the rows of uniform variables are their standardised values instead. A likelihood
     that is close to normal in such a variable then stays so in its row.
+    With `shapes_only`, a variable that has no sampler gives placeholders and no error.
     """
 
-    def __init__(self, z: Array | None = None, flat: bool = False) -> None:
-        self._z, self.flat = z, flat
+    def __init__(
+        self, z: Array | None = None, flat: bool = False, shapes_only: bool = False
+    ) -> None:
+        self._z, self.flat, self.shapes_only = z, flat, shapes_only
         self.used = 0
         self.requests: list[Request] = []
 

@@ -43,6 +43,7 @@ _SCIPY: dict[str, tuple[str, Callable[..., tuple[Any, ...]]]] = {
     "truncated_normal": ("truncnorm", lambda m, s, a, b: ((a - m) / s, (b - m) / s, m, s)),
     "uniform": ("uniform", lambda low, high: (low, high - low)),
     "wald": ("invgauss", lambda mu, lam, shift: (mu / lam, shift, lam)),
+    "weibull": ("weibull_min", lambda shape: (shape,)),
 }
 
 
@@ -159,6 +160,16 @@ def _bernoulli(z: Array, p: Array) -> Array:
     return (special.ndtr(-z) < p) + 0 * _probability(p)
 
 
+def _truncated_normal(z: Array, mu: Array, sigma: Array, lower: Array, upper: Array) -> Array:
+    """Mirrored into the lower tail, where logs of probabilities keep their precision."""
+    a, b = (lower - mu) / _scale(sigma), (upper - mu) / sigma
+    sign = np.where(a > 0, -1.0, 1.0)
+    ends = special.log_ndtr(sign * a), special.log_ndtr(sign * b)
+    level = np.logaddexp(ends[0] + special.log_ndtr(-z), ends[1] + special.log_ndtr(z))
+    value = mu + sigma * sign * special.ndtri_exp(np.minimum(level, -1e-300))
+    return np.where(a < b, np.clip(value, lower, upper), np.nan)
+
+
 QUANTILES: dict[str, Callable[..., Array]] = {
     **{name: partial(_tabulated, name) for name in _SCIPY},
     **{name: partial(_from_scipy, name) for name in ("discrete_uniform", "geometric")},
@@ -172,6 +183,8 @@ QUANTILES: dict[str, Callable[..., Array]] = {
     "negative_binomial": _negative_binomial,
     "normal": lambda z, loc, scale: loc + _scale(scale) * z,
     "poisson": _poisson,
+    "truncated_normal": _truncated_normal,
+    "weibull": lambda z, shape: (-special.log_ndtr(-z)) ** (1 / _scale(shape)),
     "t": lambda z, df, loc, scale: loc + _scale(scale) * _tabulated("t", z, df, 0.0, 1.0),
 }
 
@@ -182,7 +195,11 @@ def truncated(name: str, discrete: bool, z: Array, *inputs: Array) -> Array:
     family, arguments = _scipy(name, tuple(parameters))
     edges, u = (lower - discrete, upper), _uniform(z)
     below = [family.cdf(edge, *arguments) for edge in edges]
-    values = family.ppf(below[0] + u * (below[1] - below[0]), *arguments)
+    level = np.clip(below[0] + u * (below[1] - below[0]), 1e-300, 1 - 1e-16)
+    if discrete:  # SciPy inverts these one by one
+        values = QUANTILES[name](special.ndtri(level), *parameters)
+    else:
+        values = family.ppf(level, *arguments)
     if np.any(below[0] > 0.999):
         above = [family.sf(edge, *arguments) for edge in edges]
         far = family.isf(above[0] + u * (above[1] - above[0]), *arguments)

@@ -1,54 +1,18 @@
 """What a loss is about: named variables, or the mean response at chosen settings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.distributions.moments.means import mean as symbolic_mean
-from pymc.exceptions import UndefinedMomentException
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.experiment import Setting
-from pymc_ace.model.graphs import Variable, holds_noise, uses
 from pymc_ace.model.noise import Noise
 from pymc_ace.model.priors import Sampler
 from pymc_ace.model.program import Program, Values
-from pymc_ace.model.random_rules import standard_name
-from pymc_ace.model.structure import Structure
 
 AVERAGING_DRAWS = 128
-
-# PyMC 5 has wrong formulas for these, which also spoil the mixtures that hold them.
-_WRONG_MEANS = ("ExGaussianRV", "ExponentialRV", "RiceRV", "SkewStudentTRV", "WaldRV")
-_OWN_MEANS: dict[str | None, Callable[..., Variable]] = {
-    "exponential": lambda scale: scale,
-    "wald": lambda mu, lam, shift: mu + shift,
-}
-
-
-def mean_graph(structure: Structure, name: str) -> Variable | None:
-    """The mean of a response given its parents, if PyMC has a formula for it."""
-    rv = structure.graphs[name]
-    if standard_name(rv.owner.op) == "categorical":
-        return rv.owner.inputs[2]  # an average of labels means nothing; their probabilities do
-    if formula := _OWN_MEANS.get(standard_name(rv.owner.op)):
-        cells = pt.zeros_like(structure.placeholders[name], dtype="float64")
-        return cells + formula(*rv.owner.inputs[2:])
-    if uses([rv], *_WRONG_MEANS):
-        return None
-    try:
-        mean = symbolic_mean(rv)
-    except UndefinedMomentException:
-        raise UnsupportedModelError(
-            f"The distribution of {name!r} has no mean to predict. Name what to estimate with "
-            "`var_names=`."
-        ) from None
-    except NotImplementedError:
-        return None
-    return None if holds_noise([mean]) else mean
 
 
 @dataclass

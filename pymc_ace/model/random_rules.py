@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
 from pymc_ace import arrays
@@ -93,6 +94,14 @@ def _by_generator(op: Any, noise: Noise, shape: Shape, *parameters: Array) -> Ar
         values = np.asarray(op.rng_fn(rng, *leading, (draws, *shape)))
         if values.shape[: len(shape) + 1] == (draws, *shape):
             return np.moveaxis(values, 0, -1)
+    except NotImplementedError:
+        if not noise.shapes_only:
+            raise
+        cores = [x[..., 0] for x in parameters]
+        support = (
+            op._supp_shape_from_params(cores, [x.shape for x in cores]) if op.ndim_supp else ()
+        )
+        return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
     except (ValueError, TypeError):
         pass  # the sampler takes one set of parameters at a time
     each = [op.rng_fn(rng, *(x[i % len(x)] for x in leading), shape) for i in range(draws)]

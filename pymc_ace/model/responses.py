@@ -7,6 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
 from scipy import special
 
 from pymc_ace.arrays import Array
@@ -79,16 +81,20 @@ def _log_choose(n: Array, k: int) -> Array:
     return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
 
 
-def density_graphs(structure: Structure, name: str, family: str | None) -> tuple[list, Variable]:
+def density_graphs(
+    structure: Structure, keys: Collection[Variable], name: str, family: str | None
+) -> tuple[list, Variable]:
     """What `Response.density` computes, and the variable that stands for the response there."""
     rv = structure.graphs[name]
     value = pt.tensor(dtype=rv.type.dtype, shape=(None,) * rv.type.ndim)
     if family is not None:
         return list(rv.owner.op.dist_params(rv.owner)), value
+    # PyMC would fold the old number of runs into the density, unless it is hidden.
+    hidden = {v: v.type() for v in keys if isinstance(v, Constant)}
     try:
         # Deriving a density folds constants, which is not worth calling a C compiler for.
         with pytensor.config.change_flags(cxx=""):
-            logp = pm.logp(rv, value, warn_rvs=False)
+            logp = pm.logp(clone_replace(rv, hidden), value, warn_rvs=False)
     except (NotImplementedError, RuntimeError) as error:
         raise UnsupportedModelError(
             f"{name!r} has no log-density. Give its pm.CustomDist `logp=`."
@@ -98,7 +104,7 @@ def density_graphs(structure: Structure, name: str, family: str | None) -> tuple
             f"The log-density of {name!r} holds a random variable that is not an argument of its "
             "distribution or not part of the model. Declare it with a name, and pass it in."
         )
-    return [logp], value
+    return [clone_replace(logp, {v: constant for constant, v in hidden.items()})], value
 
 
 def _largest_value(rv: Variable) -> Variable | None:
@@ -123,7 +129,7 @@ def compile_response(
         or structure.parents(parameters[k] for k in FAMILIES[family].known) - set(structure.data)
     ):
         family = None
-    graphs, value = density_graphs(structure, name, family)
+    graphs, value = density_graphs(structure, keys, name, family)
     largest = _largest_value(rv)
     if largest is not None and structure.parents([largest]) - (set(structure.data) - set(design)):
         largest = None

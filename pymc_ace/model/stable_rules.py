@@ -21,6 +21,10 @@ def _log_sum_exp(x: Array, axis: tuple[int, ...]) -> Array:
     return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
 
 
+def _log_add(logs: list[Callable[..., Array]], *values: Array) -> Array:
+    return reduce(np.logaddexp, (log(value) for log, value in zip(logs, values, strict=True)))
+
+
 def _is_one(variable: Variable) -> bool:
     while variable.owner and is_a(variable.owner.op, "DimShuffle"):
         variable = variable.owner.inputs[0]
@@ -62,9 +66,9 @@ def stable_form(node: Node, cut: Collection[Variable]) -> Form | None:
         terms = made_by(x, "Add")
         if len(terms) == 2 and any(map(_is_one, terms)):
             return log_one_plus(terms[1] if _is_one(terms[0]) else terms[0])
-        exponents = [made_by(term, "Exp") for term in terms]
-        if terms and all(exponents):
-            return (lambda *vs: reduce(np.logaddexp, vs)), [inner for [inner] in exponents]
+        forms = [form for term in terms if (form := log(term)) and len(form[1]) == 1]
+        if terms and len(forms) == len(terms):
+            return partial(_log_add, [form[0] for form in forms]), [form[1][0] for form in forms]
         return None
 
     output = node.outputs[0]

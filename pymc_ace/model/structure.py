@@ -99,7 +99,7 @@ class Structure:
     def shapes_under(programs: Mapping[str, Program], inputs: Values) -> dict[str, tuple[int, ...]]:
         values = dict(inputs)
         for name, program in programs.items():
-            [values[name]] = program(values, Noise())
+            [values[name]] = program(values, Noise(shapes_only=True))
         return {str(name): value.shape[:-1] for name, value in values.items()}
 
     def parents(self, graphs: Iterable[Variable]) -> set[str]:

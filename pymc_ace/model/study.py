@@ -13,9 +13,10 @@ from pymc_ace.model.derivatives import Derivative
 from pymc_ace.model.experiment import Experiment, Setting
 from pymc_ace.model.graphs import Variable, holds_noise
 from pymc_ace.model.independence import with_independent_runs
+from pymc_ace.model.means import mean_graph
 from pymc_ace.model.priors import Sampler, refuse_restricted
 from pymc_ace.model.program import Values
-from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities, mean_graph
+from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
 from pymc_ace.model.responses import Response, density_graphs
 
 
@@ -227,7 +228,9 @@ class Study:
         return Derivative(self.model.keys, graphs, parameters, self.model.design_names, subject)
 
     def density_derivative(self, response: Response, names: Sequence[str]) -> Derivative:
-        graphs, value = density_graphs(self.structure, response.name, response.family)
+        graphs, value = density_graphs(
+            self.structure, self.model.keys, response.name, response.family
+        )
         parameters = {name: self.structure.placeholders[name] for name in names}
         keys = {**self.model.keys, value: response.name}
         subject = f"The likelihood of {response.name!r}"

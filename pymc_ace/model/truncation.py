@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.graphs import Node, Variable, is_array, is_discrete
 from pymc_ace.model.noise import Noise
 
@@ -23,7 +24,13 @@ def cdf_graphs(node: Node) -> tuple[list[Variable], list[Variable]]:
     with pytensor.config.change_flags(cxx=""):
         base = node.op.base_rv_op.make_node(*arguments).default_output()
         value = pt.tensor(dtype="float64", shape=(None,) * base.type.ndim)
-        return [value, *arguments], [pm.logcdf(base, value, warn_rvs=False), base.shape]
+        try:
+            return [value, *arguments], [pm.logcdf(base, value, warn_rvs=False), base.shape]
+        except NotImplementedError:
+            raise UnsupportedModelError(
+                f"The model truncates {node.op.base_rv_op.name!r}, which has no `logcdf`. Truncate "
+                "a distribution that has one."
+            ) from None
 
 
 def by_bisection(node: Node, logcdf: Callable[..., list[Array]]) -> Callable[..., list[Any]]:
