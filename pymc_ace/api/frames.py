@@ -23,7 +23,7 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def row_name(table: pd.DataFrame, position: int) -> str:
+def row_name(table: pd.DataFrame, position: int | np.integer) -> str:
     label = repr(table.index.tolist()[position])
     return f"row {label}" if table.index.is_unique else f"row {label} (position {position})"
 

@@ -42,7 +42,7 @@ def _owners(
     structure = model.structure
     shape = structure.shapes[name]
     ends = [np.broadcast_to(v.reshape(shape[1:]), shape) for v in (values.min(0), values.max(0))]
-    if np.array_equal(*ends):
+    if np.array_equal(ends[0], ends[1]):
         return np.zeros(count, int)
     unread = {
         n: np.ones(structure.shapes[n]) for n in model.design_names if n not in model.runs.axes

@@ -47,12 +47,11 @@ def _structure_of_runs(study: Study, experiment: Experiment) -> tuple[Design, bo
         if study.structure.shapes[name] and not (experiment.by_run and name in axes):
             reached = reached_runs(experiment, study.examples, name)
             if name in axes:
-                carries_over |= (
-                    reached is None or (reached & ~np.eye(study.n_runs, dtype=bool)).any()
-                )
+                elsewhere = ~np.eye(study.n_runs, dtype=bool)
+                carries_over |= reached is None or bool((reached & elsewhere).any())
             elif (owner := single_owner(reached)) is not None and (owner >= 0).all():
                 owners[name] = owner
-    return owners, bool(carries_over)
+    return owners, carries_over
 
 
 def sheet_maker(study: Study, experiment: Experiment, fixed: int) -> Callable[[Design], Sheet]:

@@ -38,7 +38,8 @@ def _draw_runs(ax: "Axes", points: Array, ranges: Array, number: int, designs: i
     size = 36 + 110 * (designs - 1 - number) / max(designs - 1, 2) if ranges[1] else 36
     areas = size + 36 * (np.minimum(counts, 16) ** 0.6 - 1)
     markers = ax.scatter(
-        *places.T,
+        places[:, 0],
+        places[:, 1],
         s=areas,
         marker=_MARKERS[number % len(_MARKERS)],
         facecolor=to_rgba(colour, 0.6 if designs == 1 else 0.12),
