@@ -96,12 +96,12 @@ class CompiledModel:
                 f"The observed values {name!r} also enter the likelihood as an input, but a new "
                 "experiment has none yet. Use the observed variable itself in their place."
             )
-        for name in self.parameters if self.posterior is None else ():
-            inputs = structure.sources([name]) & {
-                *self.design_names,
-                *self.latents,
-                *self.responses,
-            }
+        barred = {*self.design_names, *self.latents, *self.responses}
+        if self.posterior is not None:
+            # A prior may summarise the old runs, but no choice may act through what was fitted.
+            barred = set(self.design_names) - (per_run & set(self.runs.axes))
+        for name in self.parameters:
+            inputs = structure.sources([name]) & barred
             if inputs:
                 raise UnsupportedModelError(
                     f"The prior of {name!r} depends on {quoted(sorted(inputs))}, so it would "

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.derivatives import DIRECTIONS, free_directions
-from pymc_ace.model.experiment import Setting, repeat_draws
+from pymc_ace.model.experiment import Setting, repeat_draws, tile_draws
 from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
 from pymc_ace.model.information import by_direction, information_roots
 from pymc_ace.model.program import Values
@@ -119,8 +119,11 @@ class FisherModel:
         size, tangent = len(self.owners), self._along_directions(parameters, draws)
 
         def at(setting: Setting) -> Array:
-            def slopes(response: Response, observed: Values) -> list[Array]:
-                outputs = self._slopes[response.name](setting.values | tangent | observed)
+            def slopes(response: Response, observed: Values, times: int) -> list[Array]:
+                along = tangent
+                if times > 1:
+                    along = self._along_directions(tile_draws(parameters, times), times * draws)
+                outputs = self._slopes[response.name](setting.values | along | observed)
                 return [by_direction(output, size) for output in outputs]
 
             return information_roots(

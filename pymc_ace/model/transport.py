@@ -120,11 +120,8 @@ def _quantile_function(residual: Array, effective: float) -> tuple[Array, Array]
     level = (np.arange(count) + 0.5) / count
     scores = special.ndtri(level)
     reach = -special.ndtri(min(8 / effective, 0.1))
-    marks = set(
-        np.searchsorted(
-            scores, np.linspace(-reach, reach, 9 if effective < 10_000 else 25)
-        ).tolist()
-    )
+    spaced = np.linspace(-reach, reach, 9 if effective < 10_000 else 25)
+    marks = set(np.searchsorted(scores, spaced).tolist())
     noise = np.sqrt(level * (1 - level) / effective)
     while len(marks) < 60:
         at = sorted(marks)
