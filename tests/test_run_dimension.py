@@ -78,6 +78,19 @@ def test_dims_and_labels(coords, observed):
     assert_agrees(sil(model), linear_sil(LINE))
 
 
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("joint", [False, True])
+def test_missing_values_among_replicates(joint):
+    observed = gappy(6).reshape(3, 2)
+    with pm.Model() as model:
+        mean = line(pm.Data("x", np.zeros(3)))[:, None]
+        if joint:
+            pm.MvNormal("y", mean * np.ones(2), np.diag([1.0, 4.0]), observed=observed)
+        else:
+            pm.Normal("y", mean, np.array([1.0, 2.0]), observed=observed)
+    assert_agrees(sil(model), linear_sil(np.vstack([LINE, LINE / 2])))
+
+
 def test_a_model_made_by_observe_and_do():
     with pm.Model() as model:
         x = pm.Data("x", np.zeros(3))
@@ -193,8 +206,8 @@ def latent_gp(x):
 
 
 def latent_walk(x):
-    walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), shape=3)
-    pm.Normal("y", line(x) + walk, observed=np.zeros(3))
+    walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), dims="run")
+    pm.Normal("y", line(x) + walk, observed=np.zeros(3), dims="run")
 
 
 @pytest.mark.parametrize(
@@ -207,5 +220,5 @@ def latent_walk(x):
 )
 def test_noise_that_is_correlated_across_runs(declare, noise):
     with pm.Model() as model:
-        declare(pm.Data("x", np.arange(3.0)))
+        declare(pm.Data("x", np.arange(3.0), dims="run"))
     assert_agrees(sil(model), linear_sil(LINE, noise_covariance=noise))

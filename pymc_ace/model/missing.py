@@ -18,6 +18,8 @@ def _mask_of(variable: Variable) -> Any:
     if node is None or not is_a(node.op, "AdvancedSubtensor", "AdvancedIncSubtensor"):
         return None
     for index in node.inputs[1:]:
+        if index.owner and is_a(index.owner.op, "Nonzero"):  # where one axis broadcasts
+            index = index.owner.inputs[0]
         if getattr(index.type, "dtype", None) == "bool" and all(
             v.owner or isinstance(v, Constant) for v in value_sources([index])
         ):
