@@ -150,10 +150,16 @@ def beetle_model():
 
 def beetle_grid(points):
     """A grid of (a, b), and the posterior probability of each point."""
-    level, b = (g.ravel() for g in np.meshgrid(np.linspace(-0.1, 1.7, points), np.linspace(20, 53, points)))
+    level, b = (
+        g.ravel() for g in np.meshgrid(np.linspace(-0.1, 1.7, points), np.linspace(20, 53, points))
+    )
     a = level - b * BEETLES["dose"].mean()
     p = special.expit(a[:, None] + b[:, None] * BEETLES["dose"])
-    return a, b, special.softmax(stats.binom.logpmf(BEETLES["killed"], BEETLES["exposed"], p).sum(1))
+    return (
+        a,
+        b,
+        special.softmax(stats.binom.logpmf(BEETLES["killed"], BEETLES["exposed"], p).sum(1)),
+    )
 
 
 def beetle_posterior(seed=0):
@@ -173,7 +179,9 @@ def beetles(loss):
         truth = noise - special.entr(evidence).sum()
     else:
         ld50, loss = -a / b + (a / b) @ weights, ace.SEL(["ld50"])
-        truth = weights @ ld50**2 - (((low * weights * ld50) @ high.T) ** 2 / (evidence + 1e-300)).sum()
+        truth = (
+            weights @ ld50**2 - (((low * weights * ld50) @ high.T) ** 2 / (evidence + 1e-300)).sum()
+        )
     keywords = {"data": {"trials": 60}, "posterior": beetle_posterior()}
     return case(beetle_model(), {"dose": np.repeat(doses, 4)}, loss, truth, **keywords)
 

@@ -21,18 +21,12 @@ from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Request
 from pymc_ace.results.result import Result, Sheet
 from pymc_ace.search.method import ACE
-from pymc_ace.search.multistart import Options, Search, choose, run_search, scout
+from pymc_ace.search.multistart import MOST_STARTS, Options, Search, choose, run_search, scout
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.start import Problem
 from pymc_ace.search.workers import available_cores, refuse_rerun_script, single_blas_thread
 from pymc_ace.space.space import Space
-
-MOST_STARTS = 10_000
-
-
-class _EnoughStarts(Exception):
-    """Ends a search that would otherwise pile up cheap starts until `max_time`."""
 
 
 @dataclass
@@ -220,11 +214,8 @@ class _Run:
                 show(search)
                 if self.file:
                     self.file.update(search, self.provisional)
-                if len(search.starts) > MOST_STARTS:
-                    raise _EnoughStarts
 
-            with suppress(_EnoughStarts):
-                run_search(self.problem, search, self.options, report)
+            run_search(self.problem, search, self.options, report)
         if search.starts and all(start.failure for start in search.starts) and not search.ranked():
             raise RuntimeError(f"Every start failed, the first with: {search.starts[0].failure}")
 

@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from pymc_ace.model.study import Study
 Linearisation = Callable[[Design], Array]
 
 
+class Candidates(NamedTuple):
+    """Versions of one run, laid out as runs of their own: the run's number for each, and inputs."""
+
+    runs: Array
+    design: Design
+
+
 class Surface(ABC):
     """The loss as a function of the design, on one fixed sample of draws."""
 
@@ -24,8 +31,8 @@ class Surface(ABC):
     def losses(self, design: Design) -> Array:
         """One loss for each draw; NaN where the model is invalid."""
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
-        """(settings, draws): the losses, up to a constant, with one run at each of `settings`.
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        """(candidates, draws): the losses, up to a constant, with each version of one run.
 
         None means that there is no quicker way than `losses`.
         """
@@ -43,10 +50,10 @@ class SignedSum(Surface):
     def losses(self, design: Design) -> Array:
         return np.sum([sign * part.losses(design) for sign, part in self.parts], axis=0)
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         terms = []
         for sign, part in self.parts:
-            if (losses := part.run_losses(design, run, settings)) is None:
+            if (losses := part.run_losses(design, run, versions)) is None:
                 return None
             terms.append(sign * losses)
         return np.sum(terms, axis=0)
@@ -78,6 +85,8 @@ class Plan:
         The gradient is that of the sample's own loss, so that quasi-Newton steps apply.
     step
         For derivatives along the design, as a share of a coordinate's range. 0 if there are none.
+    noiseless
+        Every sample is the same.
     """
 
     name: str
@@ -87,6 +96,7 @@ class Plan:
     exact: bool = False
     smooth: bool = False
     step: float = 1e-6
+    noiseless: bool = False
 
 
 @dataclass(frozen=True)

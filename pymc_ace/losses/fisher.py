@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array, Design
-from pymc_ace.losses.base import Linearisation, Surface
+from pymc_ace.losses.base import Candidates, Linearisation, Surface
 from pymc_ace.model.experiment import Experiment, Setting
 
 Kind = Literal["determinant", "trace", "largest"]
@@ -111,13 +111,12 @@ class FisherSurface(Surface):
             self._others, self._update = (run, each[:run].sum(0) + each[run + 1 :].sum(0)), None
         return self._others[1]
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         experiment, setting = self.experiment, self.experiment.setting(design)
         size, draws = self.criterion.ridge.shape
         if not experiment.by_run or experiment.n_runs * size**2 * draws > _MOST_KEPT:
             return None
-        count = len(next(iter(settings.values())))
-        roots = self.roots(experiment.select(setting, np.full(count, run), settings))
+        roots = self.roots(experiment.select(setting, *versions))
         others = self._without(setting, run)
         if (
             roots.shape[2] > 1
@@ -133,14 +132,19 @@ class FisherSurface(Surface):
         return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
-        information = self.information(design)
-        descent = np.ascontiguousarray(np.nan_to_num(self.criterion.descent(information)).T)
+        roots = self.roots(self.experiment.setting(design))
+        information = total_information(roots)
+        descent = np.nan_to_num(self.criterion.descent(information).transpose(2, 0, 1))
+
+        def projected(roots: Array) -> Array:
+            """(draws, targets, units, terms)"""
+            units, size, _, draws = roots.shape
+            stack = roots.transpose(3, 1, 0, 2).reshape(draws, size, -1)
+            return (descent.swapaxes(1, 2) @ stack).reshape(draws, descent.shape[2], units, -1)
 
         def linear(moved: Design) -> Array:
-            roots = self.roots(self.experiment.setting(moved))
-            units, size, _, draws = roots.shape
-            projected = descent @ roots.transpose(3, 1, 0, 2).reshape(draws, size, -1)
-            each = np.einsum("nfu,nfu->nu", projected, projected)
-            return -np.nansum(each, axis=0).reshape(units, -1).sum(1) / draws
+            same = all(np.array_equal(moved[name], design[name]) for name in design)
+            part = projected(roots if same else self.roots(self.experiment.setting(moved)))
+            return -np.nansum(np.einsum("nfur,nfur->nu", part, part), axis=0) / len(part)
 
         return self.criterion.value(information), linear

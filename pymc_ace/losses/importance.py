@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.losses.base import Linearisation
+from pymc_ace.losses.base import Candidates, Linearisation
 from pymc_ace.losses.funnel import Funnel, fit_funnel
 from pymc_ace.losses.laplace import Posteriors, find_modes
 from pymc_ace.losses.mixture import Mixture, degrees_of_freedom, fit_mixture
@@ -219,7 +219,7 @@ class Importance(SimulatedSurface):
         state = experiment.state(particles.parameters, setting, repeated)
         return experiment.log_likelihood(state, setting, particles.log_ratio.size)
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         experiment, setting = self.experiment, self.experiment.setting(design)
         if not experiment.by_run or self._saturated or experiment.n_runs < 2:
             return None
@@ -229,9 +229,8 @@ class Importance(SimulatedSurface):
             others = experiment.select(setting, np.delete(np.arange(experiment.n_runs), run))
             last = self._others = (setting, run, *self._everything(others)[1:])
         _, _, particles, base = last
-        count = len(next(iter(settings.values())))
-        candidates = experiment.select(setting, np.full(count, run), settings)
-        losses = np.empty((count, self.outer))
+        candidates = experiment.select(setting, *versions)
+        losses = np.empty((candidates.n_runs, self.outer))
         for k, added in enumerate(self._by_unit(candidates, particles, None)):
             weighted = self._weigh(base + added.reshape(base.shape), particles)
             losses[k] = weighted.losses

@@ -33,7 +33,7 @@ from pymc_ace.losses.simulated import Report, SimulatedSurface, derivative_step,
 from pymc_ace.losses.summed import Summed, log2_outcomes, summed_replicates
 from pymc_ace.model.experiment import Experiment
 
-_SECONDS = 5.0  # of one core, by formula, for an estimate that cannot reach its precision
+_SECONDS = 4.0  # of one core, by formula, for an estimate that cannot reach its precision
 _PILOT_INNER = 8192
 
 

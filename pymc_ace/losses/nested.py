@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.losses.base import Linearisation
+from pymc_ace.losses.base import Candidates, Linearisation
 from pymc_ace.losses.kernel import NEGLIGIBLE, weigh
 from pymc_ace.losses.scorers import Scorer
 from pymc_ace.losses.simulated import (
@@ -167,14 +167,13 @@ class Nested(SimulatedSurface):
             self.experiment.state(self.inner_parameters, setting), self.inner, average
         )
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         if not self.experiment.by_run:
             return None
         setting = self.experiment.setting(design)
         if self._others is None or not self._others.follow(setting, run):
             self._others = _OtherRuns(self, setting, run)
-        count = len(next(iter(settings.values())))
-        return self._others.losses(self.experiment.select(setting, np.full(count, run), settings))
+        return self._others.losses(self.experiment.select(setting, *versions))
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
         experiment, setting = self.experiment, self.experiment.setting(design)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.losses.base import ExpectedLoss, Linearisation, Plan, Sizes, Surface
+from pymc_ace.losses.base import Candidates, ExpectedLoss, Linearisation, Plan, Sizes, Surface
 from pymc_ace.losses.replicates import MOST_INVALID
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.space.space import Space
@@ -22,6 +22,11 @@ def settled(losses: Array) -> Array:
     mean = np.where(valid, losses, 0).sum(-1, keepdims=True) / np.maximum(count, 1)
     usable = count >= np.floor((1 - _TOLERATED) * losses.shape[-1] + 0.9)
     return np.where(usable, np.where(valid, losses, mean), np.inf)
+
+
+def _as_runs(candidates: Array, index: Array, axis: int, run: int) -> Array:
+    """One input, with each candidate's version of `run` as a run of its own."""
+    return np.moveaxis(candidates[:, index.take(run, axis)], 0, axis)
 
 
 @dataclass(frozen=True)
@@ -41,11 +46,12 @@ class ModelSample:
         runs = np.unique(space.run_of[(candidates != x).any(0)])
         if self.objective.plan.by_run and len(runs) == 1 and runs[0] >= 0:
             settings = {
-                name: candidates[:, space.indices[name][runs[0]]]
+                name: _as_runs(candidates, space.indices[name], layout.run_axis, runs[0])
                 for name, layout in space.layouts.items()
                 if layout.run_axis is not None
             }
-            losses = self.surface.run_losses(space.unpack(x), int(runs[0]), settings)
+            moved = Candidates(np.full(len(candidates), runs[0]), settings)
+            losses = self.surface.run_losses(space.unpack(x), int(runs[0]), moved)
             if losses is not None:
                 return settled(losses + np.array([[self._cost(c)] for c in candidates]))
         return np.array([self.losses(candidate) for candidate in candidates])
@@ -61,7 +67,7 @@ class ModelSample:
         step[free] = objective.plan.step * space.width[free]
         ahead, behind = np.minimum(x + step, space.upper), np.maximum(x - step, space.lower)
         if objective.plan.step <= 1e-6:  # small enough for a one-sided difference
-            behind = np.where(ahead > x, x, behind)
+            ahead, behind = np.where(x + step <= space.upper, ahead, behind), x
         centre: list[Array] = []
 
         def at(ends: Array, group: Array, function: Linearisation) -> Array:
@@ -107,6 +113,14 @@ class ModelObjective:
     @property
     def smooth(self) -> bool:
         return self.plan.smooth
+
+    @property
+    def noiseless(self) -> bool:
+        return self.plan.noiseless
+
+    @property
+    def needs_tuning(self) -> bool:
+        return self.plan.name != "quadrature"
 
     @property
     def differentiable(self) -> bool:

@@ -32,10 +32,16 @@ class PseudoBayesianLoss(ExpectedLoss):
     model: FisherModel
     kind: Kind
     references: Sequence[Design] = ()
+    is_linear: bool = False
 
     @property
     def experiment(self) -> Experiment:
         return self.model.experiment
+
+    @property
+    def _is_constant(self) -> bool:
+        """Whether the criterion is the same all over the prior."""
+        return self.model.is_local or self.is_linear
 
     def signature(self, design: Design) -> Array:
         return self._search_surface(8, 0, 0).losses(design)
@@ -43,7 +49,7 @@ class PseudoBayesianLoss(ExpectedLoss):
     def _surface(self, draws: int, seed: int, nodes: int) -> FisherSurface:
         """A surface without a ridge yet."""
         model, experiment = self.model, self.model.experiment
-        draws = 1 if model.is_local else draws
+        draws = 1 if self._is_constant else draws
         z = sobol.normals(experiment.size, draws, np.random.default_rng(seed))
         parameters = experiment.draw(z)
         targets = model.targets(parameters, draws)
@@ -79,8 +85,8 @@ class PseudoBayesianLoss(ExpectedLoss):
         if isinstance(request.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
         draws = max(request.draws // REPLICATES, 1) if request.draws else self._default_draws(2048)
-        count = 1 if self.model.is_local else REPLICATES
-        nodes = 1024 if self.model.is_local else 96
+        count = 1 if self._is_constant else REPLICATES
+        nodes = 1024 if self._is_constant else 96
 
         def work(seed: int) -> Array:
             surface = self._surface(draws, seed, nodes)
@@ -122,6 +128,11 @@ class PseudoBayesianLoss(ExpectedLoss):
         self.references = examples[:2]
         experiment, surface = self.model.experiment, self._surface(8, 0, 12)
         roots = [surface.roots(experiment.setting(design)) for design in examples]
+        varying = [
+            *roots,
+            *([] if surface.criterion.targets is None else [surface.criterion.targets]),
+        ]
+        self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
         if max(map(_rank, roots)) == size or surface.criterion.targets is not None:
             return
@@ -163,14 +174,16 @@ class PseudoBayesianLoss(ExpectedLoss):
 
     def plan(self, design: Design, sizes: Sizes, seed: int) -> Plan:
         experiment, size = self.model.experiment, len(self.model.owners)
-        draws = sizes.outer or self._default_draws(128 if experiment.is_fast else 32)
+        draws = sizes.outer or self._default_draws(256 if experiment.is_fast else 32)
         work = size * (size**2 / 3 + 20 * (1 if experiment.is_fast else 40))
         runs = 1 if experiment.by_run else experiment.n_runs
-        cost = 2e-3 + (1 if self.model.is_local else draws) * work * runs * 1e-8
+        cost = 2e-3 + (1 if self._is_constant else draws) * work * runs * 1e-8
         smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
         step = (1e-6 if experiment.is_fast else 1e-4) if smooth else 0.0
 
         def surface(seed: int, level: int) -> FisherSurface:
             return self._search_surface(draws, seed, level)
 
-        return Plan("quadrature", surface, cost, experiment.by_run, True, True, step)
+        return Plan(
+            "quadrature", surface, cost, experiment.by_run, True, True, step, self._is_constant
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.losses.base import Linearisation, Replicates, Request, Surface
+from pymc_ace.losses.base import Candidates, Linearisation, Replicates, Request, Surface
 from pymc_ace.losses.nested import added_information
 from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates
 from pymc_ace.model.experiment import Experiment, Setting
@@ -90,7 +90,7 @@ class Summed(Surface):
         evidence, noise, valid = self.evidence(design)
         return np.where(valid, noise - entropy(evidence), np.nan)
 
-    def run_losses(self, design: Design, run: int, settings: Design) -> Array | None:
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         """Approximate: it averages over a systematic sample of the other runs' outcomes."""
         experiment, setting = self.experiment, self.experiment.setting(design)
         if not experiment.by_run or experiment.n_values != experiment.n_runs:
@@ -99,8 +99,7 @@ class Summed(Surface):
         changed = experiment.changed_runs(last[0], setting) if last and last[1] == run else None
         if last is None or changed is None or (changed != run).any():
             last = self._conditioned = (setting, run, self._posteriors(setting, run))
-        count = len(next(iter(settings.values())))
-        [p] = self._probabilities(experiment.select(setting, np.full(count, run), settings))
+        [p] = self._probabilities(experiment.select(setting, *versions))
         gain = added_information(last[2], p[:, :, 0]).mean(1, keepdims=True)
         return np.where(np.isnan(p[0, :, 0]), np.nan, -gain)
 

@@ -56,7 +56,12 @@ class FunctionObjective:
     differentiable: bool = False
     name: str = "monte carlo"
     is_logarithmic: bool = False
+    needs_tuning: bool = False
     cost: float = 0.02
+
+    @property
+    def noiseless(self) -> bool:
+        return self.exact
 
     def call(self, x: Array, draws: int, rng: np.random.Generator) -> Array:
         result = self.fn(x, draws, rng)

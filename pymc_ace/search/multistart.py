@@ -16,7 +16,8 @@ from pymc_ace.search.objective import Context
 from pymc_ace.search.start import Problem, Start, improve
 from pymc_ace.search.workers import Workers
 
-_FIRST_ROUND_SECONDS = 6.0  # of one core, by formula
+MOST_STARTS = 10_000
+_FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
 _FINALISTS = 2
 
 
@@ -51,6 +52,8 @@ class Options:
 
 def scout(problem: Problem, x: Array, deadline: float) -> Array:
     """A quickly improved design, which shows how informative the good ones will be."""
+    if not problem.objective.needs_tuning:
+        return x
     method = replace(
         problem.method, early_stopping=True, paired=True, test_draws=None, candidates=6
     )
@@ -87,7 +90,7 @@ def _next_round(problem: Problem, search: Search) -> None:
     live = sorted((s for s in search.starts if s.active), key=lambda s: (s.value, s.index))
     keep = len(live)
     if method.early_stopping and all(s.trace for s in live):
-        keep = max(_FINALISTS, 2 * -(-keep // 4))
+        keep = max(_FINALISTS, 2 * -(-keep // 6))
     best = min((s.value for s in search.starts if not s.active), default=np.inf)
     for rank, start in enumerate(live):
         may_sweep = len(start.trace) <= method.max_sweeps
@@ -121,7 +124,9 @@ def run_search(
                         report(search)
             elif any(start.active for start in search.starts):
                 _next_round(problem, search)
-            elif not search.starts or (open_ended and search.ranked()):
+            elif not search.starts or (
+                open_ended and search.ranked() and len(search.starts) < MOST_STARTS
+            ):
                 _new_wave(problem, search, options)
             else:
                 search.finished = True
@@ -136,7 +141,7 @@ def choose(problem: Problem, search: Search, options: Options, hurry: bool) -> t
     ranked = search.ranked()
     if not ranked:
         return (problem.fallback if search.scouted is None else search.scouted), False
-    refined = [start for start in ranked if start.level][:3]
+    refined = [start for start in ranked if start.level][:4]
     finalists = {start.index: start for start in ranked[:1] + refined}.values()
     designs = [(s.x, s.converged) for s in finalists if s.x is not None]
     if hurry:

@@ -37,6 +37,14 @@ class Objective(Protocol):
         """A sample's gradient is that of its own loss, not just an unbiased guess at the true one."""
 
     @property
+    def noiseless(self) -> bool:
+        """Every sample is the same."""
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether `tuned` depends on the design."""
+
+    @property
     def differentiable(self) -> bool: ...
 
     @property

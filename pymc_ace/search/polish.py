@@ -1,8 +1,11 @@
 """Follow the gradient in all continuous coordinates at once, to finish what a sweep has found."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.objective import Context, Sample
 from pymc_ace.space.feasible import continuous, minimise_within, project
 from pymc_ace.space.space import Space
@@ -25,31 +28,32 @@ def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Ar
     start, slope = sample.gradient(x, free)
     if not np.isfinite(start) or not slope.any():
         return x
-    # The optimisers' first step is as long as the gradient, so it is scaled to be modest.
-    scale = 10 * np.abs(slope * space.width[free]).max()
-    unit = (
-        scale
-        if space.constraints or space.mixtures
-        else 1
-        if context.objective.is_logarithmic
-        else abs(start) or 1
-    )
-    best = [start, x]
+    size = 1.0 if context.objective.is_logarithmic else abs(start) or 1.0
+    steepest = np.abs(slope * space.width[free]).max()
+    # SLSQP's first step is as long as the gradient, so that is scaled to be modest.
+    unit = 10 * steepest if space.constraints or space.mixtures else size
+    best: list[Any] = [start, x]
 
     def function(point: Array) -> tuple[float, Array]:
         value, gradient = (
             (start, slope) if np.array_equal(point, x) else sample.gradient(point, free)
         )
         if not np.isfinite(value):
-            return 1e3 * scale / unit, gradient
+            return 1e4 * steepest / unit, gradient
         if value < best[0] and not space.mixtures and space.is_feasible(point):
             best[:] = value, point
         return (value - start) / unit, gradient / unit
 
-    precision = (1e-5 if context.level == 0 else 1e-7) * (
-        1 if context.objective.is_logarithmic else abs(start)
+    # Beyond a sample's own precision, descent only fits its noise.
+    precision = 1e-12 if context.objective.noiseless else 1e-4 if context.level else 2e-4
+    end = minimise_within(
+        space,
+        x,
+        function,
+        _ITERATIONS * (1 + 2 * context.objective.noiseless),
+        precision * size / unit,
+        context.out_of_time,
     )
-    end = minimise_within(space, x, function, _ITERATIONS, precision / unit, context.out_of_time)
     end = _towards(space, x, end)
     lower = np.array_equal(end, best[1]) or sample.losses(end).mean() < best[0]
     return end if lower else np.asarray(best[1])
@@ -94,13 +98,18 @@ def _stochastic(context: Context, x: Array, free: Array) -> Array:
     return average if space.is_feasible(average) else point
 
 
-def polish(context: Context, sample: Sample, x: Array) -> Array:
-    """A feasible design near `x`. On a noisy objective it still has to pass the test."""
-    free = continuous(context.space)
-    if not len(free) or not context.objective.differentiable or context.out_of_time():
+def polish(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
+    objective, space, free = context.objective, context.space, continuous(context.space)
+    if (
+        not (context.method.polish and objective.differentiable and len(free))
+        or context.out_of_time()
+    ):
         return x
-    if context.objective.exact:
-        return _quasi_newton(context, sample, x, free)
-    if context.objective.smooth:
-        return _quasi_newton(context, context.fresh_sample(context.level + 1), x, free)
-    return _stochastic(context, x, free)
+    if objective.exact:
+        return _quasi_newton(context, context.fresh_sample(2) if context.level else sample, x, free)
+    if objective.smooth and (space.constraints or space.mixtures):
+        polished = _quasi_newton(context, context.fresh_sample(1), x, free)
+    else:
+        polished = _stochastic(context, x, free)
+    # With no time for a test, the monitor still undoes a polish that did harm.
+    return polished if context.out_of_time() or judge.accepts(x, polished) else x

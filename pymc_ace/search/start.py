@@ -87,65 +87,72 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     return space.nearest(np.where(chosen, fresh, x))
 
 
-def improve(context: Context, x: Array, dear: bool = False) -> Array:
-    """A sweep, point exchange and polish, all on fresh draws. Refinement needs only the polish."""
-    method, space = context.method, context.space
+def improve(context: Context, x: Array) -> Array:
+    """A sweep, point exchange and polish, all on fresh draws."""
     sample = context.fresh_sample(context.level if context.objective.exact else 0)
     judge = Judge(context, sample)
-    polishes = method.polish and context.objective.differentiable and (dear or not space.is_discrete.any())
-    if not (context.level and polishes):
-        x = sweep(context, sample, judge, x)
-        if method.point_exchange:
-            x = exchange_points(context, sample, judge, x)
-        if space.constraints:
-            x = trade(context, sample, judge, x)
-    if method.polish:
-        polished = polish(context, sample, x)
-        if polished is not x and (
-            context.objective.exact or context.out_of_time() or judge.accepts(x, polished)
-        ):
-            x = polished
-    return x
+    x = sweep(context, sample, judge, x)
+    if context.method.point_exchange:
+        x = exchange_points(context, sample, judge, x)
+    if context.space.constraints:
+        x = trade(context, sample, judge, x)
+    return polish(context, sample, judge, x)
+
+
+def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
+    space, x = problem.space, start.x
+    if x is None:
+        x = space.random(rng)
+    elif start.perturbed:
+        x = _perturbed(space, x, rng)
+    found = usable(problem.objective.invalidity, space, x, rng)
+    return problem.fallback if found is None else found
+
+
+def _move(context: Context, start: Start, x: Array) -> tuple[Array, bool | None]:
+    """The next design, and whether the start is done at its level, where that is clear already."""
+    objective, space, method = context.objective, context.space, context.method
+    guide = objective.guide() if start.guided else None
+    # Where sweeps on the loss itself would be slow, the guide's stand in until the refinement.
+    dear = method.early_stopping and objective.cost * len(space.free) > _DEAR_SWEEP
+    if guide is not None:
+        for _ in range(_GUIDED_SWEEPS):
+            x = improve(replace(context, objective=guide), x)
+        return x, dear and method.polish
+    polishes = method.polish and objective.differentiable
+    if start.level and polishes and (dear or not space.is_discrete.any()):
+        sample = context.fresh_sample(0)
+        return polish(context, sample, Judge(context, sample), x), True
+    return improve(context, x), None
 
 
 def step(problem: Problem, start: Start, deadline: float) -> Start:
-    objective, space, method = problem.objective, problem.space, problem.method
+    objective, tolerance = problem.objective, problem.method.tolerance
     rng = np.random.default_rng([problem.seed, start.index, len(start.trace)])
-    context = Context(objective, space, method, rng, deadline, start.level)
+    context = Context(objective, problem.space, problem.method, rng, deadline, start.level)
     if context.out_of_time():
         return start
-    x = start.x
-    if not start.trace:
-        x = space.random(rng) if x is None else _perturbed(space, x, rng) if start.perturbed else x
-        x = usable(objective.invalidity, space, x, rng)
-    x = problem.fallback if x is None else x
+    x = start.x if start.trace and start.x is not None else _first_design(problem, start, rng)
     before = problem.monitor.losses(x)
+    moved, converged = _move(context, start, x)
+    after = before if moved is x else problem.monitor.losses(moved)
 
-    guide = objective.guide() if start.guided and not start.level else None
-    # Where sweeps on the loss itself would take minutes, the guide's stand in until refinement.
-    dear = objective.cost * len(space.free) > _DEAR_SWEEP and method.early_stopping
-    moved = x
-    if guide is None:
-        moved = improve(context, x, dear)
-    else:
-        for _ in range(_GUIDED_SWEEPS):
-            moved = improve(replace(context, objective=guide), moved)
-    after = problem.monitor.losses(moved)
-
-    converged = False
-    if method.tolerance is not None:
-        gain = before - after
-        noise = 0 if objective.exact or len(gain) < 2 else gain.std() / np.sqrt(len(gain))
-        wanted = method.tolerance * problem.scale(after.mean()) / 4**start.level
-        converged = bool(gain.mean() <= max(wanted, noise)) if guide is None else dear
-        if gain.mean() < -2 * noise or np.isinf(after.mean()) > np.isinf(before.mean()):
+    if tolerance is not None:
+        gain, wanted = before - after, tolerance * problem.scale(after.mean())
+        noise = gain.std() / np.sqrt(len(gain))
+        if converged is None:
+            converged = bool(
+                gain.mean() <= max(wanted / 4**start.level, 0 if objective.exact else noise)
+            )
+        # A refinement has seen more draws than the monitor has, so only clear harm undoes it.
+        doubt = 2 * noise + wanted if start.level else 0 if objective.exact else 2 * noise
+        if gain.mean() < -doubt or np.isinf(after.mean()) > np.isinf(before.mean()):
             moved, after = x, before
-    trace = (*(start.trace or (float(before.mean()),)), float(after.mean()))
     return replace(
         start,
         x=moved,
-        trace=trace,
+        trace=(*(start.trace or (float(before.mean()),)), float(after.mean())),
         guided=False,
-        converged=converged and not context.out_of_time(),
+        converged=bool(converged) and tolerance is not None and not context.out_of_time(),
         saw_invalid=start.saw_invalid or context.saw_invalid,
     )
