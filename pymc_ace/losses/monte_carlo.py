@@ -221,7 +221,7 @@ class MonteCarloLoss(ExpectedLoss):
         return Plan(
             methods[0].name,
             partial(_simulated_surface, methods, outer, self.wrap, sizes.inner is None),
-            2e-3 + each * (12 if not by_run else 8 if shares else 4),
+            4e-3 + each * (25 if not by_run or shares else 10),
             by_run,
             smooth=shares and continuous and not self.wrap,
             step=0.0 if self.wrap else derivative_step(experiment),

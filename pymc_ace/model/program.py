@@ -47,6 +47,9 @@ def _stored_value(variable: Variable) -> Any:
     return shared_by_all(value) if is_array(variable) else value
 
 
+_MERGED = ("Elemwise", "DimShuffle", "Subtensor", "Shape", "Dot", "MakeVector", "ScalarFromTensor")
+
+
 def _finite_log(x: Array) -> Array:
     return np.log(np.where(x > 0, x, np.nan))
 
@@ -76,6 +79,7 @@ class Program:
         self._steps: list[Step] = []
         slots: dict[Variable, int] = {}
         known: set[int] = set()
+        done: dict[Hashable, list[int]] = {}
 
         def slot(variable: Variable, computed: bool = False) -> int:
             if variable not in slots:
@@ -98,7 +102,19 @@ class Program:
                 if keys and keys <= set(settings):
                     function = _finite_log
             reads = [slot(variable) for variable in read]
+            # Derivative graphs repeat whole subexpressions, which are worked out only once.
+            same = (
+                node.op,
+                node.outputs[0].type,
+                *(_identity(i, known, self._start) for i in reads),
+            )
+            mergeable = is_a(node.op, *_MERGED) and not form and node.outputs[0] not in inputs
+            if mergeable and same in done:
+                slots.update(zip(node.outputs, done[same], strict=True))
+                continue
             writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
+            if mergeable:
+                done[same] = writes
             step = (function, reads, writes, noisy)
             if not noisy and known.issuperset(reads):
                 _run([step], self._start, None)
@@ -115,6 +131,14 @@ class Program:
             slots[index] = values[key]
         _run(self._steps, slots, noise)
         return [slots[index] for index in self._outputs]
+
+
+def _identity(index: int, known: set[int], values: list[Any]) -> Hashable:
+    """What tells one input from another: a small constant's value, or else its slot."""
+    value = values[index]
+    if index in known and isinstance(value, np.ndarray) and value.size == 1:
+        return value.shape, value.dtype.kind, value.item()
+    return index
 
 
 def _needed(steps: list[Step], outputs: list[int]) -> list[Step]:

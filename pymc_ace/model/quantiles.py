@@ -134,7 +134,16 @@ def _probability(p: Array) -> Array:
 
 def _poisson(z: Array, rate: Array) -> Array:
     rate = np.where((rate >= 0) & (rate <= LARGEST_RATE), rate, np.nan)
-    return _count(z, special.pdtr, (rate,), (rate, rate, np.ones(1)))
+    z, rate = np.broadcast_arrays(z, rate)
+    # An expansion with an error bound (Giles 2016, ACM TOMS 42) settles most larger rates.
+    root, square = np.sqrt(rate), z * z
+    expansion = rate + root * z + (2 + square) / 6 - z * (2 + square) / (72 * root)
+    error = (4 + square * (2 + square)) / (160 * rate)
+    counts = np.floor(expansion + error)
+    open_ = ~((counts == np.floor(expansion - error)) & (counts > 10) & (rate > 4) & (square < 9))
+    rest = rate[open_]
+    counts[open_] = _count(z[open_], special.pdtr, (rest,), (rest, rest, np.ones(1)))
+    return counts
 
 
 def binomial(z: Array, n: Array, p: Array) -> Array:

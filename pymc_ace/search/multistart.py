@@ -66,9 +66,9 @@ def scout(problem: Problem, x: Array, deadline: float) -> Array:
 def _wave_size(problem: Problem, options: Options) -> int:
     if options.starts:
         return options.starts
-    each = problem.objective.cost * len(problem.space.free) + 0.1
+    each = problem.objective.cost * len(problem.space.free) + 0.15
     seconds = min(_FIRST_ROUND_SECONDS, (options.deadline - time.time()) / 2)
-    return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.objective.exact else 4))
+    return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.objective.exact else 3))
 
 
 def _new_wave(problem: Problem, search: Search, options: Options) -> None:
@@ -90,7 +90,14 @@ def _next_round(problem: Problem, search: Search) -> None:
     live = sorted((s for s in search.starts if s.active), key=lambda s: (s.value, s.index))
     keep = len(live)
     if method.early_stopping and all(s.trace for s in live):
-        keep = max(_FINALISTS, 2 * -(-keep // 6))
+        keep = max(_FINALISTS, 2 * -(-keep // 8))
+        # Starts that tie with the leader have most likely found the same design.
+        margin = (method.tolerance or 0) * problem.scale(live[0].value)
+        if (
+            not problem.objective.exact
+            and live[min(keep, len(live)) - 1].value < live[0].value + 3 * margin
+        ):
+            keep = _FINALISTS
     best = min((s.value for s in search.starts if not s.active), default=np.inf)
     for rank, start in enumerate(live):
         may_sweep = len(start.trace) <= method.max_sweeps

@@ -17,7 +17,7 @@ from pymc_ace.space.feasible import descend, make_feasible
 from pymc_ace.space.space import Space
 
 _GUIDED_SWEEPS = 2
-_DEAR_SWEEP = 5.0  # seconds, by formula
+_DEAR_SWEEP = 8.0  # seconds, by formula
 
 
 @dataclass(frozen=True)
@@ -141,9 +141,7 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
         gain, wanted = before - after, tolerance * problem.scale(after.mean())
         noise = gain.std() / np.sqrt(len(gain))
         if converged is None:
-            converged = bool(
-                gain.mean() <= max(wanted / 4**start.level, 0 if objective.exact else noise)
-            )
+            converged = bool(gain.mean() <= max(wanted / 4**start.level, noise))
         # A refinement has seen more draws than the monitor has, so only clear harm undoes it.
         doubt = 2 * noise + wanted if start.level else 0 if objective.exact else 2 * noise
         if gain.mean() < -doubt or np.isinf(after.mean()) > np.isinf(before.mean()):
