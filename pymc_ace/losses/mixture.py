@@ -71,7 +71,8 @@ def fit_mixture(posteriors: Posteriors, main: Fit, free: Array, components: int)
     if components > 1:
         columns = np.repeat(np.arange(count), components - 1)
         start = main.mode[:, columns]
-        start[free] = sobol.normals(len(free), len(columns), np.random.default_rng(0))
+        # Wider than the prior, to reach the rarer values of discrete variables too.
+        start[free] = 1.3 * sobol.normals(len(free), len(columns), np.random.default_rng(0))
         fits.append(find_modes(posteriors.columns(columns), start, _STEPS_FROM_AFAR))
 
     def joined(parts: list[Array]) -> Array:

@@ -19,12 +19,19 @@ from pymc_ace.losses.base import (
 )
 from pymc_ace.losses.guide import normal_surface
 from pymc_ace.losses.importance import Proposal
-from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates, valid_mean
+from pymc_ace.losses.replicates import (
+    REPLICATES,
+    has_heavy_tail,
+    invalid_note,
+    run_replicates,
+    valid_mean,
+)
 from pymc_ace.losses.scorers import Variance
 from pymc_ace.losses.selection import (
     Method,
     Part,
     combined,
+    estimator_name,
     first_adequate,
     importance_ladder,
     mean_over_valid,
@@ -76,15 +83,13 @@ class MonteCarloLoss(ExpectedLoss):
             return self._bias_bound(method, report) / wanted
 
         shared, lack = None, np.inf
-        if part.can_share_draws and len(self.parts) == 1:
+        if part.can_share_draws:
             lack = shortfall(Method(part, _PILOT_INNER))
             inner = _power_of_two(4 * _PILOT_INNER * lack, 8192, 32768)
             shared = Method(part, inner, extrapolates=self.wrap is None)
             lack = shortfall(shared) if 1 < lack < 12 else lack
             if lack <= 1.5:
                 return shared
-        elif part.can_share_draws and not part.can_be_fitted:
-            return Method(part, 2048, Proposal(0))
         ladder = importance_ladder(part, design, seed, (128, 512, 2048), (48, 128))
         method, least = first_adequate(ladder, shortfall)
         if shared and lack >= 12 and least > 1:
@@ -105,8 +110,7 @@ class MonteCarloLoss(ExpectedLoss):
         return self._simulate(methods, design, request)
 
     def _plain(self, part: Part, inner: int) -> Method:
-        shares = part.can_share_draws and len(self.parts) == 1
-        return Method(part, inner, None if shares else Proposal(0))
+        return Method(part, inner, None if part.can_share_draws else Proposal(0))
 
     def _simulate(self, methods: list[Method], design: Design, request: Request) -> Replicates:
         cost = sum(method.cost for method in methods)
@@ -146,12 +150,12 @@ class MonteCarloLoss(ExpectedLoss):
         ]
         bias = sum(map(self._bias_bound, methods, pooled))
         share = max(mean_over_valid(report.share, report) for report in pooled)
-        doubts = self._doubts(losses[np.isfinite(losses)], bias, share)
-        name = "importance" if any(m.name == "importance" for m in methods) else "nested"
+        doubts = self._doubts(losses[np.isfinite(losses)], values, bias, share)
+        name = estimator_name(methods)
         ess = 1 / share if share else None
         return Replicates(values, name, losses.size, ess, doubts, notes)
 
-    def _doubts(self, losses: Array, bias: float, share: float) -> tuple[str, ...]:
+    def _doubts(self, losses: Array, values: Array, bias: float, share: float) -> tuple[str, ...]:
         doubts = []
         if bias > self._tolerance(losses.mean()):
             error = f"by {bias:.2g} nats or more" if self.is_logarithmic else "noticeably"
@@ -161,14 +165,12 @@ class MonteCarloLoss(ExpectedLoss):
                 f"{1 / share:.1f}). Leave `draws` at its default, narrow the priors, or use a "
                 "pseudo-Bayesian loss such as ace.DOptimal()."
             )
-        if isinstance(self.parts[0].scorer, Variance) and len(losses) >= 256:
-            largest = np.sort(losses)[-max(len(losses) // 2000, 1) :]
-            if largest.sum() > 0.25 * losses.sum() > 0:
-                doubts.append(
-                    "The estimate is not reliable: a few simulated experiments make up much of it, "
-                    "so the variance may be infinite (a ratio whose denominator can be near 0, "
-                    "say). Use narrower priors, a bounded quantity, or the SIL loss."
-                )
+        if isinstance(self.parts[0].scorer, Variance) and has_heavy_tail(losses, values):
+            doubts.append(
+                "The estimate is not reliable: a few simulated experiments make up much of it, so "
+                "the variance may be infinite (a ratio whose denominator can be near 0, say). Use "
+                "narrower priors, a bounded quantity, or the SIL loss."
+            )
         return tuple(doubts)
 
     def signature(self, design: Design) -> Array:
@@ -211,15 +213,17 @@ class MonteCarloLoss(ExpectedLoss):
                 return Plan("summed", surface, cost, experiment.by_run, exact=True, smooth=True)
 
         methods = [self._search_method(part, design, sizes, seed) for part in self.parts]
-        shares = methods[0].proposal is None
-        width = methods[0].inner * (experiment.n_values + experiment.size)
+        shares = all(method.proposal is None for method in methods)
+        width = max(method.inner if method.proposal else 1 for method in methods) * (
+            experiment.n_values + experiment.size
+        )
         affordable = min(2**21 / width, 0.02 / sum(method.cost for method in methods))
         outer = sizes.outer or (512 if shares else _power_of_two(affordable, 32, 256))
         each = outer * sum(method.cost for method in methods)
         by_run = all(part.experiment.by_run for part in self.parts) and not self.wrap
         continuous = follows_the_design(experiment) and derivative_step(experiment) < 1e-3
         return Plan(
-            methods[0].name,
+            estimator_name(methods),
             partial(_simulated_surface, methods, outer, self.wrap, sizes.inner is None),
             4e-3 + each * (25 if not by_run or shares else 10),
             by_run,
@@ -237,7 +241,7 @@ class MonteCarloLoss(ExpectedLoss):
                 "Importance sampling needs continuous parameters with standard priors. Leave "
                 "`estimator` unset."
             )
-        shares = part.can_share_draws and len(self.parts) == 1
+        shares = part.can_share_draws
         if sizes.estimator != "importance" and (
             shares or sizes.estimator or not part.can_be_fitted
         ):
@@ -284,8 +288,8 @@ def _simulated_surface(
     seed: int,
     level: int,
 ) -> Surface:
-    if may_grow and methods[0].proposal is None:
-        methods = [replace(method, inner=method.inner * 2**level) for method in methods]
+    if may_grow:
+        methods = [m if m.proposal else replace(m, inner=m.inner * 2**level) for m in methods]
     if wrap:
         return wrap(methods[0].surface(outer * 4**level, seed))
     return combined(methods, outer * 4**level, seed)

@@ -10,7 +10,13 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ExpectedLoss, Plan, Replicates, Request, Sizes
 from pymc_ace.losses.fisher import Criterion, FisherSurface, Kind, fewer_targets, total_information
-from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates, valid_mean
+from pymc_ace.losses.replicates import (
+    REPLICATES,
+    has_heavy_tail,
+    invalid_note,
+    run_replicates,
+    valid_mean,
+)
 from pymc_ace.losses.sel import usable_rows
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher_model import FisherModel
@@ -114,13 +120,11 @@ class PseudoBayesianLoss(ExpectedLoss):
                 f"The estimate is not reliable: the Fisher information is numerically singular for "
                 f"{singular.mean():.2%} of the prior draws. Narrow the priors, or use SIL."
             )
-        elif not self.is_logarithmic and losses.size >= 256:
-            largest = np.sort(np.nan_to_num(losses), axis=None)[-max(losses.size // 2000, 1) :]
-            if largest.sum() > 0.25 * np.nansum(losses):
-                doubts.append(
-                    "The estimate is not reliable: a few prior draws, at which the design is nearly "
-                    "uninformative, make up much of it. Narrow the priors, or use SEL."
-                )
+        elif not self.is_logarithmic and has_heavy_tail(losses[np.isfinite(losses)], values):
+            doubts.append(
+                "The estimate is not reliable: a few prior draws, at which the design is nearly "
+                "uninformative, make up much of it. Narrow the priors, or use SEL."
+            )
         return Replicates(values, "quadrature", losses.size, None, tuple(doubts), notes)
 
     def prepare_search(self, examples: Sequence[Design]) -> None:
@@ -134,7 +138,8 @@ class PseudoBayesianLoss(ExpectedLoss):
         ]
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
-        if max(map(_rank, roots)) == size or surface.criterion.targets is not None:
+        invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
+        if invalid or max(map(_rank, roots)) == size or surface.criterion.targets is not None:
             return
         pool = np.concatenate([part[:, :, :terms] for part in roots])
         if experiment.by_run:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.losses.base import Request
+from pymc_ace.losses.base import Request, standard_error
 
 T = TypeVar("T")
 
@@ -38,6 +38,15 @@ def run_replicates(work: Callable[[int], T], request: Request, indices: range) -
 def valid_mean(losses: Array) -> float:
     valid = np.isfinite(losses)
     return float(losses[valid].mean()) if valid.any() else np.nan
+
+
+def has_heavy_tail(losses: Array, replicates: Array) -> bool:
+    """Whether a few positive losses, or a few replicates of their mean, dominate the rest."""
+    if len(losses) < 1024:
+        return False
+    largest = np.sort(losses)[-max(len(losses) // 2000, 1) :]
+    uneven = standard_error(replicates) > 0.15 * replicates.mean() > 0
+    return bool(largest.sum() > 0.25 * losses.sum() > 0 or uneven)
 
 
 def invalid_note(share: float) -> tuple[str, ...]:

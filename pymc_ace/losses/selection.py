@@ -53,10 +53,6 @@ class Method:
     missed: float = 0.0  # nats that modes not yet found may add to the error
     extrapolates: bool = False
 
-    @property
-    def name(self) -> str:
-        return "importance" if self.proposal and self.proposal.components else "nested"
-
     def surface(self, outer: int, seed: int, corrected: bool = False) -> SimulatedSurface:
         experiment, scorer = self.part.experiment, self.part.scorer
         if self.proposal is None:
@@ -91,6 +87,11 @@ class Method:
         )
         each = one + 15 * features * averaged + components * (30 + 6 * size + 0.3 * size**2)
         return (fitting + self.inner * each) * 1e-9
+
+
+def estimator_name(methods: Sequence[Method]) -> str:
+    fitted = any(method.proposal and method.proposal.components for method in methods)
+    return "importance" if fitted else "nested"
 
 
 def combined(methods: Sequence[Method], outer: int, seed: int) -> Surface:
@@ -137,6 +138,8 @@ def importance_ladder(
         components, missed = (
             (8, 0.0) if part.has_steps else _mode_search(posteriors, truth, part.free)
         )
+        if part.has_steps and not part.can_share_draws:
+            yield Method(part, inner[1], Proposal(0))
         for count in inner[:2] if components == 1 else inner[1:]:
             yield Method(part, count, replace(single, components=components), missed)
         if len(posteriors.rows) > 1 and not part.has_steps:

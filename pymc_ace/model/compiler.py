@@ -70,8 +70,9 @@ class CompiledModel:
         structure = self.structure
         if not self.parameters:
             raise UnsupportedModelError(
-                "The model has no parameter to learn about, apart from any that are drawn afresh "
-                "in each run. Give it one with a prior."
+                "The model has no parameter to learn about. Give it one with a prior. (Drawn "
+                f"afresh in each run, as they have one element for each: {quoted(self.latents)}. "
+                "To keep such a variable, index it by a pm.Data of group numbers.)"
             )
         unknowns = sum(int(np.prod(structure.shapes[name])) for name in self.parameters)
         if unknowns > MOST_UNKNOWNS:

@@ -1,0 +1,134 @@
+"""Benchmarks other than a default search. Each returns a line of text."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from closed_forms import beetle_model, beetle_posterior
+from problems import logistic, poisson, potato
+
+import pymc_ace as ace
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def timed(function, *arguments, repeats=1, **keywords):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = function(*arguments, **keywords)
+        times.append(time.perf_counter() - began)
+    return result, float(np.median(times))
+
+
+def importing(folder):
+    code = "import time, pymc; t = time.time(); import pymc_ace; print(time.time() - t)"
+    runs = [subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]) for _ in range(3)]
+    return f"{np.median([float(run.split()[-1]) for run in runs]):.2f} s after pymc"
+
+
+def evaluating(folder):
+    arguments = potato()
+    design = ace.designs.central_composite(arguments["space"], columns={"x": 3})
+    estimate, seconds = timed(
+        ace.evaluate, design, model=arguments["model"], random_seed=1, repeats=5
+    )
+    return f"potato, {estimate} in {seconds:.2f} s"
+
+
+def dense(folder):
+    arguments = poisson(0.5)
+    slopes = 1.25 * np.array([1, -1, 1, -1, 1])
+    design = ace.designs.minimally_supported_poisson(arguments["space"], slopes, columns={"x": 5})
+    keywords = {"draws": (20_000, 20_000), "model": arguments["model"], "random_seed": 1}
+    estimate, seconds = timed(ace.evaluate, design, **keywords, repeats=5)
+    return f"20,000 × 20,000 draws, Poisson, {estimate} in {seconds:.2f} s"
+
+
+def budgets(folder):
+    lines = []
+    for budget in (3, 20, 55):
+        result, seconds = timed(ace.optimize, **potato(), max_time=budget, **QUIET)
+        lines.append(f"max_time={budget} gives {result.loss.value:.4f} in {seconds:.1f} s")
+        if folder:
+            result.to_dataframe().to_csv(Path(folder, f"potato-{budget}s.csv"), index=False)
+    return "potato, " + ", ".join(lines)
+
+
+def follow_up(folder):
+    keywords = {"n_runs": 8, "data": {"trials": 60}, "posterior": beetle_posterior()}
+    loss, model = ace.SEL(var_names=["ld50"]), beetle_model()
+    result, seconds = timed(
+        ace.optimize, {"dose": (1.69, 1.88)}, loss, model=model, **keywords, **QUIET
+    )
+    return f"beetles, {result.loss} in {seconds:.1f} s"
+
+
+def _sweep_seconds(n_runs, method):
+    from pymc_ace.api.setup import set_up
+    from pymc_ace.losses.base import Sizes
+    from pymc_ace.losses.objective import ModelObjective
+    from pymc_ace.search.objective import Context
+    from pymc_ace.search.start import improve
+    from pymc_ace.search.workers import single_blas_thread
+
+    absent = dict.fromkeys(["n_runs", "data", "posterior", "start", "fixed", "constraints"])
+    setup = set_up(**absent | logistic(n_runs))
+    sizes = Sizes(method.estimator, method.draws, method.inner_draws)
+    plan = setup.loss.plan(setup.space.unpack(setup.feasible), sizes, 0)
+    objective = ModelObjective(setup.loss, setup.space, sizes, plan)
+    context = Context(objective, setup.space, method, np.random.default_rng(0))
+    with single_blas_thread():
+        return timed(improve, context, setup.feasible)[1]
+
+
+def growth(folder):
+    lines = []
+    for estimator, draws, inner in (("nested", 512, 1024), ("importance", 128, 24)):
+        method = ace.ACE(estimator=estimator, draws=draws, inner_draws=inner)
+        _, small, large = (_sweep_seconds(n, method) for n in (16, 16, 160))
+        lines.append(f"{estimator} {small:.2f} s and {large:.1f} s ({large / small:.1f} times)")
+    return "a sweep of logistic4 at 16 and 160 runs: " + ", ".join(lines)
+
+
+def large(folder):
+    arguments = logistic(100, lower=[-1] + [0] * 10, width=2)
+    result, seconds = timed(ace.optimize, **arguments, **QUIET)
+    rng = np.random.default_rng(0)
+    rivals = {
+        "Latin hypercubes": [
+            ace.designs.latin_hypercube(arguments["space"], 100, columns={"x": 10}, random_seed=k)
+            for k in range(20)
+        ],
+        "two-level designs": [{"x": rng.choice([-1.0, 1.0], (100, 10))} for _ in range(20)],
+    }
+    keywords = {"draws": 512, "model": arguments["model"], "random_seed": 1}
+    best = {
+        name: min((ace.evaluate(design, **keywords) for design in designs), key=float)
+        for name, designs in rivals.items()
+    }
+    others = ", ".join(f"best of 20 {name} {estimate}" for name, estimate in best.items())
+    return f"100 runs, 10 factors, {result.loss} in {seconds:.0f} s; {others}"
+
+
+def cores(folder):
+    ace.optimize(**potato(), starts=1, cores=1, **QUIET)  # so that neither pays for imports
+    (first, one), (second, two) = (
+        timed(ace.optimize, **potato(), cores=n, **QUIET) for n in (1, 2)
+    )
+    same = np.array_equal(first.design["x"], second.design["x"])
+    return f"potato, {one:.1f} s on one, {two:.1f} s on two ({one / two:.2f} times); same design: {same}"
+
+
+CHECKS = {
+    "import": importing,
+    "evaluate": evaluating,
+    "dense": dense,
+    "max-time": budgets,
+    "beetles": follow_up,
+    "growth": growth,
+    "large": large,
+    "cores": cores,
+}

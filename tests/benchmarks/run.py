@@ -1,0 +1,108 @@
+"""Scores, times and memory of default searches, beside a plain NumPy baseline.
+
+    python tests/benchmarks/run.py [NAME ...] [--seeds 5] [--designs FOLDER]
+
+A name is a problem from tests/problems.py or a check from checks.py; the default is all of them.
+Each runs in a process of its own. `--designs` keeps the designs as CSV files.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+
+def peak_megabytes():
+    """The largest of this process and its workers."""
+    who = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    return max(resource.getrusage(one).ru_maxrss for one in who) / 1024
+
+
+def search(name, seeds, folder):
+    from problems import PROBLEMS
+
+    import pymc_ace as ace
+
+    scores, times = [], []
+    for seed in range(1, int(seeds) + 1):
+        arguments, began = PROBLEMS[name](), time.perf_counter()
+        result = ace.optimize(**arguments, random_seed=seed, progressbar=False)
+        times.append(time.perf_counter() - began)
+        scores.append(result.loss.value)
+        if folder:
+            result.to_dataframe().to_csv(Path(folder, f"{name}-{seed}.csv"), index=False)
+    return {"scores": scores, "times": times, "peak": peak_megabytes()}
+
+
+def in_own_process(cache, *arguments):
+    caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-W", "ignore::FutureWarning", __file__, "--child", *arguments]
+    done = subprocess.run(command, env=os.environ | caches, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def report_problem(name, seeds, folder):
+    from baseline import SWEEPS, seconds_per_sweep
+
+    with tempfile.TemporaryDirectory() as cache:
+        cold = in_own_process(cache, name, "1", "")
+        warm = in_own_process(cache, name, str(seeds), folder)
+    seconds, sweep = np.median(warm["times"]), seconds_per_sweep(name)
+    ratio = f"{sweep:6.0f} s {SWEEPS * sweep / seconds:6.0f}×" if sweep else ""
+    print(
+        f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
+        f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{cold['times'][0] - warm['times'][0]:+6.1f} s"
+        f"{max(cold['peak'], warm['peak']):6.0f} MB {ratio}",
+        flush=True,
+    )
+
+
+def main():
+    if sys.argv[1:2] == ["--child"]:
+        from checks import CHECKS
+
+        name, *rest = sys.argv[2:]
+        print(
+            json.dumps(
+                f"{CHECKS[name](*rest)}; peak {peak_megabytes():.0f} MB"
+                if name in CHECKS
+                else search(name, *rest)
+            )
+        )
+        return
+    from checks import CHECKS
+    from problems import PROBLEMS
+
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help=", ".join([*PROBLEMS, *CHECKS]))
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--designs", default="")
+    options = parser.parse_args()
+    names = options.names or [*PROBLEMS, *CHECKS]
+    if unknown := set(names) - {*PROBLEMS, *CHECKS}:
+        parser.error(f"unknown names: {sorted(unknown)}")
+    if options.designs:
+        Path(options.designs).mkdir(parents=True, exist_ok=True)
+    print(
+        f"{'':21}   median    worst     warm  slowest     cold   extra   memory  baseline sweep, ratio"
+    )
+    for name in (name for name in names if name in PROBLEMS):
+        report_problem(name, options.seeds, options.designs)
+    with tempfile.TemporaryDirectory() as cache:
+        for name in (name for name in names if name in CHECKS):
+            print(f"{name}: {in_own_process(cache, name, options.designs)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
