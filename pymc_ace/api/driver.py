@@ -19,6 +19,7 @@ from pymc_ace.api.checkpoints import CheckpointFile
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Request
+from pymc_ace.losses.replicates import InvalidDesignError
 from pymc_ace.results.result import Result, Sheet
 from pymc_ace.search.method import ACE
 from pymc_ace.search.multistart import MOST_STARTS, Options, Search, choose, run_search, scout
@@ -223,10 +224,14 @@ class _Run:
         controls, now = self.controls, time.time()
         hurry = interrupted or (controls.max_time or np.inf) < 3000 * self.problem.objective.cost
         x, converged = choose(self.problem, self.search, self.options, hurry)
-        deadline = now + 1 if interrupted else max(controls.after(1.0), now + 0.3)
+        deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
         # This seed is none that the search has used.
         request = Request(self.problem.seed + 3, None, deadline, min(controls.cores, 4))
-        return self.result(x, self.job.estimate(x, request), converged, interrupted)
+        try:
+            loss = self.job.estimate(x, request)
+        except InvalidDesignError as error:  # the search's own draws missed it; keep the design
+            loss = replace(self.provisional().loss, warnings=(str(error),))
+        return self.result(x, loss, converged, interrupted)
 
 
 def run(job: Job, controls: Controls) -> Result:

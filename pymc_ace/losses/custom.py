@@ -11,7 +11,7 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.losses.base import ExpectedLoss, Loss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
-from pymc_ace.losses.selection import Part
+from pymc_ace.losses.selection import Part, Terms
 from pymc_ace.losses.simulated import InnerDraws, Report, SimulatedSurface
 from pymc_ace.model.program import Program, Values
 from pymc_ace.model.study import Study
@@ -62,7 +62,7 @@ class Draws(_Variables):
         observed = experiment.simulate(surface.parameters, setting, surface.noise)
         state = experiment.state(surface.parameters, setting, observed)
         super().__init__(reader, state, surface.noise.shape[1])
-        self._valid = np.isfinite(experiment.log_likelihood(state, setting, self._count)).all(0)
+        self._valid = np.isfinite(experiment.log_likelihood(state, setting, self._count).sum(0))
         self._surface, self._design = surface, design
         self._inner: InnerDraws | None = None
 
@@ -149,4 +149,4 @@ class Custom(Loss):
         whole = {name for name in structure.order if structure.is_discrete(name)}
         wrap = partial(_CustomSurface, self.fn, _Reader(programs, whole))
         part = Part(experiment, None, np.arange(experiment.size))
-        return MonteCarloLoss(name="custom loss", parts=[part], wrap=wrap)
+        return MonteCarloLoss(name="custom loss", terms=Terms([part], wrap))

@@ -63,10 +63,10 @@ class Criterion:
 
 
 def fewer_targets(targets: Array) -> Array:
-    """For a trace, any square root of J ᵀJ serves, and needs no more columns than parameters."""
+    """For a trace, any square root of JᵀJ serves, and needs no more columns than parameters."""
     if targets.shape[1] <= len(targets):
         return targets
-    return np.linalg.qr(np.nan_to_num(targets).transpose(2, 1, 0), mode="r").transpose(2, 1, 0)
+    return np.asarray(np.linalg.qr(np.nan_to_num(targets).T, mode="r")).T
 
 
 def total_information(roots: Array) -> Array:

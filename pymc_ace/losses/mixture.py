@@ -90,7 +90,7 @@ def fit_mixture(posteriors: Posteriors, main: Fit, free: Array, components: int)
 
 
 def missed_mass(posteriors: Posteriors, truth: Array, free: Array, tries: int) -> Array:
-    """After each restart, the mean log ratio of the mass in all modes found to that in the first."""
+    """After each restart, the mean log ratio of the mass in all modes to that in the first."""
     mixture = fit_mixture(
         posteriors, find_modes(posteriors, truth, _STEPS_FROM_AFAR), free, tries + 1
     )

@@ -14,7 +14,7 @@ _TOLERATED = MOST_INVALID / 4
 
 
 def settled(losses: Array) -> Array:
-    """Along the last axis, rare invalid draws take the mean; more make the design's loss infinite."""
+    """Along the last axis, rare invalid draws take the mean; more make the loss infinite."""
     if np.isfinite(losses.sum()):
         return losses
     valid = np.isfinite(losses)

@@ -11,7 +11,7 @@ from pymc_ace.losses.base import ExpectedLoss, Loss, as_names
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.replicates import MOST_INVALID
 from pymc_ace.losses.scorers import Variance
-from pymc_ace.losses.selection import Part
+from pymc_ace.losses.selection import Part, Terms
 from pymc_ace.model.study import Study
 
 
@@ -49,11 +49,11 @@ class SEL(Loss):
         rows = usable_rows(values, predicts and self.at is None)
         centre = np.nanmedian(values[rows], axis=1, keepdims=True)
         part = Part(experiment, Variance(quantities, rows, centre), np.arange(experiment.size))
-        return MonteCarloLoss(name="SEL", parts=[part])
+        return MonteCarloLoss(name="SEL", terms=Terms([part]))
 
 
 def usable_rows(values: Array, may_drop: bool) -> Array:
-    """Which quantities are finite. Default prediction points may fall where the model is invalid."""
+    """Which quantities are finite. Default points may fall where the model is invalid."""
     rows = (~np.isfinite(values)).mean(1) <= MOST_INVALID
     if not rows.any() or not (may_drop or rows.all()):
         raise ValueError(

@@ -15,9 +15,11 @@ from pymc_ace.losses.nested import Extrapolated, Nested
 from pymc_ace.losses.replicates import valid_mean
 from pymc_ace.losses.scorers import Scorer
 from pymc_ace.losses.simulated import Report, SimulatedSurface
+from pymc_ace.losses.summed import log2_outcomes
 from pymc_ace.model.experiment import Experiment
 
 _PILOT_DRAWS = 128
+_MOST_SHARED = 400  # responses; a shared inner sample holds all of them for each of its draws
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Part:
 
     @property
     def can_share_draws(self) -> bool:
-        return self.experiment.factorises and len(self.free) == self.experiment.size
+        whole = len(self.free) == self.experiment.size
+        return self.experiment.factorises and whole and self.experiment.n_values <= _MOST_SHARED
 
     @property
     def can_be_fitted(self) -> bool:
@@ -173,3 +176,41 @@ def first_adequate(
 
 def mean_over_valid(values: Array, report: Report) -> float:
     return float(np.nan_to_num(valid_mean(np.where(np.isfinite(report.losses), values, np.nan))))
+
+
+def power_of_two(value: float, least: int, most: int) -> int:
+    return int(np.clip(2 ** np.floor(np.log2(max(value, 1))), least, most))
+
+
+def width(methods: list[Method]) -> int:
+    """The array elements that one simulated experiment's own inner draws take."""
+    experiment = methods[0].part.experiment
+    return max(m.inner if m.proposal else 1 for m in methods) * (
+        experiment.n_values + experiment.size
+    )
+
+
+def plain(part: Part, inner: int) -> Method:
+    """Nested Monte Carlo on draws from the prior."""
+    return Method(part, inner, None if part.can_share_draws else Proposal(0))
+
+
+Wrap = Callable[[SimulatedSurface], SimulatedSurface]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A loss as the signed sum of `parts`. `wrap` may put another on the same posteriors."""
+
+    parts: list[Part]
+    wrap: Wrap | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.parts[0].experiment
+
+    @property
+    def log2_outcomes(self) -> float:
+        [part, *others] = self.parts
+        plain = not others and part.scorer is None and self.wrap is None
+        return log2_outcomes(part.experiment) if plain else np.inf

@@ -11,7 +11,7 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.losses.base import ExpectedLoss, Loss, as_names
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.scorers import ClassInformation
-from pymc_ace.losses.selection import Part
+from pymc_ace.losses.selection import Part, Terms
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.information import differences, nudged
 from pymc_ace.model.study import Study
@@ -42,7 +42,7 @@ class SIL(Loss):
 
     def _bind(self, study: Study) -> ExpectedLoss:
         parts = _parts(study, self.var_names or study.model.parameters, bool(self.var_names))
-        return MonteCarloLoss(name="SIL", unit="nats", is_logarithmic=True, parts=parts)
+        return MonteCarloLoss(name="SIL", unit="nats", is_logarithmic=True, terms=Terms(parts))
 
 
 def _whole(experiment: Experiment, sign: float = 1.0) -> Part:

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import Candidates, Linearisation, Replicates, Request, Surface
-from pymc_ace.losses.nested import added_information
+from pymc_ace.losses.other_runs import added_information
 from pymc_ace.losses.replicates import REPLICATES, invalid_note, run_replicates
 from pymc_ace.model.experiment import Experiment, Setting
 
@@ -154,7 +154,7 @@ def summed_replicates(experiment: Experiment, design: Design, request: Request) 
     )
     tables, noises, valid = zip(*results, strict=True)
     notes, count = invalid_note(1 - float(np.mean(valid))), len(results)
-    total = sum(table.astype(float) for table in tables)
+    total = np.sum(tables, axis=0, dtype=float)
     pooled = entropy(total / count)
     left_out = np.array([entropy(np.maximum(total - t, 1e-300) / (count - 1)) for t in tables])
     values = np.array(noises) - (count * pooled - (count - 1) * left_out)

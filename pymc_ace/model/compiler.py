@@ -19,7 +19,7 @@ from pymc_ace.model.runs import find_runs
 from pymc_ace.model.structure import Structure
 
 MOST_RUNS = 10_000
-MOST_UNKNOWNS = 2_000
+MOST_UNKNOWNS = 500
 
 
 class CompiledModel:

@@ -82,7 +82,8 @@ class Judge:
         return self._known[0] is proposal
 
     def probability(self, x: Array, proposal: Array) -> float:
-        method, pairs, probability = self._context.method, [], 0.0
+        method, probability = self._context.method, 0.0
+        pairs: list[Array] = []
         while not self._context.out_of_time():
             if method.paired:
                 pairs.append(self._batch(len(pairs)).trial(x, np.stack([x, proposal])))

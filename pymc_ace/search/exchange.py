@@ -84,7 +84,7 @@ def _clustered(space: Space, x: Array, radius: float) -> Array:
         close = np.abs(points - points[run]) <= np.where(
             space.is_discrete[space.rows[run]], 0, radius
         )
-        members = np.flatnonzero(left & close.all(1)) if left[run] else []
+        members = np.flatnonzero(left & close.all(1) & left[run])
         if len(members) > 1:
             rows = space.rows[members]
             held = rows[~space.width[rows].any(1)]

@@ -81,7 +81,8 @@ class ACE:
                 continue
             if not isinstance(value, Integral) or not least <= int(value) <= most:
                 raise ValueError(
-                    f"ACE's `{name}` must be a whole number from {least} to {most:,}; got {value!r}."
+                    f"ACE's `{name}` must be a whole number from {least} to {most:,}; "
+                    f"got {value!r}."
                 )
             object.__setattr__(self, name, int(value))
         if (self.draws or 512) * (self.inner_draws or 2048) > _MOST_PAIRS:

@@ -34,7 +34,7 @@ class Objective(Protocol):
 
     @property
     def smooth(self) -> bool:
-        """A sample's gradient is that of its own loss, not just an unbiased guess at the true one."""
+        """A sample's gradient is that of its own loss, not just a guess at the true one."""
 
     @property
     def noiseless(self) -> bool:

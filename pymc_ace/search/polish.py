@@ -64,7 +64,8 @@ def _stochastic(context: Context, x: Array, free: Array) -> Array:
     space, count = context.space, _ITERATIONS * 2**context.level * 3 // 4
     width = space.width[free]
     steps, trend, power = np.full(len(free), _FIRST_STEP), np.zeros(len(free)), np.zeros(len(free))
-    point, path = x, []
+    point = x
+    path: list[Array] = []
     for k in range(1, count + 1):
         if context.out_of_time():
             break

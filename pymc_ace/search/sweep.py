@@ -39,10 +39,10 @@ def line_values(context: Context, x: Array, coordinate: int) -> Array:
         levels = space.levels[coordinate]
         values = levels
         if len(levels) > 2 * count:
-            spread = (np.arange(count) + rng.random(count)) / count * len(levels)
+            picks = (np.arange(count) + rng.random(count)) / count * len(levels)
             near = np.searchsorted(levels, here) + np.array([-2, -1, 1, 2])
             values = levels[
-                np.clip(np.r_[0, spread.astype(int), near, len(levels)], 0, len(levels) - 1)
+                np.clip(np.r_[0, picks.astype(int), near, len(levels)], 0, len(levels) - 1)
             ]
         return _feasible_values(space, x, coordinate, values)[0] if space.constraints else values
 

@@ -1,6 +1,7 @@
 """Reach the part of a space that its constraints allow."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def minimise_within(
         if stop():
             raise StopIteration
 
-    try:
+    with suppress(StopIteration):  # older SciPy lets it out of SLSQP
         best[0] = optimize.minimize(
             scaled,
             best[0],
@@ -84,8 +85,6 @@ def minimise_within(
             options=options,
             callback=remember,
         ).x
-    except StopIteration:
-        pass  # older SciPy lets it out of SLSQP
     return space.nearest(point(np.nan_to_num(best[0])))
 
 

@@ -89,7 +89,7 @@ class Space:
         outside = np.abs(tidy - x) > 1e-6 * np.maximum(self.width, np.abs(x))
         outside &= np.abs(tidy - x) > 1e-12
         beyond = np.abs(np.clip(x, self.lower, self.upper) - x) > 1e-9
-        for i in sorted(np.flatnonzero(outside), key=lambda i: not beyond[i]):
+        for i in sorted(np.flatnonzero(outside).tolist(), key=lambda i: not beyond[i]):
             if among is not None and i not in among:
                 continue
             if self.is_discrete[i]:
@@ -159,7 +159,7 @@ class Space:
         return [self.unpack(x) for x in self.from_unit(u)]
 
     def moved(self, x: Array, coordinate: int, values: Array) -> Array:
-        """Copies of `x` with one coordinate at each of `values`. A mixture keeps its other ratios."""
+        """Copies of `x` with one coordinate at each of `values`. A mixture keeps its ratios."""
         candidates = np.tile(x, (len(values), 1))
         candidates[:, coordinate] = values
         if coordinate in self.mixture_of:
@@ -187,7 +187,7 @@ class Space:
     def allows(self, candidates: Array, changed: Array) -> Array:
         """Which candidates have their `changed` coordinates in range, and meet the constraints."""
         values = candidates[:, changed]
-        allowed = ((values >= self.lower[changed]) & (values <= self.upper[changed])).all(1)
+        allowed = ((values < self.lower[changed]) | (values > self.upper[changed])).sum(1) == 0
         for k in np.flatnonzero(allowed) if self.constraints else ():
             allowed[k] = self.is_feasible(candidates[k])
         return allowed

@@ -118,8 +118,9 @@ def cores(folder):
     (first, one), (second, two) = (
         timed(ace.optimize, **potato(), cores=n, **QUIET) for n in (1, 2)
     )
+    ratio = f"{one / two:.2f} times"
     same = np.array_equal(first.design["x"], second.design["x"])
-    return f"potato, {one:.1f} s on one, {two:.1f} s on two ({one / two:.2f} times); same design: {same}"
+    return f"potato, {one:.1f} s on one, {two:.1f} s on two ({ratio}); same design: {same}"
 
 
 CHECKS = {

@@ -57,10 +57,11 @@ def report_problem(name, seeds, folder):
         cold = in_own_process(cache, name, "1", "")
         warm = in_own_process(cache, name, str(seeds), folder)
     seconds, sweep = np.median(warm["times"]), seconds_per_sweep(name)
+    extra = cold["times"][0] - warm["times"][0]
     ratio = f"{sweep:6.0f} s {SWEEPS * sweep / seconds:6.0f}×" if sweep else ""
     print(
         f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
-        f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{cold['times'][0] - warm['times'][0]:+6.1f} s"
+        f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{extra:+6.1f} s"
         f"{max(cold['peak'], warm['peak']):6.0f} MB {ratio}",
         flush=True,
     )
@@ -94,9 +95,7 @@ def main():
         parser.error(f"unknown names: {sorted(unknown)}")
     if options.designs:
         Path(options.designs).mkdir(parents=True, exist_ok=True)
-    print(
-        f"{'':21}   median    worst     warm  slowest     cold   extra   memory  baseline sweep, ratio"
-    )
+    print(f"{'':21}   median    worst     warm  slowest     cold   extra   memory  baseline, ratio")
     for name in (name for name in names if name in PROBLEMS):
         report_problem(name, options.seeds, options.designs)
     with tempfile.TemporaryDirectory() as cache:
