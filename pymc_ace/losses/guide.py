@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.losses.fisher import Criterion, FisherSurface, fewer_targets
 from pymc_ace.losses.base import Plan, SignedSum, Surface
+from pymc_ace.losses.fisher import Criterion, FisherSurface, fewer_targets
 from pymc_ace.losses.scorers import Variance
 from pymc_ace.losses.selection import Part, Terms, power_of_two
 from pymc_ace.model.experiment import Experiment, Setting
@@ -57,7 +57,7 @@ def guide_plan(terms: Terms) -> Plan | None:
     experiment = terms.experiment
     size, each = experiment.size, 1 if experiment.is_fast else 20
     runs = 1 if experiment.by_run else experiment.n_values
-    cost = 2e-3 + len(terms: Terms.parts) * 1e-6 * size * (0.3 * size**2 + 20 * each * runs)
+    cost = 2e-3 + len(terms.parts) * 1e-6 * size * (0.3 * size**2 + 20 * each * runs)
     by_run = all(part.experiment.by_run for part in terms.parts)
     draws = power_of_two(2**16 / size**2, 16, 128)
     smooth = all(r.family or not r.is_discrete for r in experiment.responses)
