@@ -14,7 +14,7 @@ import xarray as xr
 
 import pymc_ace as ace
 from pymc_ace.api import driver
-from pymc_ace.search import workers
+from pymc_ace.search import multistart, workers
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 OPTIONS = {"starts": 2, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -228,7 +228,7 @@ def test_every_start_failing_is_an_error(monkeypatch):
 
 
 def test_a_long_budget_does_not_pile_up_starts(monkeypatch):
-    monkeypatch.setattr(driver, "MOST_STARTS", 20)
+    monkeypatch.setattr(multistart, "MOST_STARTS", 20)
     options = OPTIONS | {"starts": None, "max_time": 1e6}
     result = ace.minimize(lambda x, draws, rng: (x - 0.5) ** 2, 0.0, (-1, 1), **options)
     assert 20 < result.settings["starts"] <= 52 and not result.interrupted
