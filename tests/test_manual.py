@@ -1,0 +1,225 @@
+"""The examples, the notebooks and the manual's code run, at reduced size, and do as they say."""
+
+import dataclasses
+import inspect
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import pymc_ace as ace
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
+
+
+def shrink(patch):
+    """Make the costly calls small. Notebooks get this as source, so it imports for itself."""
+    import pymc as pm
+
+    import pymc_ace as ace
+
+    def limit(module, name, forced, defaults):
+        call = getattr(module, name)
+        patch(module, name, lambda *args, **given: call(*args, **defaults | given | forced))
+
+    for name in ("optimize", "minimize"):
+        limit(ace, name, {"starts": 1, "progressbar": False}, {"method": ace.ACE(max_sweeps=2)})
+    for name in ("evaluate", "compare"):
+        limit(ace, name, {}, {"draws": 512})
+    limit(pm, "sample", {"draws": 500, "tune": 150, "chains": 1, "cores": 1}, {})
+
+
+@pytest.fixture
+def small(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    shrink(monkeypatch.setattr)
+    yield
+    plt.close("all")
+
+
+def verify(claims, namespace):
+    for claim in claims:
+        assert eval(claim, {"np": np, "ace": ace} | namespace), claim
+
+
+def blocks(page):
+    """Each Python block, padded so that a traceback gives its line in the page."""
+    text = page.read_text(encoding="utf-8")
+    found = re.finditer(r"^```python\n(.*?)^```", text, flags=re.M | re.S)
+    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
+
+
+def prose(path):
+    if path.suffix == ".ipynb":
+        cells = nbformat.read(path, 4).cells
+        return "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    return re.sub(r"^```.*?^```", "", path.read_text(encoding="utf-8"), flags=re.M | re.S)
+
+
+def file_name(path):
+    return path.name
+
+
+# What must be true of each file's variables once it has run. The scripts' losses must beat those of
+# the paper's classical designs, and cannot be far below the best known.
+CLAIMS = {
+    "potato.py": ["-4.05 < result.loss.value < -3.4", "result.design['x'].shape == (16, 3)"],
+    "poisson.py": ["-5.2 < result.loss.value < -5.05"],
+    "helicopter.py": ["0.205 < result.loss.value < 0.23"],
+    "beetles.py": [
+        "abs(ld50.mean() - 1.772) < 0.002",
+        "result.design['dose'].shape == (8,)",
+        "abs(np.median(result.design['dose']) - ld50.mean()) < 0.015",
+        "result.loss.value < 0.6 * ld50.var()",
+    ],
+    "first_design.ipynb": [
+        "list(table.index) == ['optimal', 'evenly spaced', 'both ends']",
+        "size_table.index[0] == 'optimal, 16'",
+        "loaded.loss == result.loss",
+    ],
+    "beetles.ipynb": [
+        "table.index[0] == 'for the LD50'",
+        "np.ptp(curve.design['dose']) > np.ptp(result.design['dose'])",
+    ],
+    "paper.ipynb": [
+        "list(logistic_table.index) == ['SIL', 'pseudo-Bayesian D', 'CCD']",
+        "all(table['diff'].max() < 0.1 for table in poisson_tables.values())",
+        "list(helicopter_table.index[:2]) == ['SEL', 'SEL, published']",
+        "len(helicopter_table) == 25",
+        "np.allclose(sorted(sheets['V']['−log Π₁']), [-1.903, -1.903, 0.351, 0.351], atol=0.002)",
+        "figures.shape == (8, 3)",
+    ],
+    "README.md": ["ace.compare(designs, model=model, random_seed=1).index[0] == 'optimal'"],
+    "classical-designs.md": [
+        "ccd['X'].shape == (16, 3)",
+        "np.allclose(counts['X'][0], [-0.6, -1, 1, -1, 1])",
+    ],
+    "dimensional-analysis.md": ["str(groups['m']) == 'm / (r**3 * rho)'"],
+    "follow-up.md": [
+        "second.loss.value < result.loss.value < idata.posterior['ld50'].values.var()",
+        "list(where.design['at']) == [2, 2, 2]",
+    ],
+    "from-acebayes.md": [
+        "abs(result.loss.value + np.log(3)) < 0.1",
+        "np.allclose(best.design['x'], 1)",
+    ],
+    "losses.md": [
+        "-np.log(2) < telling.loss.value < -0.1",
+        "np.allclose(sorted(local.design['dose']), [-1.5434] * 3 + [1.5434] * 3, atol=0.005)",
+        "mistakes.loc['telling', 'loss'] < mistakes.loc['ends only', 'loss'] < 0.5",
+        "0 < decisive.loss.value < 1",
+        "worth.index[0] == '8 runs'",
+    ],
+    "models.md": ["ace.evaluate(design, data={'trials': 5}, model=model).value < -0.5"],
+    "results.md": ["table.index[0] == 'two more runs'", "len(done) == 6"],
+    "saving.md": ["loaded.loss == result.loss"],
+    "spaces.md": [
+        "set(mixed.design['X'][:, 1]) <= {20, 50, 80}",
+        "min(*not_long_and_hot(limited.design), within_budget(limited.design)) >= 0",
+        "np.array_equal(augmented.design['X'][:2], centre['X'])",
+        "np.allclose(mixture.design['recipe'].sum(axis=1), 1)",
+        "split.design['oven'].shape == (4,) and split.design['glaze'].shape == (8,)",
+    ],
+}
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=file_name)
+def test_script_prints_a_good_design(script, small, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pint", None)  # the base install has none
+    namespace = runpy.run_path(str(script))
+    assert str(namespace["result"]) in capsys.readouterr().out
+    verify(CLAIMS[script.name], namespace)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
+def test_page_does_as_it_says(page, small):
+    assert page.name in CLAIMS, "A page with code needs an entry in CLAIMS."
+    namespace = {"__name__": "manual"}
+    for block in blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    verify(CLAIMS[page.name], namespace)
+
+
+def pictures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
+def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
+    kernel = tmp_path / "kernels" / "current"
+    kernel.mkdir(parents=True)
+    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    spec = {"argv": argv, "display_name": "current", "language": "python"}
+    (kernel / "kernel.json").write_text(json.dumps(spec))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # draw inline
+
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    prelude = inspect.getsource(shrink) + "shrink(setattr)"
+    claims = [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[path.name]]
+    notebook.cells = [nbformat.v4.new_code_cell(prelude), *notebook.cells, *claims]
+    resources = {"metadata": {"path": str(tmp_path)}}
+    NotebookClient(notebook, kernel_name="current", timeout=None, resources=resources).execute()
+    assert pictures(notebook) == stored > 0
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
+def test_notebook_is_stored_with_clean_outputs(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for output in (output for cell in cells for output in cell.outputs):
+        assert output.output_type != "error"
+        assert output.get("name") != "stderr"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), flags=re.M)
+    plain = (re.sub(r"\]\(.*?\)", "", heading).lower() for heading in headings)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in plain}
+
+
+@pytest.mark.parametrize("path", PAGES + NOTEBOOKS, ids=file_name)
+def test_relative_links_resolve(path):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(path))):
+        name, _, anchor = link.partition("#")
+        target = path.parent / name if name else path
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def signature(function):
+    """As the API page writes it: no annotations, and double quotes."""
+    full = inspect.signature(function)
+    bare = [parameter.replace(annotation=full.empty) for parameter in full.parameters.values()]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_api_page_has_every_public_name_and_signature():
+    page = prose(ROOT / "docs" / "api.md")
+    without_signature = {"ACE", "Estimate", "Result", "PiGroup", "designs", "dimensional"}
+    without_signature |= {"DesignWarning", "UnsupportedModelError"}
+    modules = {"": ace, "designs.": ace.designs, "dimensional.": ace.dimensional}
+    for prefix, module in modules.items():
+        for name in module.__all__:
+            arguments = "" if name in without_signature else signature(getattr(module, name))
+            assert f"`{prefix}{name}{arguments}`" in page
+
+
+def test_api_page_has_every_setting_and_its_default():
+    page = prose(ROOT / "docs" / "api.md")
+    for field in dataclasses.fields(ace.ACE):
+        assert f"| `{field.name}` | `{field.default!r}` |".replace("'", '"') in page
