@@ -46,5 +46,6 @@ class Estimate:
         return self.value
 
     def __str__(self) -> str:
-        text = f"{self.name} {self.value:.5g} ± {self.mcse:.2g} {self.unit}".rstrip()
+        error = f"{float(f'{self.mcse:.2g}'):g}"
+        text = f"{self.name} {self.value:.5g} ± {error} {self.unit}".rstrip()
         return text if self.reliable else f"{text} (unreliable)"

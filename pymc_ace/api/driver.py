@@ -89,6 +89,8 @@ class Job:
     data: Design = field(default_factory=dict)
     prediction_points: Sequence[Design] = ()
     saw_invalid: bool = False
+    follow_up: bool = False
+    notes: Sequence[str] = ()
 
 
 @cache
@@ -112,7 +114,7 @@ def _trace(search: Search) -> xr.Dataset:
 
 
 def _search_notes(job: Job, search: Search, interrupted: bool) -> list[str]:
-    notes = list(search.notes)
+    notes = [*job.notes, *search.notes]
     if search.scouted is not None and not search.ranked() and not interrupted:
         notes.append(
             "No start finished a sweep within `max_time`, so this is only a roughly improved "
@@ -187,6 +189,7 @@ class _Run:
                 "search_estimator": self.problem.objective.name,
                 "starts": len(self.search.starts),
                 "max_time": self.controls.max_time and float(self.controls.max_time),
+                "follow_up": job.follow_up,
                 "random_seed": self.problem.seed,
                 "versions": dict(_versions()),
             },

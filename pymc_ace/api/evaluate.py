@@ -52,10 +52,21 @@ class _Scorer:
     ) -> None:
         self._reader, self._loss = DesignReader(model, data, posterior), loss
         self._request = Request(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
+        self._has_posterior = posterior is not None
         self.points: tuple[Design, ...] = ()
 
     def bind(self, design: Any, role: str) -> tuple[ExpectedLoss, Design, Study]:
         given = self._reader.read(design, role)
+        if (
+            isinstance(design, Result)
+            and design.settings.get("follow_up")
+            and not self._has_posterior
+        ):
+            message = (
+                f"There is no `posterior=`, but {role} was made for one, so it is scored against "
+                "the prior. Pass the same posterior, and the same loss."
+            )
+            warn_of([message], depth=4)
         study = Study(given.model, given.n_runs, given.data, [given.design], self.points)
         with np.errstate(all="ignore"):
             loss = prepared_loss(self._loss, given.model, given.data)
@@ -91,7 +102,7 @@ def evaluate(
         What `pm.sample` returned, to take the place of the prior.
     draws
         The number of simulated experiments. By default, enough for a standard error near 0.002
-        nats or 0.2%, within a few seconds. A pair ``(outer, inner)`` forces plain nested Monte
+        nats or 0.2%, or as many as take a few seconds. A pair ``(outer, inner)`` forces plain nested Monte
         Carlo of that size.
     model
         Default: the model in context.
@@ -203,6 +214,9 @@ def compare(
             "dse": [_difference_error(scores[name].replicates, best.replicates) for name in order],
         },
         index=pd.Index(order, tupleize_cols=False),
+    )
+    table.columns.name = best.estimate.name + (
+        f" ({best.estimate.unit})" if best.estimate.unit else ""
     )
     table.attrs = {
         "loss": best.estimate.name,

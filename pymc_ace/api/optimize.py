@@ -40,6 +40,17 @@ def _valid_design(setup: Setup) -> Array:
     )
 
 
+def _forgotten_inputs(setup: Setup) -> list[str]:
+    study, inputs = setup.study, setup.study.model.inputs
+    given = {*setup.space.layouts, *study.data, *inputs.indices}
+    return [
+        f"{name!r} is in neither `space` nor `data`, so it was held at its placeholder, 0 in every "
+        "run. Add it to `space` to design it, or to `data` to confirm its values."
+        for name in inputs.needed
+        if name in study.model.runs.axes and name not in given and not study.base.values[name].any()
+    ]
+
+
 def _job(setup: Setup, method: ACE) -> Job:
     space, loss, study = setup.space, setup.loss, setup.study
     fallback = _valid_design(setup)
@@ -63,6 +74,8 @@ def _job(setup: Setup, method: ACE) -> Job:
         sheet=sheet_maker(study, loss.experiment, setup.fixed_runs),
         data=study.data,
         prediction_points=study.default_points if study.used_default_points else (),
+        follow_up=study.model.posterior is not None,
+        notes=_forgotten_inputs(setup),
         saw_invalid=fallback is not setup.feasible,
     )
 

@@ -31,6 +31,12 @@ class _Alphabetic(Loss):
         loss = PseudoBayesianLoss(
             name=self._name, is_logarithmic=logarithmic, model=model, kind=self._kind
         )
+        if study.model.posterior is not None:
+            loss.notes = (
+                f"The {self._name} loss counts the information in the design's own runs only, not "
+                "that in the posterior. To build on the old data, use ace.SIL or ace.SEL, or "
+                "include the old runs with `fixed=`.",
+            )
         if study.searching:
             loss.prepare_search(study.examples)
         return loss

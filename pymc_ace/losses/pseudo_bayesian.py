@@ -39,6 +39,7 @@ class PseudoBayesianLoss(ExpectedLoss):
     kind: Kind
     references: Sequence[Design] = ()
     is_linear: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def experiment(self) -> Experiment:
@@ -87,6 +88,15 @@ class PseudoBayesianLoss(ExpectedLoss):
         each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
         return int(np.clip(2 ** np.floor(np.log2(2**20 / each)), 16, most))
 
+    def _checked_losses(self, surface: FisherSurface, design: Design) -> Array:
+        """Each draw's loss, and whether rounding errors decide it, as with a singular matrix."""
+        information = surface.information(design)
+        scale = arrays.diagonal(information) + 1e-200
+        ridged = (replace(surface.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30))
+        losses, blunter = (criterion.value(information) for criterion in ridged)
+        change = np.abs(losses - blunter) / (1 if self.is_logarithmic else losses + 1e-300)
+        return np.stack([losses, change > 0.2])
+
     def replicates(self, design: Design, request: Request) -> Replicates:
         if isinstance(request.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
@@ -96,18 +106,10 @@ class PseudoBayesianLoss(ExpectedLoss):
 
         def work(seed: int) -> Array:
             surface = self._surface(draws, seed, nodes)
-            information = surface.information(design)
-            scale = arrays.diagonal(information) + 1e-200
-            ridged = (
-                replace(surface.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30)
-            )
-            losses, blunter = (criterion.value(information) for criterion in ridged)
-            # A value that rounding errors decide belongs to a singular matrix.
-            change = np.abs(losses - blunter) / (1 if self.is_logarithmic else losses + 1e-300)
-            return np.stack([losses, change > 0.2])
+            return self._checked_losses(surface, design)
 
         losses, singular = np.stack(run_replicates(work, request, range(count)), axis=1)
-        notes = invalid_note(float(np.isnan(losses).mean()))
+        notes = self.notes + invalid_note(float(np.isnan(losses).mean()))
         values, doubts = np.array([valid_mean(row) for row in losses]), []
         if singular.mean() > 0.99:
             values[:] = np.inf
@@ -139,8 +141,12 @@ class PseudoBayesianLoss(ExpectedLoss):
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
         invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
-        if invalid or max(map(_rank, roots)) == size or surface.criterion.targets is not None:
+        if invalid or max(map(_rank, roots)) == size:
             return
+        if surface.criterion.targets is not None and not all(
+            self._checked_losses(surface, design)[1].all() for design in examples
+        ):
+            return  # what is to be estimated can be, though not every parameter can
         pool = np.concatenate([part[:, :, :terms] for part in roots])
         if experiment.by_run:
             chosen: list[int] = []

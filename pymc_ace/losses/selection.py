@@ -79,7 +79,8 @@ class Method:
         features = getattr(self.part.scorer, "centre", np.zeros(0)).size
         if self.proposal is None:
             return self.inner * (0.8 + 0.06 * experiment.n_values + 0.03 * min(features, 30)) * 1e-9
-        one = 60 + 20 * experiment.size + (12 if experiment.is_fast else 45) * experiment.n_values
+        per_value = max(20 if r.family else 5 * r.density.n_steps for r in experiment.responses)
+        one = 60 + 30 * experiment.size + per_value * experiment.n_values
         components = self.proposal.components
         steps = 4 + 6 * (components - 1) if components else 0
         if self.proposal.scales:

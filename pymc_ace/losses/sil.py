@@ -110,5 +110,5 @@ def _rows_behind(study: Study, experiment: Experiment, names: Sequence[str]) -> 
     raise UnsupportedModelError(
         f"The information about {quoted(names)} cannot be estimated: SIL takes free variables, "
         "discrete Deterministics, and one-to-one functions of some parameters. Declare the "
-        "quantity as a free variable, or use ace.SEL or ace.DOptimal with the same `var_names`."
+        "quantity as a free variable, or use ace.SEL with the same `var_names`."
     )

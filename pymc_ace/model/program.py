@@ -123,6 +123,7 @@ class Program:
                 self._steps.append(step)
         self._outputs = [slot(variable) for variable in outputs]
         self._steps = _needed(self._steps, self._outputs)
+        self.n_steps = len(self._steps)
         self.is_random = any(noisy for *_, noisy in self._steps)
 
     def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
