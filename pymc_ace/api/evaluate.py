@@ -102,8 +102,8 @@ def evaluate(
         What `pm.sample` returned, to take the place of the prior.
     draws
         The number of simulated experiments. By default, enough for a standard error near 0.002
-        nats or 0.2%, or as many as take a few seconds. A pair ``(outer, inner)`` forces plain nested Monte
-        Carlo of that size.
+        nats or 0.2%, or as many as take a few seconds. A pair ``(outer, inner)`` forces plain
+        nested Monte Carlo of that size.
     model
         Default: the model in context.
     random_seed

@@ -68,4 +68,5 @@ def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> "Axes":
     ax.set_ylim(len(table) - 0.4, -0.6)
     label = loss_label(table.attrs.get("loss", "loss"), table.attrs.get("unit", ""))
     ax.set_xlabel(f"{label}, lower is better")
+    ax.locator_params(axis="x", nbins=5)  # close losses have long labels
     return ax
