@@ -101,6 +101,11 @@ SURFACES = {
     "nested, variance": (lambda: counts(loss=ace.SEL(["beta"])), {"outer": 4096}, 1e-5),
     "nested, continuous": (PROBLEMS["compartmental"], {"estimator": "nested"}, 1e-3),
     "importance": (counts, {"estimator": "importance", "outer": 2048, "inner": 128}, 0.01),
+    "importance, runs in groups": (
+        lambda: counts(-1.0) | {"n_runs": 24},
+        {"estimator": "importance", "outer": 1024, "inner": 128},
+        0.01,
+    ),
     "nuisance": (lambda: with_nuisance(), {"outer": 2048, "inner": 128}, 0.01),
     **{kind: (lambda kind=kind: counts(loss=kind), {}, 1e-7) for kind in "daev"},
     "penalized": (lambda: counts(loss=ace.Penalized("d", lambda d: (d["x"] ** 2).sum())), {}, 1e-7),

@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache
-from importlib import metadata
 from numbers import Real
 from typing import Any
 
@@ -28,6 +26,7 @@ from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.start import Problem
 from pymc_ace.search.workers import available_cores, refuse_rerun_script, single_blas_thread
 from pymc_ace.space.space import Space
+from pymc_ace.versions import versions
 
 
 @dataclass
@@ -91,17 +90,6 @@ class Job:
     saw_invalid: bool = False
     follow_up: bool = False
     notes: Sequence[str] = ()
-
-
-@cache
-def _versions() -> dict[str, str]:
-    def version(package: str) -> str:
-        try:
-            return metadata.version(package)
-        except metadata.PackageNotFoundError:
-            return "unknown"
-
-    return {name: version(name) for name in ("pymc-ace", "pymc", "pytensor", "numpy", "scipy")}
 
 
 def _trace(search: Search) -> xr.Dataset:
@@ -191,7 +179,7 @@ class _Run:
                 "max_time": self.controls.max_time and float(self.controls.max_time),
                 "follow_up": job.follow_up,
                 "random_seed": self.problem.seed,
-                "versions": dict(_versions()),
+                "versions": dict(versions()),
             },
             _sheet=job.sheet(design),
             _prediction_points=tuple(job.prediction_points),

@@ -24,6 +24,7 @@ from pymc_ace.model.noise import UNIFORM_WIDTH
 from pymc_ace.model.program import Values
 
 _BLOCK = 2**18  # array elements at a time, in a full estimate
+_GROUPS = 12
 _SATURATED = 0.3  # past this share, draws from the other runs' posterior cannot rank a new run
 
 
@@ -62,6 +63,15 @@ class Particles:
 
 
 @dataclass(frozen=True)
+class _Others:
+    setting: Setting
+    run: int
+    particles: Particles
+    outside_group: Array
+    all_others: Array
+
+
+@dataclass(frozen=True)
 class _Weighted:
     losses: Array
     weights: Array
@@ -94,7 +104,7 @@ class Importance(SimulatedSurface):
         smooth = np.array([experiment.kinds[row] == "smooth" for row in free], bool)
         self.fitted = free[smooth] if proposal.components else free[:0]
         self._unfitted = np.setdiff1d(free, self.fitted)
-        self._others: tuple[Setting, int, Particles, Array] | None = None
+        self._others: _Others | None = None
         self._saturated = False
         self._standard: dict[int, tuple[Array, ...]] = {}
 
@@ -219,16 +229,34 @@ class Importance(SimulatedSurface):
         state = experiment.state(particles.parameters, setting, repeated)
         return experiment.log_likelihood(state, setting, particles.log_ratio.size)
 
+    def _without(self, setting: Setting, run: int) -> tuple[Particles, Array]:
+        """Draws that do not depend on `run`, and their log-likelihood in the other runs.
+
+        One fit leaves out a whole group of runs and serves each of them. A sweep then needs a fixed
+        number of fits, and its cost grows in proportion to the number of runs.
+        """
+        experiment, runs = self.experiment, np.arange(self.experiment.n_runs)
+        size = max(len(runs) // _GROUPS, 1)
+        in_group, last = runs // size == run // size, self._others
+        changed = experiment.changed_runs(last.setting, setting) if last else None
+        if last is None or changed is None or not in_group[[last.run, *changed]].all():
+            fitted = self._everything(experiment.select(setting, runs[~in_group]))[1:]
+        elif last.run == run and (changed == run).all():
+            return last.particles, last.all_others
+        else:
+            fitted = last.particles, last.outside_group
+        particles, total = fitted
+        if len(companions := runs[in_group & (runs != run)]):
+            added = self._by_unit(experiment.select(setting, companions), particles, None)
+            total = total + added.sum(0).reshape(total.shape)
+        self._others = _Others(setting, run, *fitted, total)
+        return particles, total
+
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         experiment, setting = self.experiment, self.experiment.setting(design)
         if not experiment.by_run or self._saturated or experiment.n_runs < 2:
             return None
-        last = self._others
-        changed = experiment.changed_runs(last[0], setting) if last and last[1] == run else None
-        if last is None or changed is None or (changed != run).any():
-            others = experiment.select(setting, np.delete(np.arange(experiment.n_runs), run))
-            last = self._others = (setting, run, *self._everything(others)[1:])
-        _, _, particles, base = last
+        particles, base = self._without(setting, run)
         candidates = experiment.select(setting, *versions)
         losses = np.empty((candidates.n_runs, self.outer))
         for k, added in enumerate(self._by_unit(candidates, particles, None)):

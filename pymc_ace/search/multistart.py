@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.exchange import merge_clusters
+from pymc_ace.search.method import ACE
 from pymc_ace.search.objective import Context
 from pymc_ace.search.start import Problem, Start, improve
 from pymc_ace.search.workers import Workers
@@ -54,11 +55,8 @@ def scout(problem: Problem, x: Array, deadline: float) -> Array:
     """A quickly improved design, which shows how informative the good ones will be."""
     if not problem.objective.needs_tuning:
         return x
-    method = replace(
-        problem.method, early_stopping=True, paired=True, test_draws=None, candidates=6
-    )
+    quick = ACE(candidates=6, point_exchange=False, polish=False)
     rng = np.random.default_rng([problem.seed, 2**32])
-    quick = replace(method, point_exchange=False, polish=method.polish and problem.objective.exact)
     moved = improve(Context(problem.objective, problem.space, quick, rng, deadline), x)
     return x if problem.objective.invalidity(moved) else moved
 

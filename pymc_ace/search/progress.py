@@ -25,7 +25,7 @@ def _status(search: Search) -> str:
     ranked = search.ranked()
     sweeps = sum(len(start.trace) - 1 for start in ranked)
     best = f"{ranked[0].value:.4g}" if ranked else "none yet"
-    return f"Starts: {len(search.starts)}, sweeps: {sweeps}, best loss: {best}"
+    return f"Starts: {len(search.starts)}, sweeps: {sweeps}, best loss so far, roughly: {best}"
 
 
 def _in_notebook() -> bool:
