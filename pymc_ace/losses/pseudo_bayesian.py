@@ -188,7 +188,7 @@ class PseudoBayesianLoss(ExpectedLoss):
         draws = sizes.outer or self._default_draws(256 if experiment.is_fast else 32)
         work = size * (size**2 / 3 + 20 * (1 if experiment.is_fast else 40))
         runs = 1 if experiment.by_run else experiment.n_runs
-        cost = 4e-3 + (1 if self._is_constant else draws) * work * runs * 1e-8
+        cost = 2.5e-3 + (1 if self._is_constant else draws) * work * runs * 1e-8
         smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
         step = (1e-6 if experiment.is_fast else 1e-4) if smooth else 0.0
 

@@ -45,7 +45,7 @@ def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Ar
         return (value - start) / unit, gradient / unit
 
     # Beyond a sample's own precision, descent only fits its noise.
-    precision = 1e-12 if context.objective.noiseless else 1e-4 if context.level else 2e-4
+    precision = 1e-12 if context.objective.noiseless else 4e-5 if context.level else 2e-4
     end = minimise_within(
         space,
         x,
