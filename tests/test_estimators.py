@@ -23,8 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 def objective(arguments, **sizes):
-    absent = dict.fromkeys(["n_runs", "data", "posterior", "start", "fixed", "constraints"])
-    setup = set_up(**absent | arguments)
+    setup = set_up(**arguments)
     x = setup.space.random(np.random.default_rng(3))
     plan = setup.loss.plan(setup.space.unpack(x), Sizes(**sizes), 0)
     return ModelObjective(setup.loss, setup.space, Sizes(**sizes), plan), x

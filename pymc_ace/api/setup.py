@@ -63,12 +63,12 @@ def set_up(
     space: Any,
     loss: Any,
     *,
-    n_runs: int | None,
-    data: Any,
-    posterior: Any,
-    start: Any,
-    fixed: Any,
-    constraints: Any,
+    n_runs: int | None = None,
+    data: Any = None,
+    posterior: Any = None,
+    start: Any = None,
+    fixed: Any = None,
+    constraints: Any = (),
     model: Any,
 ) -> Setup:
     structure, domains, others = (

@@ -39,7 +39,7 @@ def _guide_surface(parts: list[Part], draws: int, seed: int, level: int) -> Surf
     terms: list[tuple[float, Surface]] = []
     for part in parts:
         experiment = part.experiment
-        rows = np.array([row for row in part.free if experiment.kinds[row] == "smooth"])
+        rows = experiment.smooth_rows(part.free)
         scorer = part.scorer if isinstance(part.scorer, Variance) else None
         surface = normal_surface(experiment, scorer, rows, draws * 4**level, seed)
         terms.append((part.sign * (1.0 if scorer else 0.5), surface))
@@ -62,4 +62,6 @@ def guide_plan(terms: Terms) -> Plan | None:
     draws = power_of_two(2**16 / size**2, 16, 128)
     smooth = all(r.family or not r.is_discrete for r in experiment.responses)
     surface = partial(_guide_surface, terms.parts, draws)
-    return Plan("normal", surface, cost, by_run, True, True, 1e-4 if smooth else 0.0)
+    return Plan(
+        "normal", surface, cost, by_run, exact=True, smooth=True, step=1e-4 if smooth else 0.0
+    )

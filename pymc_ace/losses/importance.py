@@ -101,8 +101,7 @@ class Importance(SimulatedSurface):
         self.parameters = experiment.draw(self.truth)
         self._uniform = np.flatnonzero(np.logical_and(experiment.prior.uniform, proposal.flat))
         self.truth[self._uniform] = (special.ndtr(self.truth[self._uniform]) - 0.5) * UNIFORM_WIDTH
-        smooth = np.array([experiment.kinds[row] == "smooth" for row in free], bool)
-        self.fitted = free[smooth] if proposal.components else free[:0]
+        self.fitted = experiment.smooth_rows(free) if proposal.components else free[:0]
         self._unfitted = np.setdiff1d(free, self.fitted)
         self._others: _Others | None = None
         self._saturated = False

@@ -1,11 +1,12 @@
 """A loss as the search sees it: a function of a flat vector of coordinates."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.losses.base import Candidates, ExpectedLoss, Linearisation, Plan, Sizes, Surface
+from pymc_ace.losses.base import Candidates, ExpectedLoss, Plan, Sizes, Surface
 from pymc_ace.losses.replicates import MOST_INVALID
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.space.space import Space
@@ -68,26 +69,21 @@ class ModelSample:
         ahead, behind = np.minimum(x + step, space.upper), np.maximum(x - step, space.lower)
         if objective.plan.step <= 1e-6:  # small enough for a one-sided difference
             ahead, behind = np.where(x + step <= space.upper, ahead, behind), x
-        centre: list[Array] = []
+        centre = cache(lambda: linear(space.unpack(x)))
 
-        def at(ends: Array, group: Array, function: Linearisation) -> Array:
+        def at(ends: Array, group: Array | int) -> Array:
             moved = x.copy()
             moved[group] = ends[group]
-            if (moved != x).any():
-                return function(space.unpack(moved))
-            centre[:] = centre or [function(space.unpack(x))]
-            return centre[0]
+            return linear(space.unpack(moved)) if (moved != x).any() else centre()
 
         # Independent runs move together, one factor at a time.
         together = objective.plan.by_run and len(space.rows) > 0
         alone = free[space.run_of[free] < 0] if together else free
         for group in space.rows.T if together else ():
             if step[group].any():
-                gradient[group] = at(ahead, group, linear) - at(behind, group, linear)
+                gradient[group] = at(ahead, group) - at(behind, group)
         for i in alone:
-            gradient[i] = (
-                at(ahead, np.array([i]), linear) - at(behind, np.array([i]), linear)
-            ).sum()
+            gradient[i] = (at(ahead, i) - at(behind, i)).sum()
         for i in free if objective.loss.costs else ():
             ends = np.tile(x, (2, 1))
             ends[:, i] = ahead[i], behind[i]

@@ -7,14 +7,8 @@ from functools import partial
 import numpy as np
 
 from pymc_ace.arrays import Design
-from pymc_ace.losses.base import (
-    Plan,
-    Sizes,
-    Surface,
-)
-from pymc_ace.losses.replicates import (
-    valid_mean,
-)
+from pymc_ace.losses.base import Plan, Sizes, Surface
+from pymc_ace.losses.replicates import valid_mean
 from pymc_ace.losses.selection import (
     Method,
     Part,

@@ -18,6 +18,7 @@ from pymc_ace.losses.replicates import (
     valid_mean,
 )
 from pymc_ace.losses.sel import usable_rows
+from pymc_ace.losses.selection import power_of_two
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher_model import FisherModel
 
@@ -86,7 +87,7 @@ class PseudoBayesianLoss(ExpectedLoss):
     def _default_draws(self, most: int) -> int:
         experiment, size = self.model.experiment, len(self.model.owners)
         each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
-        return int(np.clip(2 ** np.floor(np.log2(2**20 / each)), 16, most))
+        return power_of_two(2**20 / each, 16, most)
 
     def _checked_losses(self, surface: FisherSurface, design: Design) -> Array:
         """Each draw's loss, and whether rounding errors decide it, as with a singular matrix."""
@@ -196,5 +197,12 @@ class PseudoBayesianLoss(ExpectedLoss):
             return self._search_surface(draws, seed, level)
 
         return Plan(
-            "quadrature", surface, cost, experiment.by_run, True, True, step, self._is_constant
+            "quadrature",
+            surface,
+            cost,
+            experiment.by_run,
+            exact=True,
+            smooth=True,
+            step=step,
+            noiseless=self._is_constant,
         )

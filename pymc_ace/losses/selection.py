@@ -38,12 +38,12 @@ class Part:
 
     @property
     def can_be_fitted(self) -> bool:
-        kinds = self.experiment.kinds
-        return "opaque" not in kinds and any(kinds[row] == "smooth" for row in self.free)
+        experiment = self.experiment
+        return "opaque" not in experiment.kinds and len(experiment.smooth_rows(self.free)) > 0
 
     @property
     def has_steps(self) -> bool:
-        return any(self.experiment.kinds[row] != "smooth" for row in self.free)
+        return len(self.experiment.smooth_rows(self.free)) < len(self.free)
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,10 @@ class Experiment:
     def n_runs(self) -> int:
         return self.base.n_runs
 
+    def smooth_rows(self, rows: Array) -> Array:
+        """Those of `rows` of the noise that their variables follow smoothly."""
+        return rows[np.array([self.kinds[row] == "smooth" for row in rows], bool)]
+
     def setting(self, design: Design) -> Setting:
         arrays = {name: values[..., None] for name, values in design.items()}
         return Setting(self.base.values | arrays, self.n_runs)

@@ -30,8 +30,7 @@ def _seconds(experiment, setting, draws, rows):
 
 def seconds_per_sweep(name):
     """Extrapolated from one coordinate. None where there is no nested matrix product to time."""
-    absent = dict.fromkeys(["n_runs", "data", "posterior", "start", "fixed", "constraints"])
-    setup = set_up(**absent | PROBLEMS[name]())
+    setup = set_up(**PROBLEMS[name]())
     experiment = setup.loss.experiment
     if not experiment.factorises or setup.loss.name not in ("SIL", "SEL"):
         return None

@@ -74,8 +74,7 @@ def _sweep_seconds(n_runs, method):
     from pymc_ace.search.start import improve
     from pymc_ace.search.workers import single_blas_thread
 
-    absent = dict.fromkeys(["n_runs", "data", "posterior", "start", "fixed", "constraints"])
-    setup = set_up(**absent | logistic(n_runs))
+    setup = set_up(**logistic(n_runs))
     sizes = Sizes(method.estimator, method.draws, method.inner_draws)
     plan = setup.loss.plan(setup.space.unpack(setup.feasible), sizes, 0)
     objective = ModelObjective(setup.loss, setup.space, sizes, plan)
