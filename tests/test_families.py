@@ -92,7 +92,7 @@ def test_likelihood_information_and_mean(name):
     if experiment.factorises:
         state = experiment.state(parameters, setting)
         [natural] = experiment.natural_parameters(state, setting, 8)
-        [statistics] = experiment.statistics(state, observed, setting, 8)
+        [statistics] = experiment.statistics(state | observed, setting, 8)
         product = natural.T @ statistics
         np.testing.assert_allclose(product - product[0], expected - expected[0], atol=1e-8)
 

@@ -82,6 +82,10 @@ FORMS = {
     "csv": through_csv,
     "csv index": lambda f: through_csv(f, index_col=0),
     "padded headers": lambda f: f.rename(columns=lambda c: f"\ufeff{c}\xa0"),
+    "case and spacing": lambda f: f.rename(columns={"dose": "DOSE", "time": "X [Time]"}),
+    "case in the index": lambda f: f.rename(columns=str.title).set_index("Dose"),
+    "empty rows": lambda f: f.reindex([0, 7, 1, 2, 3, 8]).assign(note=" "),
+    "empty rows in a file": lambda f: pd.read_csv(io.StringIO(f.to_csv() + ",,,\n, ,,\n")),
     "qualified": lambda f: f.rename(columns={"time": "X[time]", "heat": "X[1]"}),
 }
 
@@ -108,7 +112,9 @@ FAULTS = {
     "decimal=','": lambda f: f.assign(dose="0,5"),
     "'dose' twice": lambda f: pd.concat([f, f[["dose"]]], axis=1),
     "once as 'dose.1'": lambda f: through_csv(pd.concat([f, f[["dose"]] + 1], axis=1)),
-    "column 'Dose', but the model's input is 'dose'": lambda f: f.rename(columns={"dose": "Dose"}),
+    "column 'Dose', but the model's input is 'dose'": lambda f: f.rename(
+        columns={"dose": "Dose"}
+    ).assign(DOSE=1.0),
     "check the separator": lambda f: through_csv(f, sep=";"),
     "row 4 is marked 'Total'": lambda f: through_csv(pd.concat([f, f.sum().to_frame("Total").T])),
     "no rows": lambda f: f.iloc[:0],

@@ -75,7 +75,7 @@ def fitted(priors, draws):
         total = sum(pt.sum(prior(name)) for name, prior in zip(draws, priors, strict=True))
         pm.Normal("y", total * pm.Data("x", np.zeros(7)), observed=np.zeros(7))
     prior = CompiledModel(Structure(model), ["x"], as_posterior(draws)).prior({}, {}, (), {})
-    return prior.sample(2**14), prior.notes
+    return prior.sample(2**14), prior.misfit
 
 
 def half_normal_untransformed(name):

@@ -39,3 +39,18 @@ def test_a_follow_up_scored_without_its_posterior():
 def test_too_few_runs_for_a_named_quantity():
     with pytest.raises(ValueError, match="2 runs are too few"):
         ace.optimize({"x": (-1, 0), "w": (-1, 0)}, ace.DOptimal(["total"]), n_runs=2, model=plane())
+
+
+def test_one_number_for_a_design():
+    with pytest.warns(ace.DesignWarning, match=r"'x' .* one number.* 4 runs.*\[0.5\]"):
+        estimate = ace.evaluate({"x": 0.5}, draws=64, model=plane(), random_seed=1)
+    assert estimate.reliable
+
+
+def test_a_mixture_in_percent():
+    with pm.Model() as model:
+        mean = pm.Data("x", np.zeros((2, 2))) @ pm.Normal("beta", shape=2)
+        pm.Normal("y", mean, observed=np.zeros(2))
+    with pytest.warns(ace.DesignWarning, match="upper bound of 100.*sum to 1"):
+        result = ace.optimize({"x": ace.Simplex(0, 100)}, "d", model=model, **QUICK)
+    np.testing.assert_allclose(result.design["x"].sum(1), 1)

@@ -13,18 +13,23 @@ from pymc_ace.results.result import Result
 from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
 from pymc_ace.search.multistart import Search
 
+_REVISION = 2  # of the simulations behind a signature; files of the first have no such mark
 _SURE_WRITES = 12  # before there is a fair measure of how long sweeps take
 _MOST_SHARE = 0.15  # of the search's time, for writing
 
 
 class CheckpointFile:
-    """`search` and `seed` are those of the file, if it exists."""
+    """`search` and `seed` are those of the file, if it exists.
+
+    The first `moved` entries of `signature` differ from what the first revision would give.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         description: dict[str, Any],
         signature: Array,
+        moved: int,
         seed: int | None,
     ) -> None:
         self._path, self._signature = check_writable(path), signature
@@ -40,12 +45,13 @@ class CheckpointFile:
             raise ValueError(
                 f"{error} It was left untouched; choose another `checkpoint`."
             ) from None
+        skipped = moved if saved and saved.description.get("revision") is None else 0
         if saved is None:
             difference = "it holds a saved result, not a search"
         elif changed := [k for k, v in self._description.items() if saved.description.get(k) != v]:
             difference = f"it differs in its {' and '.join(changed)}"
         elif saved.signature.shape != signature.shape or not np.allclose(
-            saved.signature, signature, rtol=1e-5, atol=1e-12, equal_nan=True
+            saved.signature[skipped:], signature[skipped:], rtol=1e-5, atol=1e-12, equal_nan=True
         ):
             difference = "it differs in its model, data, loss, space, start or constraints"
         elif seed not in (None, result.settings["random_seed"]):
@@ -65,7 +71,11 @@ class CheckpointFile:
             return
         self.notes = []
         try:
-            write(self._path, result(), Checkpoint(search, self._description, self._signature))
+            write(
+                self._path,
+                result(),
+                Checkpoint(search, self._description | {"revision": _REVISION}, self._signature),
+            )
         except OSError as error:
             self.notes = [f"The checkpoint could not be written ({error}); the search went on."]
         self._writes += 1

@@ -17,7 +17,6 @@ from pymc_ace.api.checkpoints import CheckpointFile
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Request
-from pymc_ace.losses.replicates import InvalidDesignError
 from pymc_ace.results.result import Result, Sheet
 from pymc_ace.search.method import ACE
 from pymc_ace.search.multistart import MOST_STARTS, Options, Search, choose, run_search, scout
@@ -89,6 +88,7 @@ class Job:
     prediction_points: Sequence[Design] = ()
     saw_invalid: bool = False
     follow_up: bool = False
+    signature_moved: Callable[[], bool] = bool
     notes: Sequence[str] = ()
 
 
@@ -140,7 +140,7 @@ class _Run:
             controls.executor,
         )
 
-    def _identity(self) -> tuple[dict[str, Any], Array]:
+    def _identity(self) -> tuple[dict[str, Any], Array, int]:
         job, space, rng = self.job, self.job.space, np.random.default_rng(0)
         description = {
             "inputs": {name: layout.shape for name, layout in space.layouts.items()},
@@ -152,12 +152,16 @@ class _Run:
         levels = [np.sum(np.sin(levels)) for levels in space.levels if levels is not None]
         initial = np.zeros(0) if job.initial is None else job.initial
         parts = [job.signature(), space.lower, space.upper, levels, initial, points[0]]
-        return description, np.concatenate([*parts, *map(space.slack, points)])
+        return (
+            description,
+            np.concatenate([*parts, *map(space.slack, points)]),
+            len(parts[0]) * job.signature_moved(),
+        )
 
     def result(self, x: Array, loss: Estimate, converged: bool, interrupted: bool) -> Result:
         job, ranked = self.job, self.search.ranked()
         fresh = [s.trace[0] for s in ranked if not s.perturbed and np.isfinite(s.trace[0])]
-        design = job.design(x)
+        design, is_infinite = job.design(x), bool(np.isinf(loss.value))
         notes = [
             *loss.warnings,
             *_search_notes(job, self.search, interrupted),
@@ -167,8 +171,8 @@ class _Run:
             design=design,
             loss=loss,
             trace=_trace(self.search),
-            gain=float(np.median(fresh) - ranked[0].value) if fresh else np.nan,
-            converged=converged,
+            gain=float(np.median(fresh) - ranked[0].value) if fresh and not is_infinite else np.nan,
+            converged=converged and not is_infinite,
             interrupted=interrupted,
             warnings=tuple(dict.fromkeys(notes)),
             data=job.data,
@@ -191,8 +195,12 @@ class _Run:
         note = "The loss is the search's own rough figure. Score the design with ace.evaluate."
         value = ranked[0].value if ranked else np.nan
         loss = replace(self.job.loss, value=value, reliable=False, warnings=(note,))
+        return self.result(self.best_so_far(), loss, False, True)
+
+    def best_so_far(self) -> Array:
+        ranked = self.search.ranked()
         x = ranked[0].x if ranked else self.search.scouted
-        return self.result(self.job.fallback if x is None else x, loss, False, True)
+        return self.job.fallback if x is None else x
 
     def advance(self) -> None:
         search, controls = self.search, self.controls
@@ -214,14 +222,20 @@ class _Run:
     def conclude(self, interrupted: bool) -> Result:
         controls, now = self.controls, time.time()
         hurry = interrupted or (controls.max_time or np.inf) < 3000 * self.problem.objective.cost
-        x, converged = choose(self.problem, self.search, self.options, hurry)
-        deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
-        # This seed is none that the search has used.
-        request = Request(self.problem.seed + 3, None, deadline, min(controls.cores, 4))
+        x, converged = self.best_so_far(), False
         try:
+            x, converged = choose(self.problem, self.search, self.options, hurry)
+            deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
+            # This seed is none that the search has used.
+            request = Request(self.problem.seed + 3, None, deadline, min(controls.cores, 4))
             loss = self.job.estimate(x, request)
-        except InvalidDesignError as error:  # the search's own draws missed it; keep the design
-            loss = replace(self.provisional().loss, warnings=(str(error),))
+        except Exception as error:  # a search is worth more than its last estimate
+            cause = f"{type(error).__name__}: {error}".rstrip(".")
+            note = (
+                f"The final estimate failed ({cause}). The design stands, with the search's own "
+                "rough figure for its loss."
+            )
+            loss = replace(self.provisional().loss, warnings=(note,))
         return self.result(x, loss, converged, interrupted)
 
 

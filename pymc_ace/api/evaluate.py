@@ -12,7 +12,8 @@ from pymc_ace.api.given import DesignReader
 from pymc_ace.api.reading import prepared_loss
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import ExpectedLoss, Loss, Request, standard_error
+from pymc_ace.losses.base import ExpectedLoss, Loss, Request, bind, standard_error
+from pymc_ace.losses.penalized import as_loss
 from pymc_ace.losses.replicates import MOST_INVALID, InvalidDesignError
 from pymc_ace.model.study import Study
 from pymc_ace.results.result import Result
@@ -34,14 +35,16 @@ def check_valid(bound: ExpectedLoss, design: Design) -> None:
             raise InvalidDesignError(share, f", most often in {name}{list(map(int, worst)) or ''}")
 
 
-def score(bound: ExpectedLoss, design: Design, request: Request, notes: list[str]) -> Scored:
+def score(bound: ExpectedLoss, design: Design, request: Request, study: Study) -> Scored:
     cost = bound.cost(design)
     if not np.isfinite(cost):
         raise ValueError(f"The cost in ace.Penalized is {cost} at this design. It must be finite.")
     with single_blas_thread(), np.errstate(all="ignore"):
         check_valid(bound, design)
         replicates = bound.replicates(design, request).shifted(cost)
-    return Scored(replicates.estimate(bound.name, bound.unit, notes), replicates.values)
+    return Scored(
+        replicates.estimate(bound.name, bound.unit, study.notes, study.remarks), replicates.values
+    )
 
 
 class _Scorer:
@@ -50,7 +53,7 @@ class _Scorer:
     def __init__(
         self, loss: Any, data: Any, posterior: Any, draws: Any, model: Any, seed: Any
     ) -> None:
-        self._reader, self._loss = DesignReader(model, data, posterior), loss
+        self._reader, self._loss = DesignReader(model, data, posterior, as_loss(loss)._about), loss
         self._request = Request(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
         self._has_posterior = posterior is not None
         self.points: tuple[Design, ...] = ()
@@ -68,12 +71,13 @@ class _Scorer:
             )
             warn_of([message], depth=4)
         study = Study(given.model, given.n_runs, given.data, [given.design], self.points)
+        study.remarks += given.remarks
         with np.errstate(all="ignore"):
             loss = prepared_loss(self._loss, given.model, given.data)
-            return loss._bind(study), given.design, study
+        return bind(loss, study), given.design, study
 
     def __call__(self, bound: ExpectedLoss, design: Design, study: Study) -> Scored:
-        return score(bound, design, self._request, study.notes)
+        return score(bound, design, self._request, study)
 
 
 def evaluate(

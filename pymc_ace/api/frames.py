@@ -1,5 +1,6 @@
 """Read designs from tables as people keep them."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -32,12 +33,46 @@ def _loosely(header: str) -> str:
     return "".join(c for c in header.casefold() if c not in " _-\"'")
 
 
+def _is_empty(cell: Any) -> bool:
+    return pd.isna(cell) is True or not tidy(cell)
+
+
+def cleaned(frame: Any, structure: Structure) -> Any:
+    """A table without its wholly empty rows, and with the inputs' headers spelt as in the model.
+
+    A header is respelt only if it fits one column of one input, which no other header does.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        return frame
+    possible = {h for name in model_inputs(structure) for h in possible_headers(structure, name)}
+    levels = [name for name in frame.index.names if name is not None]
+    headers = [*frame.columns, *levels]
+    exact = possible | set(structure.model.named_vars)
+    wanted: dict[str, list[str]] = defaultdict(list)
+    for header in possible:
+        wanted[_loosely(header)].append(header)
+    counts = Counter(_loosely(tidy(header)) for header in headers)
+    respelt = {
+        header: wanted[key][0]
+        for header in headers
+        if tidy(header) not in exact
+        and len(wanted[key := _loosely(tidy(header))]) == counts[key] == 1
+    }
+    table = frame.rename(columns=lambda h: respelt.get(h, h)) if respelt else frame
+    table = table.rename_axis(index=[respelt.get(name, name) for name in table.index.names])
+    settings = table.reset_index(
+        [n for n in table.index.names if tidy(n) in possible and n not in table]
+    )
+    empty = [all(map(_is_empty, row)) for row in settings.to_numpy(object).tolist()]
+    return table[~np.array(empty, bool)]
+
+
 def inputs_in(frame: pd.DataFrame, structure: Structure, given: Collection[str] = ()) -> list[str]:
     """The model's inputs that have a column in `frame`. Those in `given` need none."""
     headers = set(flat(frame).columns)
     possible = {name: set(possible_headers(structure, name)) for name in model_inputs(structure)}
     found = [name for name, spellings in possible.items() if headers & spellings]
-    # A misspelt header must not leave its input at the model's placeholder.
+    # A header that could belong to several inputs must not leave one at the model's placeholder.
     spare = headers.difference(structure.model.named_vars, *possible.values())
     near = {_loosely(header): header for header in sorted(spare)}
     for name in (name for name in possible if name not in found and name not in given):
@@ -86,7 +121,7 @@ def numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
     for position in np.flatnonzero(~np.isfinite(values)):
         cell = cells[position]
         fault = f"holds {cell!r}, which is not a finite number. Put a number there"
-        if pd.isna(cell) is True or not str(cell).strip():
+        if _is_empty(cell):
             fault = "is empty. Put a number there"
         elif isinstance(cell, str) and np.isfinite(_number(cell.replace(",", ""))):
             fault = f"holds {cell!r}. Read the file with `decimal=','` or `thousands=','`"

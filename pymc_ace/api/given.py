@@ -1,6 +1,6 @@
 """Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,13 @@ import pandas as pd
 from pymc_ace.api.arguments import by_name
 from pymc_ace.api.blocks import single_owner
 from pymc_ace.api.columns import column_spellings
-from pymc_ace.api.frames import inputs_in
+from pymc_ace.api.frames import cleaned, inputs_in
 from pymc_ace.api.reading import as_design, as_mapping
 from pymc_ace.arrays import Design
 from pymc_ace.errors import quoted
 from pymc_ace.model.compiler import CompiledModel, check_run_count
 from pymc_ace.model.independence import reached_runs
+from pymc_ace.model.posterior import opened
 from pymc_ace.model.structure import Structure
 from pymc_ace.model.study import Study
 from pymc_ace.results.result import Result
@@ -27,6 +28,7 @@ class Given:
     design: Design
     data: Design
     n_runs: int
+    remarks: list[str]
 
 
 def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
@@ -72,8 +74,8 @@ def _require_block_columns(given: Given, role: str) -> None:
 class DesignReader:
     """Reads designs for one model, compiling it once for each set of inputs."""
 
-    def __init__(self, model: Any, data: Any, posterior: Any) -> None:
-        self._structure, self._posterior = Structure(model), posterior
+    def __init__(self, model: Any, data: Any, posterior: Any, about: Collection[str]) -> None:
+        self._structure, self._posterior, self._about = Structure(model), opened(posterior), about
         self._data = by_name(data, "`data`")
         self._structure.check_data_names(self._data, "`data`")
         self._models: dict[tuple[str, ...], CompiledModel] = {}
@@ -86,9 +88,12 @@ class DesignReader:
         return [name for name in self._structure.data if name in names]
 
     def read(self, given: Any, role: str) -> Given:
+        given = cleaned(given, self._structure)
         names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
         if tuple(names) not in self._models:
-            self._models[tuple(names)] = CompiledModel(self._structure, names, self._posterior)
+            self._models[tuple(names)] = CompiledModel(
+                self._structure, names, self._posterior, about=self._about
+            )
         model = self._models[tuple(names)]
         data = (given.data if isinstance(given, Result) else {}) | self._data
         if is_table:
@@ -98,7 +103,14 @@ class DesignReader:
         refuse_overlap(names, data, role)
         arrays = as_design(given, model, names, data, role)
         n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
+        scalars = [] if n_runs else [name for name in names if name in model.runs.axes]
         n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
+        remarks = [
+            f"{name!r} in {role} is one number, so it was taken for each of {n_runs} runs. For a "
+            f"single run, pass a list: [{arrays[name]}]."
+            for name in scalars[:1]
+            if n_runs > 1
+        ]
         check_run_count(n_runs)
         design = model.inputs.checked(arrays, n_runs, role)
         for name in (name for name in names if name in self._data):
@@ -107,7 +119,7 @@ class DesignReader:
                     f"`data` sets {name!r} to {self._data[name]}, but its column in {role} holds "
                     "other values. Keep it in one of them."
                 )
-        read = Given(model, design, model.inputs.checked(data, n_runs, "`data`"), n_runs)
+        read = Given(model, design, model.inputs.checked(data, n_runs, "`data`"), n_runs, remarks)
         if is_table:
             _require_block_columns(read, role)
         return read

@@ -131,5 +131,6 @@ def minimize(
         design=space.unpack,
         sheet=_sheet,
         saw_invalid=fallback is not initial,
+        notes=space.notes,
     )
     return run(job, controls)

@@ -15,6 +15,7 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss, Request, Sizes
 from pymc_ace.losses.objective import ModelObjective, invalidity
+from pymc_ace.model.graphs import uses
 from pymc_ace.results.result import Result
 from pymc_ace.search.method import ACE
 from pymc_ace.search.start import usable
@@ -51,6 +52,15 @@ def _forgotten_inputs(setup: Setup) -> list[str]:
     ]
 
 
+def _signature_moved(setup: Setup) -> bool:
+    """Whether the first release simulated this model otherwise, as its checkpoints record."""
+    experiment, structure = setup.loss.experiment, setup.study.structure
+    observed = experiment.probe(experiment.setting(setup.study.examples[0]), 4096)[1]
+    return len(observed) > len(experiment.responses) or uses(
+        structure.graphs.values(), "CustomDistRV", "CensoredRV", "CARRV"
+    )
+
+
 def _job(setup: Setup, method: ACE) -> Job:
     space, loss, study = setup.space, setup.loss, setup.study
     fallback = _valid_design(setup)
@@ -60,7 +70,7 @@ def _job(setup: Setup, method: ACE) -> Job:
     plan = (loss.guide() if method.guide else None) or loss.plan(design, sizes, 0)
 
     def estimate(x: Array, request: Request) -> Estimate:
-        return score(loss, space.unpack(x), request, study.notes).estimate
+        return score(loss, space.unpack(x), request, study).estimate
 
     return Job(
         objective=ModelObjective(loss, space, sizes, plan),
@@ -75,7 +85,8 @@ def _job(setup: Setup, method: ACE) -> Job:
         data=study.data,
         prediction_points=study.default_points if study.used_default_points else (),
         follow_up=study.model.posterior is not None,
-        notes=_forgotten_inputs(setup),
+        signature_moved=lambda: _signature_moved(setup),
+        notes=[*space.notes, *_forgotten_inputs(setup)],
         saw_invalid=fallback is not setup.feasible,
     )
 

@@ -13,6 +13,7 @@ from pymc_ace.api.setup import Setup, set_up
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss, Sizes
 from pymc_ace.losses.objective import ModelObjective
+from pymc_ace.losses.penalized import as_loss
 from pymc_ace.plots.profile import Profile, draw_profile
 from pymc_ace.search.workers import single_blas_thread
 
@@ -117,7 +118,7 @@ def plot_profile(
     'x[1]'
     """
     seed, domains = as_seed(random_seed), by_name(space, "`space`")
-    given = DesignReader(model, data, posterior).read(design, "the design")
+    given = DesignReader(model, data, posterior, as_loss(loss)._about).read(design, "the design")
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
     held = {name: values for name, values in given.design.items() if name not in domains}
     with single_blas_thread(), np.errstate(all="ignore"):
@@ -137,5 +138,5 @@ def plot_profile(
             error.args = (str(error).replace("`start`", "the design"),)
             raise
         profile = _profile(setup, coordinate, seed)
-    warn_of(setup.study.notes)
+    warn_of([*setup.study.notes, *setup.study.remarks, *setup.space.notes, *given.remarks])
     return draw_profile(profile, ax)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_ace.api.arguments import by_name
 from pymc_ace.api.blocks import in_built_in_order, single_owner
-from pymc_ace.api.frames import inputs_in, read_runs, read_shared
+from pymc_ace.api.frames import cleaned, inputs_in, read_runs, read_shared
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import Penalized, as_loss
@@ -76,6 +76,7 @@ def prepared_loss(loss: Any, model: CompiledModel, data: dict[str, Any]) -> Loss
     at = getattr(prepared, "at", None)
     if at is None:
         return prepared
+    at = cleaned(at, model.structure)
     names = inputs_in(at, model.structure, data) if isinstance(at, pd.DataFrame) else []
     optional = model.inputs.counts | model.inputs.indices
     names += [name for name in model.design_names if name not in {*names, *optional}]

@@ -9,11 +9,13 @@ import pandas as pd
 from pymc_ace.api.arguments import by_name
 from pymc_ace.api.blocks import in_run_order
 from pymc_ace.api.fixed import leading_entries, require_inputs
+from pymc_ace.api.frames import cleaned
 from pymc_ace.api.given import refuse_overlap
 from pymc_ace.api.reading import as_design, planned_data, prepared_loss
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
-from pymc_ace.losses.base import ExpectedLoss
+from pymc_ace.losses.base import ExpectedLoss, bind
+from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.compiler import CompiledModel, check_run_count
 from pymc_ace.model.structure import Structure
 from pymc_ace.model.study import Study
@@ -81,9 +83,10 @@ def set_up(
     structure.check_data_names(domains, "`space`")
     structure.check_data_names(others, "`data`")
     refuse_overlap(domains, others, "`space`")
+    start, fixed = (cleaned(table, structure) for table in (start, fixed))
     if n_runs is not None:
         check_run_count(n_runs)
-    compiled = CompiledModel(structure, list(domains), posterior, n_runs)
+    compiled = CompiledModel(structure, list(domains), posterior, n_runs, as_loss(loss)._about)
     first = None if start is None else _first(start, compiled, others)
     if isinstance(start, pd.DataFrame):
         n_runs = n_runs or len(start)
@@ -109,6 +112,6 @@ def set_up(
         raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
     study = Study(compiled, n_runs, checked, examples, points, searching=True)
     with np.errstate(all="ignore"):
-        bound = prepared_loss(loss, compiled, others)._bind(study)
+        bound = bind(prepared_loss(loss, compiled, others), study)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
     return Setup(study, region, bound, first, fixed_runs, feasible)

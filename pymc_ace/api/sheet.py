@@ -63,7 +63,9 @@ def sheet_maker(study: Study, experiment: Experiment, fixed: int) -> Callable[[D
     built_in = built_in_blocks(model, n)
     blocks = grouped([*shown, built_in, *owners.values()], n)
     extra = {}
-    if 1 < n == built_in.max() + 1:  # each run has its own place in the model, such as its time
+    if (
+        1 < n == built_in.max() + 1 or model.kept
+    ):  # each run has its own place in the model, such as its time
         order_matters = True
     elif grouped(shown, n).max() < blocks.max() < n - 1:
         extra[block_header(model)] = built_in if built_in.any() else blocks

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
+from pymc_ace.model.agreement import checking
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.study import Study
 
@@ -123,8 +124,10 @@ class Replicates:
     def shifted(self, amount: float) -> "Replicates":
         return replace(self, values=self.values + amount)
 
-    def estimate(self, name: str, unit: str, notes: Sequence[str] = ()) -> Estimate:
-        """`notes` are about the model, and cast doubt on any number that it gives."""
+    def estimate(
+        self, name: str, unit: str, notes: Sequence[str] = (), remarks: Sequence[str] = ()
+    ) -> Estimate:
+        """`notes` are about the model, and cast doubt on its numbers; `remarks` do not."""
         return Estimate(
             value=float(self.values.mean()),
             mcse=standard_error(self.values),
@@ -133,8 +136,8 @@ class Replicates:
             estimator=self.estimator,
             draws=self.draws,
             ess=self.ess,
-            reliable=not (self.doubts or notes),
-            warnings=(*notes, *self.doubts, *self.notes),
+            reliable=bool(np.isfinite(self.values).all()) and not (self.doubts or notes),
+            warnings=(*notes, *self.doubts, *self.notes, *remarks),
         )
 
 
@@ -180,6 +183,10 @@ class ExpectedLoss(ABC):
     def signature(self, design: Design) -> Array:
         """A few losses on fixed draws, which tell this problem from another."""
 
+    def exercise(self, design: Design) -> None:
+        """Call the functions that binding has not called yet, so that they are checked."""
+        return None
+
     def guide(self) -> Plan | None:
         """A quick, smooth approximation that leads a search towards good designs."""
         return None
@@ -191,8 +198,20 @@ class ExpectedLoss(ABC):
 class Loss(ABC):
     """A loss to minimise."""
 
+    @property
+    def _about(self) -> Sequence[str]:
+        return getattr(self, "var_names", None) or ()
+
     @abstractmethod
     def _bind(self, study: Study) -> ExpectedLoss: ...
+
+
+def bind(loss: Loss, study: Study) -> ExpectedLoss:
+    """The loss on a model, whose functions are checked against PyMC on the way."""
+    with checking(), np.errstate(all="ignore"):
+        bound = loss._bind(study)
+        bound.exercise(study.examples[0])
+    return bound
 
 
 def as_names(var_names: Any) -> tuple[str, ...] | None:

@@ -1,6 +1,7 @@
 """A loss that the user writes."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -148,5 +149,10 @@ class Custom(Loss):
                 continue  # a Deterministic that the loss may never ask for
         whole = {name for name in structure.order if structure.is_discrete(name)}
         wrap = partial(_CustomSurface, self.fn, _Reader(programs, whole))
+        setting = experiment.setting(study.examples[0])
+        parameters, observed = experiment.probe(setting, 4)
+        for program in programs.values():  # so that each is checked
+            with suppress(KeyError, ValueError, IndexError):
+                program(experiment.state(parameters, setting, observed))
         part = Part(experiment, None, np.arange(experiment.size))
         return MonteCarloLoss(name="custom loss", terms=Terms([part], wrap))

@@ -17,6 +17,8 @@ from pymc_ace.losses.mixture import log_student
 
 _STEPS = 4
 _WIDENING = 1.25
+_PRIOR_REACH = 3.0  # standard deviations
+_MOST_MISSED = 0.02  # of the mass, outside the grid near the generating draw
 
 
 def grid_size(scales: int) -> int:
@@ -82,18 +84,43 @@ def fit_funnel(posteriors: Posteriors, main: Fit, scales: tuple[int, ...]) -> Fu
     low = np.minimum(np.maximum(mode - 15 * spread, -3), mode - spread)
     high = np.maximum(np.minimum(mode + 15 * spread, 3), mode + spread)
     funnel = Funnel(posteriors, held, main.mode, (low + high) / 2, (high - low) / 5)
-    for _ in range(2):
-        points = funnel.centre[..., None] + 2.5 * funnel.width[..., None] * grid[:, None]
-        fit = funnel.given(points)
-        evidence = (fit.height - fit.log_determinant).reshape(-1, count) - 0.5 * (points**2).sum(0)
-        evidence = np.nan_to_num(evidence, nan=-1e300, neginf=-1e300)
-        weights = special.softmax(evidence, axis=1)
-        centre = (weights * points).sum(-1)
-        variance = (weights * (points - centre[..., None]) ** 2).sum(-1)
-        spacing = 5 * funnel.width / count ** (1 / len(scales))
-        best = fit.mode[:, np.arange(len(evidence)) * count + evidence.argmax(1)]
-        funnel = Funnel(posteriors, held, best, centre, np.sqrt(variance + 0.1 * spacing**2))
-    return funnel
+    points, fit, evidence = _survey(funnel, grid)
+    # That grid stays near the generating draw, so the whole prior is surveyed beside it.
+    whole = replace(funnel, centre=0 * low, width=0 * low + _PRIOR_REACH / 2.5)
+    far_points, far_fit, far_evidence = _survey(whole, grid)
+    beyond = (np.abs(far_points - funnel.centre[..., None]) > 2.5 * funnel.width[..., None]).any(0)
+    far_mass = special.logsumexp(np.where(beyond, far_evidence, -1e300), axis=1)
+    volumes = np.log(whole.width / funnel.width).sum(0)
+    wider = far_mass + volumes > special.logsumexp(evidence, axis=1) + np.log(_MOST_MISSED)
+    near = _narrowed(funnel, points, fit, evidence)
+    far = _narrowed(whole, far_points, far_fit, far_evidence)
+    funnel = replace(
+        near,
+        **{
+            f: np.where(wider, getattr(far, f), getattr(near, f))
+            for f in ("start", "centre", "width")
+        },
+    )
+    return _narrowed(funnel, *_survey(funnel, grid))
+
+
+def _survey(funnel: Funnel, grid: Array) -> tuple[Array, Fit, Array]:
+    """A grid of scales, the other rows' fits there, and the log marginal posterior."""
+    points = funnel.centre[..., None] + 2.5 * funnel.width[..., None] * grid[:, None]
+    fit = funnel.given(points)
+    evidence = (fit.height - fit.log_determinant).reshape(points.shape[1:]) - 0.5 * (points**2).sum(
+        0
+    )
+    return points, fit, np.nan_to_num(evidence, nan=-1e300, neginf=-1e300)
+
+
+def _narrowed(funnel: Funnel, points: Array, fit: Fit, evidence: Array) -> Funnel:
+    count, weights = evidence.shape[1], special.softmax(evidence, axis=1)
+    centre = (weights * points).sum(-1)
+    variance = (weights * (points - centre[..., None]) ** 2).sum(-1)
+    spacing = 5 * funnel.width / count ** (1 / len(points))
+    best = fit.mode[:, np.arange(len(evidence)) * count + evidence.argmax(1)]
+    return replace(funnel, start=best, centre=centre, width=np.sqrt(variance + 0.1 * spacing**2))
 
 
 def scale_rows(posteriors: Posteriors, truth: Array) -> tuple[int, ...]:

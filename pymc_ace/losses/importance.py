@@ -19,9 +19,9 @@ from pymc_ace.losses.simulated import (
     follows_the_design,
     gap_from_share,
 )
-from pymc_ace.model.experiment import Experiment, Setting, repeat_draws
+from pymc_ace.model.experiment import Experiment, Setting
 from pymc_ace.model.noise import UNIFORM_WIDTH
-from pymc_ace.model.program import Values
+from pymc_ace.model.program import Values, repeat_draws
 
 _BLOCK = 2**18  # array elements at a time, in a full estimate
 _GROUPS = 12

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
-from pymc_ace.model.experiment import Experiment, Setting, repeat_draws
+from pymc_ace.model.experiment import Experiment, Setting
 from pymc_ace.model.information import STEP, difference_slopes, information_roots, nudged
-from pymc_ace.model.program import Values
+from pymc_ace.model.program import Values, repeat_draws
 
 _CLOSE_ENOUGH = 0.01  # the squared distance to the mode, in standard deviations
 _LARGEST_BATCH = 2**20  # array elements

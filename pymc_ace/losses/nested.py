@@ -1,7 +1,9 @@
 """Nested Monte Carlo on one shared inner sample, whose likelihoods are a matrix product."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -19,7 +21,9 @@ from pymc_ace.losses.simulated import (
     follows_the_design,
     gap_from_share,
 )
-from pymc_ace.model.experiment import Experiment, Setting, select_draws
+from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.priors import PICKED
+from pymc_ace.model.program import select_draws
 
 _TILE = 2**17  # elements, so that a tile's arrays stay in the processor's cache
 _SINGLE_PRECISION_LIMIT = 3e4  # log-likelihood terms up to this size keep an error near 0.002
@@ -76,7 +80,7 @@ class Nested(SimulatedSurface):
         self, experiment: Experiment, scorer: Scorer | None, outer: int, inner: int, seed: int
     ) -> None:
         self.experiment, self.scorer, self.outer, self.inner = experiment, scorer, outer, inner
-        size = experiment.size
+        size, self._seed = experiment.size, seed
         u = sobol.uniforms(size + experiment.noise_size, outer, np.random.default_rng(seed))
         self.inner_parameters = experiment.draw(
             sobol.normals(size, inner, np.random.default_rng(seed))
@@ -95,7 +99,7 @@ class Nested(SimulatedSurface):
         state = experiment.state(self.inner_parameters, setting)
         observed = observed or experiment.simulate(self.parameters, setting, self.noise)
         return (
-            experiment.statistics(state, observed, setting, self.outer),
+            experiment.statistics(state | observed, setting, self.outer),
             experiment.natural_parameters(state, setting, self.inner),
         )
 
@@ -147,22 +151,33 @@ class Nested(SimulatedSurface):
         return Report(losses, share, gap_from_share(share, self.inner))
 
     def posterior(self, design: Design) -> InnerDraws:
-        setting = self.experiment.setting(design)
-        factors = self.factors(setting)
+        """On inner draws of its own: leaving one out of an even spread would lean away from it."""
+        setting, apart = self.experiment.setting(design), self._apart
+        factors = apart.factors(setting)
+        ours, theirs = (surface.inner_parameters.get(PICKED) for surface in (self, apart))
 
         def average(features: Array) -> Array:
             means = np.empty((self.outer, len(features)))
             columns = np.nan_to_num(np.column_stack([features.T, np.ones(self.inner)]))
             for rows, log_weights in self._tiles(factors):
-                log_weights[np.arange(len(log_weights)), self.owner[rows]] = -np.inf
+                if ours is not None:  # both samples pick from the same draws of a posterior
+                    log_weights[ours[self.owner[rows], None] == theirs] = -np.inf
                 log_weights -= log_weights.max(1, keepdims=True)
                 sums = np.exp(np.maximum(log_weights, NEGLIGIBLE)) @ columns
                 means[rows] = sums[:, :-1] / sums[:, -1:]
             return means
 
-        return InnerDraws(
-            self.experiment.state(self.inner_parameters, setting), self.inner, average
+        state = self.experiment.state(apart.inner_parameters, setting)
+        return InnerDraws(state, self.inner, average)
+
+    @cached_property
+    def _apart(self) -> "Nested":
+        """The same experiments, with other inner draws."""
+        apart, rng = copy.copy(self), np.random.default_rng([self._seed, 1])
+        apart.inner_parameters = self.experiment.draw(
+            sobol.normals(self.experiment.size, self.inner, rng)
         )
+        return apart
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         if not self.experiment.by_run:
@@ -217,14 +232,25 @@ class Nested(SimulatedSurface):
 
 
 class Extrapolated(Nested):
-    """Removes the shortfall's leading term, by comparison with a quarter of the inner draws."""
+    """Removes the shortfall's leading term, by comparison with a quarter as many inner draws.
+
+    The inner draws hold no more than `distinct` different ones.
+    """
 
     def __init__(
-        self, experiment: Experiment, scorer: Scorer | None, outer: int, inner: int, seed: int
+        self,
+        experiment: Experiment,
+        scorer: Scorer | None,
+        outer: int,
+        inner: int,
+        seed: int,
+        distinct: int,
     ) -> None:
         super().__init__(experiment, scorer, outer, inner, seed)
-        self._coarse = Nested(experiment, scorer, outer, inner // 4, seed)
+        fine = min(inner, distinct)
+        coarse = 2 ** round(np.log2(fine / 4))
+        self._coarse, self._ratio = Nested(experiment, scorer, outer, coarse, seed), fine / coarse
 
     def report(self, design: Design) -> Report:
         fine, coarse = super().report(design), self._coarse.report(design)
-        return replace(fine, losses=fine.losses + (fine.losses - coarse.losses) / 3)
+        return replace(fine, losses=fine.losses + (fine.losses - coarse.losses) / (self._ratio - 1))

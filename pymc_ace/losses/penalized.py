@@ -1,6 +1,6 @@
 """A loss plus the cost of the design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -68,6 +68,10 @@ class Penalized(Loss):
         object.__setattr__(self, "loss", as_loss(self.loss))
         if not callable(self.cost):
             raise TypeError(f"The cost in ace.Penalized must be a function, got {self.cost!r}.")
+
+    @property
+    def _about(self) -> Sequence[str]:
+        return as_loss(self.loss)._about
 
     def _bind(self, study: Study) -> ExpectedLoss:
         bound = as_loss(self.loss)._bind(study)

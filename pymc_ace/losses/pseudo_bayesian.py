@@ -12,6 +12,7 @@ from pymc_ace.losses.base import ExpectedLoss, Plan, Replicates, Request, Sizes
 from pymc_ace.losses.fisher import Criterion, FisherSurface, Kind, fewer_targets, total_information
 from pymc_ace.losses.replicates import (
     REPLICATES,
+    doubts_about_error,
     has_heavy_tail,
     invalid_note,
     run_replicates,
@@ -52,14 +53,17 @@ class PseudoBayesianLoss(ExpectedLoss):
         return self.model.is_local or self.is_linear
 
     def signature(self, design: Design) -> Array:
-        return self._search_surface(8, 0, 0).losses(design)
+        return self._search_surface(8, 0, 0, fitted=True).losses(design)
 
-    def _surface(self, draws: int, seed: int, nodes: int) -> FisherSurface:
-        """A surface without a ridge yet."""
+    def exercise(self, design: Design) -> None:
+        self._surface(8, 0, 4).information(design)
+
+    def _surface(self, draws: int, seed: int, nodes: int, fitted: bool = False) -> FisherSurface:
+        """A surface without a ridge yet, on a posterior's own draws unless `fitted`."""
         model, experiment = self.model, self.model.experiment
         draws = 1 if self._is_constant else draws
-        z = sobol.normals(experiment.size, draws, np.random.default_rng(seed))
-        parameters = experiment.draw(z)
+        source = experiment if fitted else experiment.on_draws or experiment
+        parameters = source.draw(sobol.normals(source.size, draws, np.random.default_rng(seed)))
         targets = model.targets(parameters, draws)
         if targets is not None:
             targets = self._reduced(targets[:, usable_rows(targets.sum(0), model.may_drop_targets)])
@@ -128,6 +132,8 @@ class PseudoBayesianLoss(ExpectedLoss):
                 "The estimate is not reliable: a few prior draws, at which the design is nearly "
                 "uninformative, make up much of it. Narrow the priors, or use SEL."
             )
+        else:
+            doubts += doubts_about_error(values, abs(values.mean()), self.is_logarithmic, request)
         return Replicates(values, "quadrature", losses.size, None, tuple(doubts), notes)
 
     def prepare_search(self, examples: Sequence[Design]) -> None:
@@ -175,8 +181,10 @@ class PseudoBayesianLoss(ExpectedLoss):
                 f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
             )
 
-    def _search_surface(self, draws: int, seed: int, level: int) -> FisherSurface:
-        surface = self._surface(draws * 4**level, seed, 16 if level == 0 else 32)
+    def _search_surface(
+        self, draws: int, seed: int, level: int, fitted: bool = False
+    ) -> FisherSurface:
+        surface = self._surface(draws * 4**level, seed, 16 if level == 0 else 32, fitted)
         experiment = self.model.experiment
         roots = [surface.roots(experiment.setting(design)) for design in self.references]
         scale = np.mean([arrays.diagonal(total_information(np.nan_to_num(r))) for r in roots], 0)

@@ -49,6 +49,21 @@ def has_heavy_tail(losses: Array, replicates: Array) -> bool:
     return bool(largest.sum() > 0.25 * losses.sum() > 0 or uneven)
 
 
+def doubts_about_error(
+    replicates: Array, size: float, is_logarithmic: bool, request: Request
+) -> tuple[str, ...]:
+    """Flag a standard error that was ours to choose, if it would hide a worthwhile difference."""
+    error = standard_error(replicates)
+    allowed = max(0.05, 0.01 * size) if is_logarithmic else 0.05 * size
+    if request.draws is not None or not error > allowed:
+        return ()
+    cure = "a larger `draws`" if np.isinf(request.deadline) else "no time limit"
+    return (
+        f"The estimate is not reliable: its standard error, {error:.2g}, is too large to rank "
+        f"designs. Score the design with ace.evaluate and {cure}.",
+    )
+
+
 def invalid_note(share: float) -> tuple[str, ...]:
     if share > MOST_INVALID:
         raise InvalidDesignError(share)

@@ -7,8 +7,11 @@ import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
+from pymc_ace.model.priors import Prior
 from pymc_ace.model.program import Values
 from pymc_ace.model.quantities import Quantities
+
+_CLASS_DRAWS = 2**16
 
 
 class Scorer(ABC):
@@ -33,6 +36,10 @@ class Scorer(ABC):
     @abstractmethod
     def bend(self, means: Array) -> Array:
         """Minus half the second derivative, through which noise in a mean biases the loss."""
+
+    def under(self, prior: Prior) -> "Scorer":
+        """The same loss for another prior."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,15 @@ class ClassInformation(Scorer):
     quantities: Quantities
     classes: Array
     prior: Array
+
+    @classmethod
+    def of(cls, quantities: Quantities, prior: Prior) -> "ClassInformation":
+        values = quantities(prior.sample(_CLASS_DRAWS), _CLASS_DRAWS)
+        classes, counts = np.unique(values, axis=1, return_counts=True)
+        return cls(quantities, classes, counts / _CLASS_DRAWS)
+
+    def under(self, prior: Prior) -> Scorer:
+        return self.of(self.quantities, prior)
 
     def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
         values = self.quantities(parameters, draws)

@@ -55,13 +55,15 @@ class Method:
     proposal: Proposal | None = None
     missed: float = 0.0  # nats that modes not yet found may add to the error
     extrapolates: bool = False
+    distinct: int | None = None  # the draws that there are, if they are a posterior's own
 
     def surface(self, outer: int, seed: int, corrected: bool = False) -> SimulatedSurface:
         experiment, scorer = self.part.experiment, self.part.scorer
+        if self.proposal is None and corrected and self.extrapolates:
+            distinct = self.distinct or self.inner
+            return Extrapolated(experiment, scorer, outer, self.inner, seed, distinct)
         if self.proposal is None:
-            return (Extrapolated if corrected and self.extrapolates else Nested)(
-                experiment, scorer, outer, self.inner, seed
-            )
+            return Nested(experiment, scorer, outer, self.inner, seed)
         sizes = (outer, self.inner)
         return Importance(experiment, scorer, self.part.free, self.proposal, sizes, seed, corrected)
 
@@ -84,7 +86,7 @@ class Method:
         components = self.proposal.components
         steps = 4 + 6 * (components - 1) if components else 0
         if self.proposal.scales:
-            steps += 2 * (2 * grid_size(len(self.proposal.scales)) + self.inner)
+            steps += 2 * (3 * grid_size(len(self.proposal.scales)) + self.inner)
         fitting = steps * (evaluations_per_step(experiment, size) * one + size**3)
         averaged = (
             40 if getattr(getattr(self.part.scorer, "quantities", None), "averages", 0) else 1
@@ -168,7 +170,7 @@ def first_adequate(
         # A costlier method has to be clearly better.
         if (value := shortfall(method)) < 0.8 * least or best is None:
             best, least = method, value
-        if value > 10:  # more draws from the same proposal would not be enough
+        if 10 < value < np.inf:  # more draws from the same proposal would not be enough
             hopeless.append(method.proposal)
         if least <= 1:
             break
@@ -211,7 +213,10 @@ class Terms:
         return self.parts[0].experiment
 
     @property
+    def is_information(self) -> bool:
+        return self.parts[0].scorer is None and self.wrap is None
+
+    @property
     def log2_outcomes(self) -> float:
-        [part, *others] = self.parts
-        plain = not others and part.scorer is None and self.wrap is None
-        return log2_outcomes(part.experiment) if plain else np.inf
+        whole = len(self.parts) == 1 and self.is_information
+        return log2_outcomes(self.experiment) if whole else np.inf

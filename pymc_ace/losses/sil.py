@@ -56,8 +56,8 @@ def _parts(study: Study, names: Sequence[str], chosen: bool) -> list[Part]:
     reorders = chosen and model.posterior is not None
     experiment = study.experiment(first=study.elements_used(names) if reorders else None)
     if chosen and all(map(structure.is_discrete, names)):
-        classes = _class_information(study, experiment, names)
-        if classes is not None:
+        classes = ClassInformation.of(study.named(names), experiment.prior)
+        if len(classes.prior) <= _MOST_CLASSES:
             return [Part(experiment, classes, np.arange(experiment.size))]
 
     declared = set(names) <= set(model.parameters)
@@ -77,18 +77,6 @@ def _parts(study: Study, names: Sequence[str], chosen: bool) -> list[Part]:
         rows = _rows_behind(study, experiment, names)
     rest = np.setdiff1d(np.arange(experiment.size), rows)
     return [_whole(experiment), *([Part(experiment, None, rest, -1.0)] if len(rest) else [])]
-
-
-def _class_information(
-    study: Study, experiment: Experiment, names: Sequence[str]
-) -> ClassInformation | None:
-    quantities, count = study.named(names), 2**16
-    classes, counts = np.unique(
-        quantities(experiment.prior.sample(count), count), axis=1, return_counts=True
-    )
-    if len(counts) > _MOST_CLASSES:
-        return None
-    return ClassInformation(quantities, classes, counts / count)
 
 
 def _rows_behind(study: Study, experiment: Experiment, names: Sequence[str]) -> Array:

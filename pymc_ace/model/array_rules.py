@@ -8,9 +8,8 @@ from scipy import special
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
-from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model import index_rules
-from pymc_ace.model.graphs import Node, class_names, is_a, is_array, is_discrete
+from pymc_ace.model.graphs import Node, RaggedError, class_names, is_a
 from pymc_ace.model.scalar_rules import elementwise
 
 Function = Callable[..., Any]
@@ -18,7 +17,7 @@ Function = Callable[..., Any]
 
 def _lengths(*values: Array) -> tuple[int, ...]:
     if any((value != value[..., :1]).any() for value in values if value.shape[-1] > 1):
-        raise ValueError("the shape of an array depends on a random variable")
+        raise RaggedError(np.vstack([arrays.flatten(x) for x in values if x.shape[-1] > 1]))
     return tuple(int(length) for value in values for length in value[..., 0].ravel())
 
 
@@ -29,7 +28,11 @@ def _same_draws(values: tuple[Array, ...]) -> list[Array]:
 
 def reduced_axes(node: Node) -> tuple[int, ...]:
     axis, ndim = node.op.axis, node.inputs[0].type.ndim
-    return tuple(range(ndim)) if axis is None else tuple(a % ndim for a in np.atleast_1d(axis))
+    return (
+        tuple(range(ndim))
+        if axis is None or not ndim
+        else tuple(a % ndim for a in np.atleast_1d(axis))
+    )
 
 
 def _along_axes(function: Function) -> Callable[[Node], Function]:
@@ -112,7 +115,7 @@ def _solve(a: Array, b: Array) -> Array:
 
 def _linear_algebra(node: Node) -> Function | None:
     op = getattr(node.op, "core_op", node.op)
-    if is_a(op, "Dot"):
+    if is_a(op, "Dot", "StructuredDot", "TrueDot"):  # sparse matrices are held dense
         vectors = [op is node.op and x.type.ndim == 1 for x in node.inputs]
         return _as_matrices(arrays.matmul, *vectors)
     if is_a(op, "Cholesky"):
@@ -157,6 +160,35 @@ def _make_slice(*parts: Array | None) -> slice:
     return slice(*(None if part is None else _lengths(part)[0] for part in parts))
 
 
+def _choose(node: Node) -> Function:
+    mode = node.op.mode
+    return lambda index, choices: np.choose(index_rules.whole(index), choices, mode=mode)
+
+
+def _searchsorted(node: Node) -> Function | None:
+    """Also for a stack of grids, each with its own value."""
+    side = getattr(node.op, "core_op", node.op).side
+    stacked = is_a(node.op, "Blockwise")
+    if len(node.inputs) > 2 or (stacked and node.op.inputs_sig[1]):
+        return None
+
+    def search(grid: Array, x: Array) -> Array:
+        if grid.size == grid.shape[-2]:
+            return np.searchsorted(grid.ravel(), x, side)
+        return (np.less if side == "left" else np.less_equal)(grid, x[..., None, :]).sum(-2)
+
+    return search
+
+
+def _blockwise(node: Node) -> Function | None:
+    core = node.op.core_op
+    if is_a(core, "SearchsortedOp"):
+        return _searchsorted(node)
+    if is_a(core, "Subtensor") and [len(axes) for axes in node.op.inputs_sig] == [1, 0]:
+        return None if node.op.outputs_sig[0] else index_rules.entry_of_each
+    return _linear_algebra(node)
+
+
 def _plain(function: Function) -> Callable[[Node], Function]:
     return lambda node: function
 
@@ -186,12 +218,20 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "Join": _with_axis(0, lambda axis, *xs: np.concatenate(_same_draws(xs), axis)),
     "Split": _with_axis(1, lambda axis, x, n: np.split(x, np.cumsum(_lengths(n))[:-1], axis)),
     "SortOp": _with_axis(1, lambda axis, x: np.sort(x, axis)),
+    "ArgSortOp": _with_axis(1, lambda axis, x: np.argsort(x, axis)),
+    "MakeList": _plain(lambda *xs: xs),
+    "Choose": _choose,
+    "Blockwise": _blockwise,
+    "SearchsortedOp": _searchsorted,
     "ExtractDiag": _extract_diagonal,
     "IfElse": _plain(_if_else),
     "MakeSlice": _plain(_make_slice),
     "CheckAndRaise": _plain(_check),
     **dict.fromkeys(
-        ["SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"],
+        [
+            *("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"),
+            *("DenseFromSparse", "SparseFromDense"),
+        ],
         _plain(lambda x, *_: x),
     ),
     **dict.fromkeys(
@@ -208,54 +248,3 @@ def rule(node: Node) -> Function | None:
         if name in _RULES:
             return _RULES[name](node)
     return _linear_algebra(node)
-
-
-def draw_by_draw(node: Node) -> Function:
-    """Any other operation runs through its own Python implementation, one draw at a time."""
-    op = node.op
-    kinds = [variable.type for variable in node.inputs]
-    declared_whole = [is_array(v) and is_discrete(v) for v in node.inputs]
-    batched = [is_array(variable) for variable in node.outputs]
-    nodes: dict[tuple[bool, ...], Node] = {}
-
-    def one_draw(inputs: list[Any]) -> list[Any]:
-        try:
-            return perform(inputs)
-        except NotImplementedError:
-            raise UnsupportedModelError(
-                f"The model uses the operation {op}, which has no Python implementation. Give it "
-                "a `perform` method, or write it with pytensor.tensor functions."
-            ) from None
-
-    def perform(inputs: list[Any]) -> list[Any]:
-        fractional = tuple(
-            integer and bool(np.any(x % 1))
-            for x, integer in zip(inputs, declared_whole, strict=True)
-        )
-        if fractional not in nodes:
-            types = [
-                kind.clone(dtype="float64") if widen else kind
-                for kind, widen in zip(kinds, fractional, strict=True)
-            ]
-            nodes[fractional] = op.make_node(*(t() for t in types)) if any(fractional) else node
-        typed = nodes[fractional]
-        inputs = [
-            np.array(x, dtype=v.type.dtype) if is_array(v) else x
-            for x, v in zip(inputs, typed.inputs, strict=True)
-        ]
-        storage: list[list[Any]] = [[None] for _ in batched]
-        op.perform(typed, inputs, storage)
-        return [cell[0] for cell in storage]
-
-    def apply(*inputs: Any) -> list[Any]:
-        draws = max((x.shape[-1] for x in inputs if isinstance(x, np.ndarray)), default=1)
-        results = [
-            one_draw([x[..., i % x.shape[-1]] if isinstance(x, np.ndarray) else x for x in inputs])
-            for i in range(draws)
-        ]
-        return [
-            np.stack(column, axis=-1) if is_batched else column[0]
-            for column, is_batched in zip(zip(*results, strict=True), batched, strict=True)
-        ]
-
-    return apply

@@ -1,6 +1,7 @@
 """Check a model against its design inputs, and build its functions."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,24 @@ from pymc_ace.model import priors
 from pymc_ace.model.array_rules import reduced_axes
 from pymc_ace.model.graphs import Variable, is_a
 from pymc_ace.model.inputs import Inputs
+from pymc_ace.model.posterior import holds, opened
 from pymc_ace.model.priors import Prior, Sampler
 from pymc_ace.model.program import Program
 from pymc_ace.model.responses import Response, compile_response
 from pymc_ace.model.runs import find_runs
 from pymc_ace.model.structure import Structure
+from pymc_ace.model.transforms import refuse_restricted
 
 MOST_RUNS = 10_000
 MOST_UNKNOWNS = 500
 
 
 class CompiledModel:
-    """A model whose design inputs are known, ready to be set up for any number of runs."""
+    """A model whose design inputs are known, ready to be set up for any number of runs.
+
+    `about` names what the loss is about. `kept` holds the variables on the run dimension that are
+    parameters all the same. `notes` cast doubt on any estimate, and `remarks` do not.
+    """
 
     def __init__(
         self,
@@ -31,8 +38,13 @@ class CompiledModel:
         design_names: Sequence[str],
         posterior: Any = None,
         n_runs: int | None = None,
+        about: Collection[str] = (),
     ) -> None:
-        self.structure, self.design_names, self.posterior = structure, design_names, posterior
+        self.structure, self.design_names, self.posterior = (
+            structure,
+            design_names,
+            opened(posterior),
+        )
         self.notes: list[str] = []
         check_run_count(n_runs or 1)
         driven = [r for r in structure.responses if structure.sources([r]) & set(design_names)]
@@ -56,15 +68,43 @@ class CompiledModel:
             for name in structure.responses
             if posterior is None or name in driven or name in reached or name in self.runs.axes
         ]
+        self.kept = self._wanted_per_run(about)
+        if self.kept:
+            axes = {name: axis for name, axis in self.runs.axes.items() if name not in self.kept}
+            self.runs = replace(self.runs, axes=axes, resizable=False, kept=tuple(self.kept))
         self.latents = [name for name in structure.free if name in self.runs.axes]
         self.parameters = [name for name in structure.free if name not in self.latents]
         per_run = structure.parents(structure.graphs[n] for n in self.responses + self.latents)
         self.inputs = Inputs(structure, self.runs, [n for n in structure.data if n in per_run])
         self._refuse_unsupported(per_run)
         self._compiled: dict[str, Response] = {}
+        self._general: dict[str, Response] = {}
+        self._samplers: dict[str, Sampler] = {}
         self._priors: dict[Any, Prior] = {}
+        self.remarks: list[str] = []
         if posterior is not None:
             self._note_standardisation()
+            if afresh := [name for name in self.latents if holds(self.posterior, name)]:
+                self.remarks.append(
+                    f"{quoted(afresh)} has one element for each run, so the new runs draw it "
+                    "afresh, and its fitted values are not used. If they are the same units as "
+                    "before, name it in the loss's `var_names`, or index it by a pm.Data."
+                )
+
+    def _wanted_per_run(self, about: Collection[str]) -> list[str]:
+        structure, design = self.structure, set(self.design_names)
+        per_run = [name for name in structure.free if name in self.runs.axes]
+        wanted = set(per_run) if per_run == structure.free else set(about)
+        for name in set(about).intersection(structure.deterministics):
+            if not (parents := structure.parents([structure.graphs[name]])) & design:
+                wanted |= parents
+        barred = design | set(structure.responses)
+        wanted = {n for n in per_run if n in wanted and not structure.sources([n]) & barred}
+        return [name for name in per_run if name in wanted | structure.sources(wanted)]
+
+    def lasts(self, name: str) -> bool:
+        """Whether the priors see new values of this pm.Data, or keep the old runs' values."""
+        return name not in self.runs.axes or name in self.structure.sources(self.kept)
 
     def _refuse_unsupported(self, per_run: set[str]) -> None:
         structure = self.structure
@@ -147,7 +187,7 @@ class CompiledModel:
     ) -> Prior:
         # A prior that summarises the old runs stays as it was, however many new ones there are.
         values = self.structure.old_values | self.runs.constants
-        changed = {n: v for n, v in data.items() if n not in self.runs.axes}
+        changed = {n: v for n, v in data.items() if self.lasts(n)}
         names = [name for name in self.parameters if name not in without]
         used = self.structure.sources(names)
         variants = (*first.values(), *point.values(), *(changed[n] for n in changed if n in used))
@@ -169,14 +209,30 @@ class CompiledModel:
             self._compiled[name] = compile_response(*arguments)
         return self._compiled[name]
 
+    def general_response(self, name: str) -> Response:
+        """The response with PyMC's own log-density, in place of a fast family's."""
+        if name not in self._general:
+            arguments = (self.structure, self.keys, name, self.design_names)
+            self._general[name] = compile_response(*arguments, general=True)
+        return self._general[name]
+
+    def use(self, step: Response | Sampler) -> None:
+        """From now on, take `step` for its variable."""
+        if isinstance(step, Response):
+            self._compiled[step.name] = step
+        else:
+            self._samplers[step.name] = step
+
     def program(self, graphs: Sequence[Variable]) -> Program:
         return Program(self.keys, graphs, self.design_names)
 
     def sampler(self, name: str) -> Sampler:
         priors.refuse_improper(self.structure, name)
         if name in self.latents:
-            priors.refuse_restricted(self.structure, name)
-        return Sampler(name, self.program([self.structure.graphs[name]]))
+            refuse_restricted(self.structure, name)
+        if name not in self._samplers:
+            self.use(Sampler(name, self.program([self.structure.graphs[name]])))
+        return self._samplers[name]
 
     def value_graphs(self, names: Sequence[str]) -> list[Variable]:
         self.structure.check_variable_names(names)

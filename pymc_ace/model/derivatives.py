@@ -5,17 +5,34 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import numpy as np
 import pytensor
 from pytensor import gradient
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.model.experiment import tile_draws
-from pymc_ace.model.graphs import Variable, is_array, is_discrete, uses
-from pymc_ace.model.program import Program, Values
+from pymc_ace.model.agreement import CHECKED_CALLS, is_checking, log
+from pymc_ace.model.graphs import Variable, is_a, is_array, is_discrete, uses
+from pymc_ace.model.program import Program, Values, tile_draws
 
 DIRECTIONS = ("number of directions",)
+_STEP = 1e-5  # near the cube root of the rounding error, which suits a central difference
 
-_pushforward = getattr(gradient, "pushforward", None) or gradient.Rop
+
+def _pushforward(output: Variable, wrt: list[Variable], tangents: list[Variable]) -> Variable:
+    """Two reverse passes. PyTensor's own drops terms where two gradients are one variable."""
+    lenient = {"disconnected_inputs": "ignore", "return_disconnected": "zero"}
+    seed = output.zeros_like(dtype="float64")
+    pulled = gradient.grad(None, wrt, known_grads={output.copy(): seed}, **lenient)
+    known = {part.copy(): tangent for part, tangent in zip(pulled, tangents, strict=True)}
+    return gradient.grad(None, seed, known_grads=known, **lenient)
+
+
+def _has_black_box(outputs: Sequence[Variable]) -> bool:
+    """Differences of a user's own operation may be noise."""
+    ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
+    known = ("pytensor.", "pymc.")
+    return any(
+        is_a(op, "FromFunctionOp") or not type(op).__module__.startswith(known) for op in ops
+    )
 
 
 class Derivative:
@@ -32,6 +49,7 @@ class Derivative:
         self._values = Program(keys, outputs, design)
         self._names = list(parameters)
         self._slopes: Program | None = None
+        self._checks_left = CHECKED_CALLS
         # PyTensor 2 gets this derivative of a scan wrong, and neither version has it for a product.
         if uses(outputs, "Scan", "Prod"):
             return
@@ -42,14 +60,17 @@ class Derivative:
                 slopes = [
                     output.zeros_like()
                     if is_discrete(output)
-                    else _pushforward(output, wrt, tangents, disconnected_outputs="ignore")
+                    else _pushforward(output, wrt, tangents)
                     for output in outputs
                 ]
-        except (NotImplementedError, gradient.NullTypeGradError) as error:
-            raise UnsupportedModelError(
-                f"{subject} cannot be differentiated, so there is no Fisher information. Use the "
-                f"SIL or SEL loss. ({error})"
-            ) from error
+        except Exception as error:  # one of PyTensor's gradients is missing or faulty
+            if _has_black_box(outputs):
+                raise UnsupportedModelError(
+                    f"{subject} cannot be differentiated, so there is no Fisher information. Use "
+                    f"the SIL or SEL loss. ({error})"
+                ) from error
+            log.info("%s is differenced, as PyTensor raised: %s", subject, error)
+            return
         # What does not depend on the direction is computed once, not once for each direction.
         moving = set(tangents)
         shared = dict.fromkeys(slopes)
@@ -67,8 +88,13 @@ class Derivative:
         """Outputs and directions have one block of draws for each of `values[DIRECTIONS]`."""
         if self._slopes is None:
             return self._differences(values)
-        count = values[DIRECTIONS]
-        slopes = self._slopes(values | tile_draws(dict(enumerate(self._fixed(values))), count))
+        if self._checks_left and is_checking():
+            self._checks_left -= 1
+            if not self._matches_differences(values):
+                log.info("A derivative disagrees with differences, which take its place.")
+                self._slopes = None
+                return self._differences(values)
+        slopes = self._automatic(values)
         if all(np.isfinite(slope.sum()) for slope in slopes):
             return slopes
         # The chain rule gives 0 × inf in a branch that is not taken, or at the edge of a power.
@@ -77,19 +103,47 @@ class Derivative:
             for slope, difference in zip(slopes, self._differences(values), strict=True)
         ]
 
+    def _automatic(self, values: Values) -> list[Array]:
+        assert self._slopes is not None
+        fixed = dict(enumerate(self._fixed(values)))
+        return self._slopes(values | tile_draws(fixed, values[DIRECTIONS]))
+
+    def _matches_differences(self, values: Values) -> bool:
+        """Two step lengths show how far the differences themselves can be trusted."""
+        fine, rounding = self._differences_and_rounding(values, _STEP)
+        coarse, _ = self._differences_and_rounding(values, 7 * _STEP)
+        try:
+            each = zip(self._automatic(values), fine, coarse, rounding, strict=True)
+            for slope, first, second, noise in each:
+                size = np.nan_to_num(np.abs(first), posinf=0)
+                allowed = (
+                    1e-3 * size + 1e-6 * size.max(initial=0) + 10 * abs(first - second) + noise
+                )
+                if (np.isfinite(slope) & (np.abs(slope - first) > allowed + 1e-9)).any():
+                    return False
+        except (ValueError, IndexError):  # it holds the declared number of runs
+            return False
+        return True
+
     def _differences(self, values: Values) -> list[Array]:
+        return self._differences_and_rounding(values, _STEP)[0]
+
+    def _differences_and_rounding(
+        self, values: Values, relative_step: float
+    ) -> tuple[list[Array], list[Array]]:
         """Central differences, with steps in proportion to the parameter that moves."""
         count = values[DIRECTIONS]
         tiled = values | tile_draws({k: v for k, v in values.items() if isinstance(k, str)}, count)
         moved = [flatten(np.abs(tiled[n] * values["d", n])).sum(0) for n in self._names]
         size = np.sum(moved, axis=0).reshape(count, -1)
         size = np.maximum(size, 1e-3 * np.median(size, axis=1, keepdims=True)).ravel()
-        step = 1e-5 * np.where(size > 0, size, 1)
+        step = relative_step * np.where(size > 0, size, 1)
         ahead, behind = (
             self._values(tiled | {n: tiled[n] + h * values["d", n] for n in self._names})
             for h in (step, -step)
         )
-        return [(up * 1.0 - down) / (2 * step) for up, down in zip(ahead, behind, strict=True)]
+        slopes = [(up * 1.0 - down) / (2 * step) for up, down in zip(ahead, behind, strict=True)]
+        return slopes, [1e-15 * np.abs(up * 1.0) / step for up in ahead]
 
 
 def free_directions(draws: Values, count: int) -> tuple[Values, list[str]]:

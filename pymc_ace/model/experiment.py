@@ -1,7 +1,8 @@
 """A model at a fixed number of runs, as array functions of the design. It holds no PyMC model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.model.families import FAMILIES
 from pymc_ace.model.noise import Kind, Noise, Request
 from pymc_ace.model.priors import Prior, Sampler
-from pymc_ace.model.program import Values
+from pymc_ace.model.program import Values, select_draws
 from pymc_ace.model.responses import Response
 from pymc_ace.model.runs import Runs
 
@@ -26,24 +27,11 @@ class Setting:
     runs: Array | None = None
 
 
-def repeat_draws(values: Values, times: int) -> Values:
-    """Each draw `times` times in a row."""
-    return {key: np.repeat(value, times, -1) for key, value in values.items()}
-
-
-def tile_draws(values: Values, times: int) -> Values:
-    """All the draws `times` times over."""
-    return {k: v if v.shape[-1] == 1 else np.tile(v, times) for k, v in values.items()}
-
-
-def select_draws(values: Values, draws: Array | slice) -> Values:
-    return {k: v if v.shape[-1] == 1 else v[..., draws] for k, v in values.items()}
-
-
 @dataclass
 class Experiment:
     """Parameters are drawn from rows of standard normal noise `z`, and responses from more rows.
 
+    It `factorises` where the log-likelihood is a sum of products that `keeps_precision`.
     Results come by unit: one unit for each run if `by_run`, which holds where a run's responses
     depend on no other run; otherwise one unit for the whole experiment.
     """
@@ -55,6 +43,7 @@ class Experiment:
     design_names: Sequence[str]
     responses_feed_others: bool
     by_run: bool = False
+    keeps_precision: bool = True
     kinds: list[Kind] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -76,7 +65,7 @@ class Experiment:
         self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
         self.n_values = sum(int(np.prod(shape)) for shape in self.shapes.values())
         self.is_fast = all(response.family for response in self.responses)
-        self.factorises = self.is_fast and not self.responses_feed_others
+        self.factorises = self.is_fast and not self.responses_feed_others and self.keeps_precision
         self.has_common_noise = all(request.kind != "opaque" for request in noise.requests)
         self.supports = self._supports(values)
 
@@ -89,6 +78,11 @@ class Experiment:
     @property
     def n_runs(self) -> int:
         return self.base.n_runs
+
+    @cached_property
+    def on_draws(self) -> "Experiment | None":
+        """The experiment on a posterior's own draws, not the distribution fitted to them."""
+        return self.prior.on_draws and replace(self, prior=self.prior.on_draws)
 
     def smooth_rows(self, rows: Array) -> Array:
         """Those of `rows` of the noise that their variables follow smoothly."""
@@ -140,13 +134,14 @@ class Experiment:
                 [flatten(b.reshape(self.n_runs, -1, draws)[setting.runs]) for b in blocks]
             )
         latent_noise, noise = Noise(parameters.get(LATENT_NOISE)), Noise(z)
+        observed: Values = {}
         for step in self.steps:
             if isinstance(step, Sampler):
                 step(values, latent_noise)
             else:
-                [y] = step.sampler(values, noise)
-                values[step.name] = np.broadcast_to(y, (*y.shape[:-1], draws))
-        return {response.name: values[response.name] for response in self.responses}
+                for key, y in step.simulate(values, noise).items():
+                    observed[key] = values[key] = np.broadcast_to(y, (*y.shape[:-1], draws))
+        return observed
 
     def cell_shape(self, response: Response, setting: Setting) -> tuple[int, ...]:
         shape = self.shapes[response.name][: response.cell_ndim]
@@ -179,12 +174,11 @@ class Experiment:
             partition = partition - last.sum(1, keepdims=True)
         return np.concatenate([*rows, partition], axis=1)
 
-    def statistics(self, state: Values, observed: Values, setting: Setting, draws: int) -> Array:
+    def statistics(self, state: Values, setting: Setting, draws: int) -> Array:
         """(units, statistics + 1, draws), ending in ones, to match `natural_parameters`."""
         rows, one_draw = [], select_draws(state, slice(1))
         for response in self.responses:
-            y, parameters = observed[response.name], response.density(one_draw)
-            for statistic in FAMILIES[response.family].statistics(y, *parameters):
+            for statistic in response.statistics(state, response.density(one_draw)):
                 rows.append(self.by_unit(statistic, response, setting, draws))
         return np.concatenate([*rows, np.ones((len(rows[0]), 1, draws))], axis=1)
 

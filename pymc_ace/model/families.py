@@ -16,6 +16,8 @@ from pymc_ace.model.quantiles import LARGEST_RATE
 
 Terms = Callable[..., list[Array]]
 
+_UNDERFLOW = 1e-250
+
 
 @dataclass(frozen=True)
 class Family:
@@ -35,6 +37,9 @@ class Family:
         Positions of parameters that must not be random for this form to hold.
     logp
         A form of the log-density that is quicker, or keeps its precision for large y.
+    tails
+        Of y, its noise z and a function that gives the parameters: the statistics again, exact
+        where y has rounded onto a bound, or None if it has nowhere.
     """
 
     valid: Callable[..., Array]
@@ -43,6 +48,7 @@ class Family:
     scores: Terms
     known: tuple[int, ...] = ()
     logp: Callable[..., Array] | None = None
+    tails: Callable[..., list[Array] | None] | None = None
 
 
 def _log(p: Array) -> Array:
@@ -86,6 +92,30 @@ def _beta_scores(d: list[Array], a: Array, b: Array) -> list[Array]:
     return [(first * d[0] - both * d[1]) / np.sqrt(first), np.sqrt(rest) * d[1]]
 
 
+def _log_small_quantile(z: Array, power: Array, log_constant: Array) -> Array:
+    """For a density that starts as x^(power - 1) / constant."""
+    return (special.log_ndtr(z) + np.log(power) + log_constant) / power
+
+
+def _gamma_tails(y: Array, z: Array, parameters: Terms) -> list[Array] | None:
+    if not (tiny := y < _UNDERFLOW).any():
+        return None
+    k, scale = parameters()
+    exact = _log_small_quantile(z, k, special.gammaln(k)) + np.log(scale)
+    return [y, np.where(tiny, exact, np.log(y))]
+
+
+def _beta_tails(y: Array, z: Array, parameters: Terms) -> list[Array] | None:
+    low, high = y < _UNDERFLOW, y > 1 - 1e-10
+    if not (low.any() or high.any()):
+        return None
+    a, b = parameters()
+    return [
+        np.where(low, _log_small_quantile(z, a, special.betaln(a, b)), np.log(y)),
+        np.where(high, _log_small_quantile(-z, b, special.betaln(a, b)), np.log1p(-y)),
+    ]
+
+
 FAMILIES: dict[str | None, Family] = {
     "bernoulli": Family(
         valid=_is_probability,
@@ -123,6 +153,7 @@ FAMILIES: dict[str | None, Family] = {
             np.sqrt(k) * (d[1] / scale + d[0] / k),
             np.sqrt(special.zeta(2, k) - 1 / k) * d[0],
         ],
+        tails=_gamma_tails,
     ),
     "exponential": Family(
         valid=_positive,
@@ -137,6 +168,7 @@ FAMILIES: dict[str | None, Family] = {
         statistics=lambda y, *_: [np.log(y), np.log1p(-y)],
         natural=lambda a, b: [a, b, special.betaln(a, b)],
         scores=_beta_scores,
+        tails=_beta_tails,
     ),
     "categorical": Family(
         valid=_sums_to_one,

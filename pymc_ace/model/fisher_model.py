@@ -9,14 +9,17 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.derivatives import DIRECTIONS, free_directions
-from pymc_ace.model.experiment import Setting, repeat_draws, tile_draws
+from pymc_ace.model.experiment import Setting
 from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
 from pymc_ace.model.information import by_direction, information_roots
-from pymc_ace.model.program import Values
+from pymc_ace.model.program import Values, repeat_draws, tile_draws
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.model.response_check import moving_range
 from pymc_ace.model.responses import Response
 from pymc_ace.model.structure import finite_array
 from pymc_ace.model.study import Study
+
+_RANGE_DRAWS = 2048
 
 
 def _checked_point(study: Study, point: Mapping[str, Any]) -> dict[str, Array]:
@@ -48,6 +51,13 @@ def _support_bounds(rv: Variable) -> list[Variable]:
     return bounds
 
 
+def _range_error(response: str, names: Sequence[str]) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The range of {response!r} moves with {quoted(names)}, so the Fisher information does not "
+        "describe what the data tell. Use the SIL or SEL loss."
+    )
+
+
 class FisherModel:
     """Its parameters are the continuous free variables that enter the likelihood directly."""
 
@@ -68,17 +78,27 @@ class FisherModel:
             )
         for name in model.responses:
             if moving := structure.parents(_support_bounds(structure.graphs[name])) & {*self.names}:
-                raise UnsupportedModelError(
-                    f"The range of {name!r} moves with {quoted(sorted(moving))}, so the Fisher "
-                    "information does not describe what the data tell. Use the SIL or SEL loss."
-                )
-        self.experiment = study.experiment(point=_checked_point(study, point))
+                raise _range_error(name, sorted(moving))
+        held = _checked_point(study, point)
+        try:
+            model.prior(study.data, {}, (), {})
+        except UnsupportedModelError:  # an improper prior, which `point` may replace
+            whole = None
+        else:  # checked first, as a held parameter would hide a faulty sampler
+            whole = study.experiment()
+        self.experiment = whole if whole and not held else study.experiment(point=held)
         self.is_local = set(direct) <= set(point)
         count = 64 + 2 * max(int(np.prod(structure.shapes[name])) for name in self.names)
-        try:
-            prior = model.prior(study.data, {}, (), {}).sample(count)
-        except UnsupportedModelError:  # an improper prior, which `point` has replaced
-            prior = self.experiment.prior.sample(count)
+        prior = (whole or self.experiment).prior.sample(count)
+        if not self.experiment.is_fast:
+            spread = (whole or self.experiment).prior.sample(_RANGE_DRAWS)
+            if whole is None:
+                jitter = np.exp(0.1 * np.random.default_rng(0).standard_normal(_RANGE_DRAWS))
+                spread |= {name: spread[name] * jitter + jitter - 1 for name in self.names}
+            for design in study.examples[:2]:
+                setting = self.experiment.setting(design)
+                if found := moving_range(self.experiment, setting, spread, self.names):
+                    raise _range_error(found[0], found[1:])
         self._directions, self.owners = free_directions({n: prior[n] for n in self.names}, count)
         self._slopes = {
             response.name: study.density_derivative(response, self.names)

@@ -3,10 +3,27 @@
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors, walk
+
+from pymc_ace.errors import UnsupportedModelError
 
 Variable = Any
 Node = Any
+
+
+class RaggedError(UnsupportedModelError):
+    """An array's shape differs between draws. It is the same where the columns of `keys` are."""
+
+    def __init__(self, keys: Any) -> None:
+        self.groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+        super().__init__(
+            "The shape of a variable depends on a random one (a slice that ends at a random "
+            "index, perhaps). Keep its shape fixed, and blank out the rest with pt.switch."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnsupportedModelError, self.args
 
 
 def class_names(op: object) -> list[str]:
@@ -23,11 +40,11 @@ def is_random(op: object) -> bool:
 
 
 def is_array(variable: Variable) -> bool:
-    return hasattr(variable.type, "dtype")
+    return isinstance(getattr(variable.type, "dtype", None), str)
 
 
 def is_discrete(variable: Variable) -> bool:
-    return not variable.type.dtype.startswith("float")
+    return not variable.type.dtype.startswith(("float", "complex"))
 
 
 def uses(outputs: Iterable[Variable], *names: str) -> bool:

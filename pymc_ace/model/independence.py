@@ -7,9 +7,12 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.model.experiment import Experiment
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model.experiment import Experiment, Setting
+from pymc_ace.model.program import Values
 
 _DRAWS = 8
+_MOST_ROWS = 24
 
 
 def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Generator) -> bool:
@@ -28,7 +31,7 @@ def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Gen
         pairs = [(experiment.log_likelihood(state, part, _DRAWS), whole[runs])]
         if experiment.has_common_noise:
             again = experiment.simulate(parameters, part, z)
-            pairs += [(again[name], y) for name, y in given.items()]
+            pairs += [(again[r.name], given[r.name]) for r in experiment.responses]
         if not all(np.allclose(a, b, rtol=1e-7, atol=1e-7, equal_nan=True) for a, b in pairs):
             return False
     return True
@@ -51,6 +54,56 @@ def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> 
     except (ValueError, IndexError):
         holds = False
     return candidate if holds else experiment
+
+
+def _shared_noise(experiment: Experiment, setting: Setting) -> str | None:
+    """A response in which, given the parameters, one random number moves several runs."""
+    axes, first = experiment.runs.axes, len(experiment.prior.kinds)
+    responses = [r for r in experiment.responses if r.name in axes]
+    kinds = list(experiment.kinds)
+    for response in experiment.responses:
+        requests = experiment.requests[response.name]
+        kinds += [request.kind for request in requests for _ in range(request.size)]
+        joint = axes.get(response.name, -1) >= response.cell_ndim
+        if joint and any(request.kind == "opaque" for request in requests):
+            return response.name
+    z = np.random.default_rng(0).standard_normal((len(kinds), _DRAWS))
+
+    def outcomes(z: Array, held: Values | None = None) -> tuple[Values, list[Array]]:
+        parameters = experiment.draw(z[: experiment.size])
+        observed = experiment.simulate(parameters, setting, z[experiment.size :])
+        state = experiment.state(parameters, setting, held or observed)
+        # A count may not move with a latent variable, but its density does.
+        by_run = [r.logp(state) if axes[r.name] < r.cell_ndim else 0 for r in responses]
+        return observed, by_run
+
+    observed, densities = outcomes(z)
+    rows = [row for row in range(first, len(kinds)) if kinds[row] != "opaque"]
+    for row in rows[:: len(rows) // _MOST_ROWS + 1]:
+        moved, after = outcomes(z + 2.0 * (np.arange(len(z)) == row)[:, None], observed)
+        for r, *pair in zip(responses, densities, after, strict=True):
+            for a, b in (pair, (observed[r.name], moved[r.name])):
+                differs = ~np.isclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+                if differs.ndim and np.unique(np.nonzero(differs)[axes[r.name]]).size > 1:
+                    return r.name
+    return None
+
+
+def refuse_correlated_runs(experiment: Experiment, design: Design) -> None:
+    """If new runs are correlated with each other, then they are with the old ones too."""
+    setting = experiment.setting(design)
+    if experiment.runs.resizable:  # replicates show a correlation most clearly, and cost little
+        setting = Setting(experiment.select(setting, np.zeros(3, int)).values, 3)
+        experiment = replace(experiment, base=setting)
+    if name := _shared_noise(experiment, setting):
+        through = [latent.name for latent in experiment.latents]
+        raise UnsupportedModelError(
+            f"The runs of {name!r} are correlated given the parameters"
+            + (f", through {quoted(through)}" if through else "")
+            + " (a Gaussian process or a time series, perhaps), so new runs depend on the old "
+            "ones in a way that `posterior=` does not carry. Leave it out and pass the old runs as "
+            "`fixed=`, or write the process on a basis, as pm.gp.HSGP does."
+        )
 
 
 def reached_runs(experiment: Experiment, designs: Sequence[Design], name: str) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_ace.arrays import Array
-from pymc_ace.model.graphs import Node, is_a, is_array
+from pymc_ace.model.graphs import Node, RaggedError, is_a, is_array
 
 
 def whole(x: Array) -> Array:
@@ -71,6 +71,8 @@ def _by_distinct_index(function: Callable[..., Array], n_arrays: int) -> Callabl
             )
             if result is None:
                 result = np.empty((*part.shape[:-1], len(groups)), part.dtype)
+            if part.shape[:-1] != result.shape[:-1]:
+                raise RaggedError(keys)
             result[..., draws] = part
         assert result is not None
         return result
@@ -92,6 +94,14 @@ def subtensor(node: Node) -> Callable[..., Array]:
         return x[(*(whole(np.nan_to_num(i)) for i in indices), np.arange(x.shape[-1]))]
 
     return gather
+
+
+def entry_of_each(vectors: Array, index: Array) -> Array:
+    """One entry of each vector in a stack, as `pt.interp` takes them."""
+    index = whole(np.nan_to_num(index))
+    if index.shape[-1] == 1 and vectors.size == vectors.shape[-2] * vectors.shape[-1]:
+        return vectors.reshape(vectors.shape[-2:])[index[..., 0]]
+    return np.take_along_axis(vectors, index[..., None, :], -2)[..., 0, :]
 
 
 def inc_subtensor(node: Node) -> Callable[..., Array]:

@@ -9,9 +9,9 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.model.experiment import Experiment, Setting, tile_draws
+from pymc_ace.model.experiment import Experiment, Setting
 from pymc_ace.model.families import FAMILIES
-from pymc_ace.model.program import Values
+from pymc_ace.model.program import Values, tile_draws
 from pymc_ace.model.responses import Response
 
 # Given responses, the derivatives of a response's `density` outputs, with the directions first.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.experiment import Setting
 from pymc_ace.model.runs import Runs
 from pymc_ace.model.structure import Structure, finite_array
@@ -72,6 +72,12 @@ class Inputs:
         runs = self._runs
         values = self._structure.old_values | runs.constants
         if n_runs != runs.count:
+            if runs.kept:
+                raise UnsupportedModelError(
+                    f"{quoted(runs.kept)} is a parameter with one element for each of the "
+                    f"{runs.count} runs, so there cannot be {n_runs}. Build the model with "
+                    f"{n_runs}, or index the parameter by a pm.Data of group numbers."
+                )
             if not runs.resizable:
                 raise UnsupportedModelError(
                     f"The model's shapes only fit {runs.count} runs, not {n_runs}. Take its "

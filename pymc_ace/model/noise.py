@@ -43,6 +43,27 @@ class Noise:
         self.used = 0
         self.requests: list[Request] = []
 
+    @property
+    def is_blank(self) -> bool:
+        return self._z is None
+
+    def fork(self, draws: Array) -> "Noise":
+        """The same source at the same row, for some of the draws."""
+        z = None if self._z is None else self._z[:, draws % self._z.shape[1]]
+        forked = Noise(z, self.flat, self.shapes_only)
+        forked.used, forked.requests = self.used, list(self.requests)
+        return forked
+
+    @property
+    def draws(self) -> int:
+        return 1 if self._z is None else self._z.shape[1]
+
+    def latest(self) -> Array:
+        """The numbers that were handed out last."""
+        request = self.requests.pop()
+        self.used -= request.size
+        return self.take(request.shape, request.kind, request.is_uniform)
+
     def take(self, shape: tuple[int, ...], kind: Kind, is_uniform: bool = False) -> Array:
         request = Request(shape, kind, is_uniform)
         self.requests.append(request)

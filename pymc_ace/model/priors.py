@@ -1,28 +1,37 @@
 """The parameters' distribution before the experiment, as a function of standard normal noise."""
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
+from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.model import prior_check
 from pymc_ace.model.graphs import Variable, is_a
 from pymc_ace.model.noise import Kind, Noise
-from pymc_ace.model.posterior import effective_size, read_posterior
+from pymc_ace.model.posterior import effective_size, even_order, read_posterior
 from pymc_ace.model.program import Program, Values
 from pymc_ace.model.random_rules import IMPROPER, standard_name
 from pymc_ace.model.structure import Structure
+from pymc_ace.model.transforms import (
+    default_transform,
+    may_restrict,
+    own_transform,
+    restriction_error,
+    transform_programs,
+)
 from pymc_ace.model.transport import Link, Transport
+
+PICKED = ("the label of the draw",)
 
 _POOL = 2**15
 _MOST_POOLS = 64
+_MOST_MISFIT = 0.2  # a correlation that the fit leaves unexplained
 
 
 @dataclass(frozen=True)
@@ -71,74 +80,77 @@ class FittedSampler:
                 [values[part.name]] = part.constrain(values)
 
 
+@dataclass(frozen=True)
+class Resampler:
+    """Picks one of a posterior's own draws. Repeats of a draw have the same one of `labels`."""
+
+    draws: dict[str, Array]
+    labels: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @property
+    def distinct(self) -> int:
+        """The number of different draws that they are worth."""
+        return round(self.count**2 / float(np.square(np.bincount(self.labels)).sum()))
+
+    def __call__(self, values: Values, noise: Noise) -> None:
+        picked = (special.ndtr(noise.take((), "stepped")) * self.count).astype(int)
+        picked = np.minimum(picked, self.count - 1)
+        values |= {name: draws[..., picked] for name, draws in self.draws.items()}
+        values[PICKED] = self.labels[picked]
+
+
 @dataclass
 class Prior:
-    """`rows` says which rows of the noise each variable takes."""
+    """`rows` says which rows of the noise each variable takes.
+
+    For a distribution that was fitted to a posterior, `on_draws` is the posterior's own draws, and
+    `misfit` names the variables whose dependence the fit misses.
+    """
 
     data: Values
     samplers: list[Any] = field(default_factory=list)
     rows: dict[str, Array] = field(default_factory=dict)
     kinds: list[Kind] = field(default_factory=list)
     uniform: list[bool] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    misfit: list[str] = field(default_factory=list)
+    on_draws: "Prior | None" = None
 
     def __call__(self, z: Array | None, flat: bool = False) -> Values:
         values, noise = dict(self.data), Noise(z, flat)
         for sampler in self.samplers:
             sampler(values, noise)
-        return {name: values[name] for name in self.rows}
+        return {name: values[name] for name in (*self.rows, PICKED) if name in values}
 
     def sample(self, count: int) -> Values:
         """A fixed sample, for checks and summaries."""
         return self(sobol.normals(len(self.kinds), count, np.random.default_rng(0)))
 
-    def add(self, sampler: Sampler | Held | FittedSampler) -> None:
+    def random_sample(self, count: int) -> Values:
+        return self(np.random.default_rng(1).standard_normal((len(self.kinds), count)))
+
+    def add(self, sampler: Sampler | Held | FittedSampler | Resampler) -> None:
         noise, first = Noise(), len(self.kinds)
         sampler(self.data | self(None), noise)
         self.samplers.append(sampler)
         self.kinds += [request.kind for request in noise.requests for _ in range(request.size)]
         self.uniform += [r.is_uniform for r in noise.requests for _ in range(r.size)]
-        if not isinstance(sampler, FittedSampler):
-            self.rows[sampler.name] = np.arange(first, len(self.kinds))
-            return
-        self.rows |= {part.name: first + part.rows for part in sampler.parts}
-        unfit = [p.name for p in sampler.parts if sampler.transport.misfit[p.rows].max() > 0.2]
-        if unfit:
-            self.notes.append(
-                f"The draws of {quoted(unfit)} depend on the other parameters in a way that the "
-                "smooth distribution fitted to them misses (separate modes, perhaps). Check the "
-                "sampler's diagnostics, or reparametrise."
-            )
-
-
-def _default(structure: Structure, name: str) -> Any:
-    rv = structure.model[name]
-    with warnings.catch_warnings(action="ignore"):  # of mixtures, for which PyMC finds none
-        return _default_transform(rv.owner.op, rv)
-
-
-def _transform(structure: Structure, name: str) -> Any:
-    """Switching a transform off does not remove the bounds of a distribution."""
-    own = structure.model.rvs_to_transforms.get(structure.model[name])
-    return _default(structure, name) if own is None else own
-
-
-def _transform_programs(
-    structure: Structure, keys: Mapping[Variable, Hashable], name: str
-) -> tuple[Program, Program] | None:
-    """The variable's maps to the unconstrained space and back; each reads `values[name]`."""
-    transform = _transform(structure, name)
-    if transform is None:
-        return None
-    inputs = structure.graphs[name].owner.inputs
-    forward = transform.forward(structure.placeholders[name], *inputs)
-    free = pt.tensor(dtype=forward.type.dtype, shape=(None,) * forward.type.ndim)
-    backward = transform.backward(free, *inputs)
-    return Program(keys, [forward]), Program({**keys, free: name}, [backward])
+        if isinstance(sampler, FittedSampler):
+            self.rows |= {part.name: first + part.rows for part in sampler.parts}
+            misfit = sampler.transport.misfit
+            self.misfit += [p.name for p in sampler.parts if misfit[p.rows].max() > _MOST_MISFIT]
+        else:
+            names = list(sampler.draws) if isinstance(sampler, Resampler) else [sampler.name]
+            self.rows |= dict.fromkeys(names, np.arange(first, len(self.kinds)))
+        if self.on_draws:
+            self.on_draws.add(sampler)
 
 
 def _link(structure: Structure, name: str) -> Link:
-    transform = _transform(structure, name)
+    transform = own_transform(structure, name)
     if structure.is_discrete(name):
         return "discrete"
     if is_a(transform, "LogTransform"):
@@ -158,7 +170,10 @@ def _fit(
     constrain: dict[str, Program | None] = {}
     known: Values = dict([*data.items(), *draws.items()])
     for name, values in draws.items():
-        forward, constrain[name] = _transform_programs(structure, keys, name) or (None, None)
+        transform = own_transform(structure, name)
+        forward, constrain[name] = (
+            transform_programs(structure, keys, name, transform) if transform else (None, None)
+        )
         free = values if forward is None else forward(known)[0]
         finite = np.isfinite(free)
         if np.isnan(free).any() or not finite.any(-1).all():
@@ -198,27 +213,6 @@ def refuse_improper(structure: Structure, name: str) -> None:
             )
 
 
-def _may_restrict(structure: Structure, name: str) -> bool:
-    """Whether the variable has a transform of the user's, which forward sampling would ignore."""
-    transform, default = _transform(structure, name), _default(structure, name)
-    if is_a(transform, "IntervalTransform") and is_a(default, "IntervalTransform"):
-        return transform.args_fn.__code__ is not default.args_fn.__code__
-    return type(transform) is not type(default)
-
-
-def _restriction_error(name: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"The transform of {name!r} restricts its prior, which then cannot be sampled. Build the "
-        "restriction in (ordered values as a cumulative sum of positive steps, bounds with "
-        "pm.Truncated)."
-    )
-
-
-def refuse_restricted(structure: Structure, name: str) -> None:
-    if _may_restrict(structure, name):
-        raise _restriction_error(name)
-
-
 def _pool(sampler: Sampler, prior: Prior, seed: int = 0) -> Values:
     trial = Prior(prior.data, list(prior.samplers), dict(prior.rows), list(prior.kinds))
     trial.add(sampler)
@@ -230,9 +224,8 @@ def _restricted_draws(
 ) -> Array | None:
     """Draws of a variable within the range of its transform, or None if that excludes nothing."""
     name, graph = sampler.name, structure.graphs[sampler.name]
-    programs, transform = _transform_programs(structure, keys, name), _transform(structure, name)
-    assert programs is not None
-    forward, backward = programs
+    transform = own_transform(structure, name)
+    forward, backward = transform_programs(structure, keys, name, transform)
 
     def allowed(seed: int) -> Array:
         known = prior.data | _pool(sampler, prior, seed)
@@ -243,7 +236,7 @@ def _restricted_draws(
     if pools[0].shape[-1] >= 0.999 * _POOL:
         return None
     if not structure.sources([name]) <= set(structure.data):
-        raise _restriction_error(name)
+        raise restriction_error(name)
     if is_a(graph.owner.op, "RandomVariable") and graph.owner.op.ndim_supp == 0:
         chain = getattr(transform, "transform_list", [transform])
         others = [type(t) for t in chain if not is_a(t, "Ordered")]
@@ -251,13 +244,18 @@ def _restricted_draws(
         alike = all(p.ndim == 1 or (p == p[..., :1, :]).all() for p in parameters)
         ordering = next((t for t in chain if is_a(t, "Ordered")), None)
         plain = getattr(ordering, "ascending", True) and not getattr(ordering, "positive", False)
-        if alike and ordering and plain and others in ([], [type(_default(structure, name))]):
+        if (
+            alike
+            and ordering
+            and plain
+            and others in ([], [type(default_transform(structure, name))])
+        ):
             return np.sort(_pool(sampler, prior)[name], axis=-2)
     rounds = -(-_POOL // 2 // max(pools[0].shape[-1], 1))
     pools += [allowed(seed) for seed in range(1, min(rounds, _MOST_POOLS))]
     pool = np.concatenate(pools, axis=-1)
     if pool.shape[-1] < 2000:
-        raise _restriction_error(name)
+        raise restriction_error(name)
     return pool
 
 
@@ -265,15 +263,18 @@ def _own_sampler(
     structure: Structure, keys: Mapping[Variable, Hashable], name: str, prior: Prior
 ) -> Sampler | FittedSampler:
     refuse_improper(structure, name)
-    sampler, noise = Sampler(name, Program(keys, [structure.graphs[name]])), Noise()
+    program, noise = Program(keys, [structure.graphs[name]]), Noise()
+    program(prior.data | prior(None), Noise())  # a missing sampler shows here
+    has_parents = not structure.sources([name]) <= set(structure.data)
+    parents = prior.data | (prior.random_sample(prior_check.PARENT_DRAWS) if has_parents else {})
+    sampler = Sampler(name, prior_check.checked_sampler(structure, keys, name, program, parents))
     sampler(prior.data | prior(None), noise)
-    if _may_restrict(structure, name):
+    if may_restrict(structure, name):
         pool = _restricted_draws(structure, keys, sampler, prior)
         if pool is not None:
             return _fit(structure, keys, prior.data, {name: pool}, {})
     opaque = any(request.kind == "opaque" for request in noise.requests)
-    is_root = structure.sources([name]) <= set(structure.data)
-    if opaque and is_root and structure.shapes[name] == ():
+    if opaque and not has_parents and structure.shapes[name] == ():
         return _fit(structure, keys, prior.data, {name: _pool(sampler, prior)[name]}, {})
     return sampler
 
@@ -316,6 +317,13 @@ def posterior_as_prior(
     posterior: Any,
     first: Mapping[str, Array],
 ) -> Prior:
-    prior = Prior(data)
-    prior.add(_fit(structure, keys, data, read_posterior(posterior, names, structure), first))
+    draws, prior, on_draws = read_posterior(posterior, names, structure), Prior(data), Prior(data)
+    prior.add(_fit(structure, keys, data, draws, first))
+    rows = np.vstack([flatten(values) for values in draws.values()])
+    order = even_order(rows)
+    draws, rows = {name: values[..., order] for name, values in draws.items()}, rows[:, order]
+    labels = np.unique(rows, axis=1, return_inverse=True)[1].ravel()
+    # Discrete draws repeat by nature, not because a chain stood still.
+    on_draws.add(Resampler(draws, labels if (rows % 1).any() else np.arange(len(labels))))
+    prior.on_draws = on_draws
     return prior

@@ -7,7 +7,7 @@ so one graph serves any number of runs, and an integer placeholder can hold a co
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Constant
@@ -16,14 +16,45 @@ from pytensor.graph.traversal import toposort
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model import array_rules, random_rules, truncation
-from pymc_ace.model.graphs import Node, Variable, is_a, is_array, is_random, uses, value_sources
+from pymc_ace.model.agreement import CHECKED_CALLS, agrees, checking, is_checking, log
+from pymc_ace.model.by_draw import count_draws, draw_by_draw, take_draws
+from pymc_ace.model.graphs import (
+    Node,
+    RaggedError,
+    Variable,
+    is_a,
+    is_array,
+    is_random,
+    uses,
+    value_sources,
+)
 from pymc_ace.model.noise import Noise
 from pymc_ace.model.scan import run_scan
 from pymc_ace.model.stable_rules import stable_form
 
 Values = dict[Hashable, Any]
-# A function, the slots that it reads and writes, and whether it takes noise.
-Step = tuple[Callable[..., Any], list[int], list[int], bool]
+
+
+class Step(NamedTuple):
+    """A function, the slots that it reads and writes, and whether it takes noise first."""
+
+    function: Callable[..., Any]
+    reads: list[int]
+    writes: list[int]
+    noisy: bool
+
+
+class _Origin(NamedTuple):
+    """The node behind a step, and what its stable form reads, if it has one."""
+
+    node: Node
+    stable_inputs: list[Variable] | None
+
+    def reference(self) -> Callable[..., list[Array]]:
+        if self.stable_inputs is None:
+            return draw_by_draw(self.node)
+        inputs = {variable: k for k, variable in enumerate(self.stable_inputs)}
+        return partial(_call_inner, Program(inputs, self.node.outputs, stabilise=False), None)
 
 
 def shared_by_all(value: Any) -> Array:
@@ -31,6 +62,20 @@ def shared_by_all(value: Any) -> Array:
     array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind, array.dtype)
     return array.astype(wide)[..., None]
+
+
+def repeat_draws(values: Values, times: int) -> Values:
+    """Each draw `times` times in a row."""
+    return {key: np.repeat(value, times, -1) for key, value in values.items()}
+
+
+def tile_draws(values: Values, times: int) -> Values:
+    """All the draws `times` times over."""
+    return {k: v if v.shape[-1] == 1 else np.tile(v, times) for k, v in values.items()}
+
+
+def select_draws(values: Values, draws: Array | slice) -> Values:
+    return {k: v if v.shape[-1] == 1 else v[..., draws] for k, v in values.items()}
 
 
 def _stored_value(variable: Variable) -> Any:
@@ -66,6 +111,10 @@ class Program:
     settings
         The keys of design inputs. The log of a zero setting is invalid, where -inf could pass
         through a link function as a probability of exactly 0 or 1.
+    stabilise
+        Whether logs of exponentials take their stable forms.
+    generators
+        Whether random variables come from PyMC's own samplers, in place of our quantiles.
     """
 
     def __init__(
@@ -73,10 +122,13 @@ class Program:
         inputs: Mapping[Variable, Hashable],
         outputs: Sequence[Variable],
         settings: Collection[Hashable] = (),
+        stabilise: bool = True,
+        generators: bool = False,
     ) -> None:
         self._start: list[Any] = []
-        self._feeds: list[tuple[int, Hashable]] = []
-        self._steps: list[Step] = []
+        self._feeds: list[tuple[int, Hashable, bool]] = []
+        self._origins: dict[int, _Origin] = {}
+        steps: list[Step] = []
         slots: dict[Variable, int] = {}
         known: set[int] = set()
         done: dict[Hashable, list[int]] = {}
@@ -86,16 +138,17 @@ class Program:
                 slots[variable] = len(self._start)
                 self._start.append(None)
                 if variable in inputs and not computed:
-                    self._feeds.append((slots[variable], inputs[variable]))
+                    logical = is_array(variable) and variable.type.dtype == "bool"
+                    self._feeds.append((slots[variable], inputs[variable], logical))
                 elif not computed:
                     self._start[-1] = _stored_value(variable)
                     known.add(slots[variable])
             return slots[variable]
 
         for node in toposort(outputs, blockers=list(inputs)):
-            function, noisy = _rule(node)
+            function, noisy, is_fast = _rule(node, generators)
             read = node.inputs
-            if form := stable_form(node, inputs):
+            if form := stabilise and stable_form(node, inputs):
                 function, read = form
             elif settings and is_a(getattr(node.op, "scalar_op", None), "Log"):
                 keys = {inputs[v] for v in value_sources(node.inputs, inputs) if v in inputs}
@@ -106,7 +159,7 @@ class Program:
             same = (
                 node.op,
                 node.outputs[0].type,
-                *(_identity(i, known, self._start) for i in reads),
+                *(_identity(v, i, self._start) for v, i in zip(read, reads, strict=True)),
             )
             mergeable = is_a(node.op, *_MERGED) and not form and node.outputs[0] not in inputs
             if mergeable and same in done:
@@ -115,29 +168,104 @@ class Program:
             writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
             if mergeable:
                 done[same] = writes
-            step = (function, reads, writes, noisy)
+            steps.append(Step(function, reads, writes, noisy))
+            if is_fast:
+                self._origins[writes[0]] = _Origin(node, read if form else None)
             if not noisy and known.issuperset(reads):
-                _run([step], self._start, None)
+                _run(steps[-1:], self._start, None)
                 known.update(writes)
-            else:
-                self._steps.append(step)
         self._outputs = [slot(variable) for variable in outputs]
-        self._steps = _needed(self._steps, self._outputs)
+        self._all_steps, self._known = _needed(steps, self._outputs), known
+        self._steps = self._unfolded()
+        self._checks_left, self.uses_generators = CHECKED_CALLS, generators
         self.n_steps = len(self._steps)
-        self.is_random = any(noisy for *_, noisy in self._steps)
+        self.is_random = any(step.noisy for step in self._steps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_origins": {}, "_all_steps": [], "_checks_left": 0}
+
+    def _unfolded(self) -> list[Step]:
+        return [step for step in self._all_steps if step.writes[0] not in self._known]
 
     def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
         slots = self._start.copy()
-        for index, key in self._feeds:
-            slots[index] = values[key]
-        _run(self._steps, slots, noise)
+        for index, key, logical in self._feeds:
+            slots[index] = _as_logical(values[key]) if logical else values[key]
+        position = noise and (noise.used, len(noise.requests))
+        try:
+            # A call that only lays out the noise has no values worth checking.
+            if (
+                self._checks_left
+                and is_checking()
+                and not (noise and noise.is_blank and count_draws(slots) == 1)
+            ):
+                self._run_checked(slots, noise)
+            else:
+                _run(self._steps, slots, noise)
+        except RaggedError as error:
+            if noise and position:
+                noise.used, noise.requests = position[0], noise.requests[: position[1]]
+            return self._group_by_group(values, noise, error)
         return [slots[index] for index in self._outputs]
 
+    def _run_checked(self, slots: list[Any], noise: Noise | None) -> None:
+        """Run every step, constant ones too, and hand those that err over to PyTensor."""
+        self._checks_left -= 1
+        for k, step in enumerate(self._all_steps):
+            if origin := self._origins.get(step.writes[0]):
+                inputs, reference = [slots[index] for index in step.reads], origin.reference()
+                stable = origin.stable_inputs is not None
+                with np.errstate(all="ignore"):
+                    sound = agrees(step.function, reference, origin.node, inputs, stable)
+                if not sound:
+                    log.info("The fast rule for %s disagrees with PyTensor.", origin.node.op)
+                    step = self._all_steps[k] = step._replace(function=reference)
+                    self._steps = self._unfolded()
+                    del self._origins[step.writes[0]]
+            _run([step], slots, noise)
+            for index in self._known.intersection(step.writes):
+                self._start[index] = slots[index]
 
-def _identity(index: int, known: set[int], values: list[Any]) -> Hashable:
+    def _group_by_group(
+        self, values: Mapping[Hashable, Any], noise: Noise | None, error: RaggedError
+    ) -> list[Array]:
+        """Where shapes inside differ between draws, run each group of like draws by itself."""
+        fed = {key: values[key] for _, key, _ in self._feeds}
+        groups = [np.flatnonzero(error.groups == k) for k in range(error.groups.max() + 1)]
+        if len(groups) < 2 or len(error.groups) != max(
+            count_draws([*fed.values()]), noise.draws if noise else 1
+        ):
+            raise error
+        results: list[Any] = []
+        for draws in groups:
+            few = {k: take_draws(x, draws) if count_draws([x]) > 1 else x for k, x in fed.items()}
+            forked = noise and noise.fork(draws)
+            with checking(False):
+                parts = self(few, forked)
+            results = results or [
+                None if x is None else np.empty((*x.shape[:-1], len(error.groups)), x.dtype)
+                for x in parts
+            ]
+            for result, part in zip(results, parts, strict=True):
+                if part is not None and part.shape[:-1] != result.shape[:-1]:
+                    raise error
+                if part is not None:
+                    result[..., draws] = part
+        if noise and forked:
+            noise.used, noise.requests = forked.used, forked.requests
+        return results
+
+
+def _as_logical(value: Array) -> Array:
+    """Settings are fed as floats. A continuous design in a Boolean placeholder stays so."""
+    logical = value != 0
+    return logical if np.array_equal(logical, value) else value
+
+
+def _identity(variable: Variable, index: int, values: list[Any]) -> Hashable:
     """What tells one input from another: a small constant's value, or else its slot."""
     value = values[index]
-    if index in known and isinstance(value, np.ndarray) and value.size == 1:
+    if isinstance(variable, Constant) and isinstance(value, np.ndarray) and value.size == 1:
         return value.shape, value.dtype.kind, value.item()
     return index
 
@@ -146,9 +274,8 @@ def _needed(steps: list[Step], outputs: list[int]) -> list[Step]:
     """The steps without those that a stable form has bypassed."""
     wanted, kept = set(outputs), []
     for step in reversed(steps):
-        _, reads, writes, _ = step
-        if not wanted.isdisjoint(writes):
-            wanted.update(reads)
+        if not wanted.isdisjoint(step.writes):
+            wanted.update(step.reads)
             kept.append(step)
     return kept[::-1]
 
@@ -169,24 +296,26 @@ def _call_inner(program: Program, noise: Noise | None, *arguments: Any) -> list[
     return program(dict(enumerate(arguments)), noise)
 
 
-def _rule(node: Node) -> tuple[Callable[..., Any], bool]:
-    """The array function of a node, and whether it takes a source of noise first."""
+def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]:
+    """A node's array function, whether it takes noise first, and whether to check its values."""
     op = node.op
-    sampler = random_rules.sampler(node) if is_random(op) else None
+    sampler = random_rules.sampler(node, generators) if is_random(op) else None
     if sampler is not None:
-        return sampler, True
+        return sampler, True, False
     function = array_rules.rule(node)
     if function is not None:
-        return function, False
+        return function, False, not is_a(op, "AllocEmpty")
     if not is_a(op, "OpFromGraph", "Scan"):
-        return array_rules.draw_by_draw(node), False
+        return draw_by_draw(node), False, False
 
     if is_a(op, "TruncatedRV") and uses(op.inner_outputs, "Scan"):
         arguments, outputs = truncation.cdf_graphs(node)
         logcdf = Program({v: i for i, v in enumerate(arguments)}, outputs)
-        return truncation.by_bisection(node, partial(_call_inner, logcdf, None)), True
+        return truncation.by_bisection(node, partial(_call_inner, logcdf, None)), True, False
 
-    inner = Program({v: i for i, v in enumerate(op.inner_inputs)}, list(op.inner_outputs))
+    inner = Program(
+        {v: i for i, v in enumerate(op.inner_inputs)}, list(op.inner_outputs), generators=generators
+    )
     function = partial(_call_inner, inner)
     if is_a(op, "Scan"):
         if op.info.as_while:
@@ -195,4 +324,6 @@ def _rule(node: Node) -> tuple[Callable[..., Any], bool]:
                 "number of steps."
             )
         function = partial(run_scan, op.info, function)
-    return (function, True) if inner.is_random else (partial(function, None), False)
+    if inner.is_random:
+        return function, True, False
+    return partial(function, None), False, is_a(op, "Scan")

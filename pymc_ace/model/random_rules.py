@@ -1,6 +1,7 @@
 """Samplers for PyTensor's random variables, as functions of standard normal noise."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy import special
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.model import quantiles
-from pymc_ace.model.graphs import Node, is_a, is_array, is_discrete
+from pymc_ace.model.by_draw import exclusively, held_dtype
+from pymc_ace.model.graphs import Node, Variable, is_a, is_array, is_discrete
 from pymc_ace.model.noise import UNIFORM_WIDTH, Kind, Noise
 
 Shape = tuple[int, ...]
@@ -65,8 +67,20 @@ def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) 
     return x[piece] + 2 * mass / np.maximum(pdf[piece] + root, 1e-300)
 
 
+def _conditional_autoregression(
+    noise: Noise, shape: Shape, mean: Array, links: Array, alpha: Array, tau: Array, _valid: Array
+) -> Array:
+    """As PyMC's log-density has it. PyMC's sampler gives the square of this covariance."""
+    size = links.shape[-2]
+    degrees = arrays.identity(size) * links.sum(-2, keepdims=True)
+    precision = tau[..., None, None, :] * (degrees - alpha[..., None, None, :] * links)
+    z = noise.take((*shape, size), "smooth")[..., None, :]
+    return mean + arrays.solve_upper(arrays.transpose(arrays.cholesky(precision)), z)[..., 0, :]
+
+
 _COMPOSED: dict[str, Callable[..., Array]] = {
     "beta_binomial": _beta_binomial,
+    "car": _conditional_autoregression,
     "categorical": _categorical,
     "dirichlet": _dirichlet,
     # An improper prior is refused before it is sampled, but its shape is still asked for.
@@ -84,28 +98,39 @@ def _by_quantile(
     return quantile(noise.take(shape, kind), *parameters)
 
 
-def _by_generator(op: Any, noise: Noise, shape: Shape, *parameters: Array) -> Array:
+def _by_generator(
+    op: Any, declared: list[Variable], noise: Noise, shape: Shape, *parameters: Array
+) -> Array:
     """Use the distribution's own sampler, seeded by the noise so that a call can be repeated."""
     z = noise.take((), "opaque")
     draws = max(x.shape[-1] for x in (z, *parameters))
     rng = np.random.default_rng(z[:4].copy().view(np.uint64))
-    leading = [np.moveaxis(x, -1, 0) for x in parameters]
+    leading = [
+        np.moveaxis(x, -1, 0).astype(held_dtype(variable, x) if is_discrete(variable) else float)
+        for x, variable in zip(parameters, declared, strict=True)
+    ]
+    # PyMC calls a user's function once a draw, so only its own samplers may get a batch.
+    if standard_name(op):
+        with suppress(ValueError, TypeError, NotImplementedError):
+            values = np.asarray(op.rng_fn(rng, *leading, (draws, *shape)))
+            if values.shape[: len(shape) + 1] == (draws, *shape):
+                return np.moveaxis(values, 0, -1)
+
+    def one_by_one() -> Array:
+        each = [
+            np.array(op.rng_fn(rng, *(np.array(x[i % len(x)]) for x in leading), shape))
+            for i in range(draws)
+        ]
+        return np.stack(each, axis=-1)
+
     try:
-        values = np.asarray(op.rng_fn(rng, *leading, (draws, *shape)))
-        if values.shape[: len(shape) + 1] == (draws, *shape):
-            return np.moveaxis(values, 0, -1)
+        return np.asarray(exclusively(one_by_one))
     except NotImplementedError:
         if not noise.shapes_only:
             raise
-        cores = [x[..., 0] for x in parameters]
-        support = (
-            op._supp_shape_from_params(cores, [x.shape for x in cores]) if op.ndim_supp else ()
-        )
-        return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
-    except (ValueError, TypeError):
-        pass  # the sampler takes one set of parameters at a time
-    each = [op.rng_fn(rng, *(x[i % len(x)] for x in leading), shape) for i in range(draws)]
-    return np.stack(each, axis=-1)
+    cores = [x[0] for x in leading]
+    support = op._supp_shape_from_params(cores, [x.shape for x in cores]) if op.ndim_supp else ()
+    return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
 
 
 def standard_name(op: Any) -> str | None:
@@ -114,7 +139,7 @@ def standard_name(op: Any) -> str | None:
     return op.name if builtin and type(op).__module__.startswith(("pymc.", "pytensor.")) else None
 
 
-def sampler(node: Node) -> Callable[..., list[Any]] | None:
+def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | None:
     """The node's function of (noise, *inputs), or None if its inner graph draws it."""
     op, name = node.op, standard_name(node.op)
     returned = [is_array(variable) for variable in node.outputs]
@@ -123,16 +148,18 @@ def sampler(node: Node) -> Callable[..., list[Any]] | None:
     draw: Callable[..., Array]
     if is_a(op, "TruncatedRV"):
         name = standard_name(op.base_rv_op)
-        if name not in quantiles.QUANTILES:
+        if generators or name not in quantiles.QUANTILES:
             return None
         draw = partial(_by_quantile, partial(quantiles.truncated, name, discrete), kind)
         core_ndims = [0] * (len(node.inputs) - 2)
     elif is_a(op, "RandomVariable"):
         core_ndims = list(op.ndims_params)
-        if name in quantiles.QUANTILES and name not in _COMPOSED:
+        if generators or name not in {*quantiles.QUANTILES, *_COMPOSED}:
+            draw = partial(_by_generator, op, op.dist_params(node))
+        elif name not in _COMPOSED:
             draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
         else:
-            draw = _COMPOSED.get(name or "") or partial(_by_generator, op)
+            draw = _COMPOSED[name]
     else:
         return None
 

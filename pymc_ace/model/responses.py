@@ -9,18 +9,22 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
 from scipy import special
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model.families import FAMILIES
-from pymc_ace.model.graphs import Variable, holds_noise, is_a
+from pymc_ace.model.graphs import Variable, holds_noise, is_a, is_discrete, uses
+from pymc_ace.model.noise import Noise
 from pymc_ace.model.program import Program, Values
 from pymc_ace.model.random_rules import standard_name
 from pymc_ace.model.structure import Structure
 
+_LAST_BITS = 1e-14
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Response:
     """An observed variable. Its cells are the parts that have a log-density of their own.
 
@@ -35,7 +39,26 @@ class Response:
     cell_ndim: int
     is_discrete: bool
     is_plain: bool
+    is_custom: bool
     support: Program | None
+
+    @property
+    def exact_keys(self) -> list[Hashable]:
+        """Where a simulation keeps the two statistics that rounding would spoil."""
+        return [(self.name, "statistic", k) for k in range(2)]
+
+    def simulate(self, values: Values, noise: Noise) -> Values:
+        [y] = self.sampler(values, noise)
+        tails = FAMILIES[self.family].tails if self.family else None
+        if tails and noise.requests[-1].kind == "smooth":
+            exact = tails(y, noise.latest(), lambda: self.density(values))
+            return {self.name: y} | dict(zip(self.exact_keys, exact or (), strict=False))
+        return {self.name: y}
+
+    def statistics(self, values: Values, parameters: list[Array]) -> list[Array]:
+        if self.exact_keys[0] in values:
+            return [values[key] for key in self.exact_keys]
+        return FAMILIES[self.family].statistics(values[self.name], *parameters)
 
     def parameters(self, values: Values) -> list[Array]:
         """Those of a fast family, NaN where they are invalid."""
@@ -57,7 +80,7 @@ class Response:
             return family.logp(y, *parameters)
         *natural, total = family.natural(*parameters)
         total = -total
-        for statistic, weight in zip(family.statistics(y, *parameters), natural, strict=True):
+        for statistic, weight in zip(self.statistics(values, parameters), natural, strict=True):
             product = statistic * weight
             total = total + (product.sum(-2) if product.ndim > self.cell_ndim + 1 else product)
         return total
@@ -104,7 +127,26 @@ def density_graphs(
             f"The log-density of {name!r} holds a random variable that is not an argument of its "
             "distribution or not part of the model. Declare it with a name, and pass it in."
         )
-    return [clone_replace(logp, {v: constant for constant, v in hidden.items()})], value
+    shown = {v: constant for constant, v in hidden.items()}
+    return [clone_replace(_with_lenient_bounds(logp, value), shown)], value
+
+
+def _with_lenient_bounds(logp: Variable, value: Variable) -> Variable:
+    """Let a value meet a censoring bound that PyMC has rewritten, as x / 10 into 0.1 * x."""
+    copies: dict[Variable, Variable] = {}
+    following = {value}
+    for node in toposort([logp]):
+        if following.isdisjoint(node.inputs):
+            continue
+        following.update(node.outputs)
+        inputs = [copies.get(x, x) for x in node.inputs]
+        equality = is_a(getattr(node.op, "scalar_op", None), "EQ")
+        if equality and not any(map(is_discrete, inputs)):
+            a, b = inputs
+            copies[node.outputs[0]] = pt.eq(a, b) | pt.lt(abs(a - b), _LAST_BITS * abs(a))
+        elif inputs != node.inputs:
+            copies |= zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
+    return copies.get(logp, logp)
 
 
 def _largest_value(rv: Variable) -> Variable | None:
@@ -117,14 +159,19 @@ def _largest_value(rv: Variable) -> Variable | None:
 
 
 def compile_response(
-    structure: Structure, keys: Mapping[Variable, Hashable], name: str, design: Collection[str]
+    structure: Structure,
+    keys: Mapping[Variable, Hashable],
+    name: str,
+    design: Collection[str],
+    general: bool = False,
 ) -> Response:
     rv = structure.graphs[name]
     family = standard_name(rv.owner.op)
     parameters = rv.owner.inputs[2:]
     nested = holds_noise(parameters)
     if (
-        family not in FAMILIES
+        general
+        or family not in FAMILIES
         or nested
         or structure.parents(parameters[k] for k in FAMILIES[family].known) - set(structure.data)
     ):
@@ -141,5 +188,6 @@ def compile_response(
         cell_ndim=rv.type.ndim - rv.owner.op.ndim_supp if family else graphs[0].type.ndim,
         is_discrete=structure.is_discrete(name),
         is_plain=is_a(rv.owner.op, "RandomVariable") and rv.owner.op.ndim_supp == 0,
+        is_custom=uses([rv], "CustomDistRV"),
         support=None if largest is None else Program(keys, [largest]),
     )

@@ -59,6 +59,7 @@ class Runs:
     users: dict[Hashable, str]
     resizable: bool
     assumed: tuple[str, ...] = ()  # responses that follow the runs on the evidence of length alone
+    kept: tuple[str, ...] = ()  # parameters with one element for each run, which fix their number
 
 
 def _axis_of_length(shape: Sequence[int], count: int) -> int | None:
@@ -237,11 +238,12 @@ def _with_single_rows(
     groups: list[list[RunInput]],
     attempt: Callable[[list[list[RunInput]]], dict[str, tuple[int, ...]] | None],
 ) -> list[list[RunInput]]:
-    """With one placeholder run, data of length one would broadcast. They follow if they can."""
+    """With one placeholder run, data and sizes of one would broadcast. They follow if they can."""
     used, before = structure.sources(structure.responses), attempt(groups) or {}
     for group in candidates.groups:
         name = group[0].key
-        if group in groups or name not in used or any(structure.dims.get(str(name), ())):
+        is_data = name in used and not any(structure.dims.get(str(name), ()))
+        if group in groups or not (is_data or group[0].is_shape):
             continue
         after = attempt([*groups, group])
         if after and all(after[variable] == before[variable] for variable in structure.order):

@@ -66,7 +66,24 @@ class Structure:
             name: self._with_placeholders(restored.get(name, model[name]))
             for name in self.order + self.deterministics
         }
-        self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
+        self.shapes = self._declared_shapes()
+
+    def _declared_shapes(self) -> dict[str, tuple[int, ...]]:
+        values = dict(self.old_values)
+        for name, program in self.programs(self.keys).items():
+            try:
+                [values[name]] = program(values, Noise(shapes_only=True))
+            except UnsupportedModelError:
+                raise
+            except (ValueError, IndexError) as error:
+                used = sorted(self.parents([self.graphs[name]]) & set(self.data))
+                shapes = ", ".join(f"{n!r} {self.old_value(n).shape}" for n in used)
+                raise UnsupportedModelError(
+                    f"{name!r} does not fit the pm.Data as they now stand ({shapes or 'none'}): "
+                    f"{error}. If pm.do or pm.set_data resized some, resize the observed values "
+                    "and coords too, or pass the original model: a design may have any length."
+                ) from error
+        return {str(name): value.shape[:-1] for name, value in values.items()}
 
     def _refuse_unreadable(self) -> None:
         if not self.model.observed_RVs:

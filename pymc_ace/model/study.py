@@ -1,6 +1,7 @@
 """One planned experiment, from which the losses take the functions that they need."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,18 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model.agreement import CHECKED_CALLS, is_checking
 from pymc_ace.model.compiler import MOST_UNKNOWNS, CompiledModel, check_run_count
 from pymc_ace.model.derivatives import Derivative
 from pymc_ace.model.experiment import Experiment, Setting
 from pymc_ace.model.graphs import Variable, holds_noise
-from pymc_ace.model.independence import with_independent_runs
+from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
 from pymc_ace.model.means import mean_graph
-from pymc_ace.model.priors import Sampler, refuse_restricted
 from pymc_ace.model.program import Values
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
+from pymc_ace.model.response_check import checked_experiment
 from pymc_ace.model.responses import Response, density_graphs
+from pymc_ace.model.transforms import refuse_restricted
 
 
 class Study:
@@ -39,13 +42,14 @@ class Study:
         self.model, self.structure, self.n_runs, self.data = model, model.structure, n_runs, data
         self.examples, self.default_points, self.searching = examples, default_points, searching
         self.base = model.inputs.setting(data | examples[0], n_runs)
-        self.notes = list(model.notes)
+        self.notes, self.remarks = list(model.notes), list(model.remarks)
         if model.runs.assumed and (n_runs != model.runs.count or model.posterior is not None):
             self.notes.append(
                 f"{quoted(model.runs.assumed)} is taken to be measured in every run, only because "
                 f"it has {model.runs.count} values too. Give it and the other responses `dims=`."
             )
-        self.used_default_points = False
+        self.used_default_points = self._is_checked = False
+        self._keeps_precision = True
         self.built: list[Experiment] = []
 
     def experiment(
@@ -71,19 +75,20 @@ class Study:
         late = {*following, *model.latents}
         if not with_responses:
             late &= structure.sources(also_observed)
-        steps: list[Sampler | Response] = [
-            model.response(name) if name in responses else model.sampler(name)
-            for name in structure.order
-            if name in responses | late
-        ]
+        names = [name for name in structure.order if name in responses | late]
         prior = model.prior(self.data, first or {}, {*also_observed, *following}, point or {})
         feeds = bool(structure.sources(responses | late) & responses)
+
+        def build() -> Experiment:
+            steps = [model.response(n) if n in responses else model.sampler(n) for n in names]
+            return Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
+
         try:
-            experiment = Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
+            experiment = build()
         except NotImplementedError as error:
             raise UnsupportedModelError(
-                f"One of {quoted(step.name for step in steps)} has no sampler. Give its "
-                "pm.CustomDist `random=` or `dist=`."
+                f"One of {quoted(names)} has no sampler. Give its pm.CustomDist `random=` or "
+                "`dist=`."
             ) from error
         except IndexError as error:
             raise ValueError(
@@ -95,7 +100,19 @@ class Study:
                 f"With its per-run variables {quoted(model.latents)}, the experiment has "
                 f"{experiment.size:,} unknowns; the limit is {MOST_UNKNOWNS:,}. Use fewer runs."
             )
-        self.notes += [note for note in prior.notes if note not in self.notes]
+        if is_checking() and not also_observed and not self._is_checked:
+            self._is_checked = True
+            experiment = checked_experiment(model, build, self.examples[:CHECKED_CALLS])
+            self._keeps_precision = experiment.keeps_precision
+            if model.posterior is not None:
+                refuse_correlated_runs(experiment, self.examples[0])
+        elif not self._keeps_precision:
+            experiment = replace(experiment, keeps_precision=False)
+        if prior.misfit and not prior.on_draws and not self.built:
+            self.notes.append(
+                f"The restricted prior of {quoted(prior.misfit)} has a shape that the smooth "
+                "distribution fitted to it misses. Build the restriction into the prior."
+            )
         if self.searching:
             experiment = with_independent_runs(experiment, self.examples)
         self.built.append(experiment)
@@ -127,7 +144,7 @@ class Study:
     def named(self, names: Sequence[str]) -> Quantities:
         # Old data of the old length let a Deterministic summarise the old runs.
         values = self.structure.old_values | self.model.runs.constants
-        fixed = {n: v[..., None] for n, v in self.data.items() if n not in self.model.runs.axes}
+        fixed = {n: v[..., None] for n, v in self.data.items() if self.model.lasts(n)}
         setting = Setting(values | fixed, self.model.runs.count)
         return Quantities(self.model.program(self.parameter_graphs(names)), [setting])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
+from pymc_ace.space.domains import Simplex
 from pymc_ace.space.parse import Layout, parse_domain
 
 Constraint = Callable[[Design], Any]
@@ -43,6 +44,13 @@ class Space:
             for (name, layout), piece in zip(self.layouts.items(), pieces, strict=True)
         }
         bounds = {name: parse_domain(name, domains[name], layouts[name]) for name in domains}
+        self.notes = [
+            f"The Simplex of {name!r} has an upper bound of {np.max(domain.upper):g}, but its rows "
+            "are proportions that sum to 1. For percentages or amounts, give the bounds as "
+            "proportions, and multiply by the total in the model."
+            for name, domain in domains.items()
+            if isinstance(domain, Simplex) and np.max(domain.upper) > 1
+        ]
         self.lower = np.concatenate([b.lower.ravel() for b in bounds.values()])
         self.upper = np.concatenate([b.upper.ravel() for b in bounds.values()])
         self.levels = np.concatenate([b.levels.ravel() for b in bounds.values()])

@@ -18,7 +18,7 @@ DRAWS, TEST_DRAWS, SWEEPS = 1000, 20_000, 20
 def _seconds(experiment, setting, draws, rows):
     parameters, observed = experiment.probe(setting, draws)
     state = experiment.state(parameters, setting)
-    statistics = experiment.statistics(state, observed, setting, draws).reshape(-1, draws).T.copy()
+    statistics = experiment.statistics(state | observed, setting, draws).reshape(-1, draws).T.copy()
     natural = experiment.natural_parameters(state, setting, draws).reshape(-1, draws)
     began = time.perf_counter()
     for first in range(0, rows, 100):
