@@ -139,7 +139,7 @@ def test_gradients_match_differences_of_the_loss(name):
     problem, x = objective(arguments(), **sizes)
     space, free = problem.space, np.arange(4)
     x = space.lower + 0.1 * space.width + 0.8 * (x - space.lower)
-    samples = [problem.sample(seed, 0) for seed in range(1 if problem.smooth else 3)]
+    samples = [problem.sample(seed, 0) for seed in range(1 if problem.smooth else 8)]
     gradient = np.mean([sample.gradient(x, free)[1] for sample in samples], axis=0)
     steps = (0.003 if problem.smooth else 0.08) * space.width * np.eye(space.size)[free]
     slopes = [

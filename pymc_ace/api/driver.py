@@ -151,11 +151,12 @@ class _Run:
         points = [space.random(rng) for _ in range(4)]
         levels = [np.sum(np.sin(levels)) for levels in space.levels if levels is not None]
         initial = np.zeros(0) if job.initial is None else job.initial
-        parts = [job.signature(), space.lower, space.upper, levels, initial, points[0]]
+        losses = job.signature()
+        parts = [losses, space.lower, space.upper, levels, initial, points[0]]
         return (
             description,
             np.concatenate([*parts, *map(space.slack, points)]),
-            len(parts[0]) * job.signature_moved(),
+            len(losses) * job.signature_moved(),
         )
 
     def result(self, x: Array, loss: Estimate, converged: bool, interrupted: bool) -> Result:

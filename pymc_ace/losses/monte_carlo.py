@@ -116,7 +116,8 @@ class MonteCarloLoss(ExpectedLoss):
 
     def replicates(self, design: Design, request: Request) -> Replicates:
         own = own_method(self.terms, design, request.seed)
-        result = self._replicates(*own or (self.terms, None), design, request)
+        terms, method = own or (self.terms, None)
+        result = self._replicates(terms, method, design, request)
         doubts = () if own else doubts_about_fit(self.experiment, design, request.seed)
         return replace(result, doubts=result.doubts + doubts)
 

@@ -73,7 +73,7 @@ def doubts_about_fit(experiment: Experiment, design: Design, seed: int) -> tuple
                 Part(e, None, np.arange(e.size)) for e in (experiment, experiment.on_draws)
             )
         )
-        noise = np.hypot(*(standard_error(x[np.isfinite(x)]) for x in (fitted, own)))
+        noise = np.linalg.norm([standard_error(x[np.isfinite(x)]) for x in (fitted, own)])
         excess = valid_mean(own) - valid_mean(fitted)
         if not abs(excess) > max(_AGREEMENT[0], -_AGREEMENT[1] * valid_mean(own)) + 3 * noise:
             return ()

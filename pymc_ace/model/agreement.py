@@ -1,7 +1,8 @@
 """Compare a fast rule with PyTensor's own evaluation, while a model is being bound."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -16,21 +17,30 @@ CHECKED_CALLS = 2  # of each function: one design may hide a fault that another 
 _MODERATE = 12.0  # up to here, the naive log of an exponential keeps ten digits
 
 log = logging.getLogger("pymc_ace")
-_checking = ContextVar("checking", default=False)
+# While checking: how often each operation has passed on arguments of each kind.
+_passes: ContextVar[dict[Hashable, float] | None] = ContextVar("passes", default=None)
 
 
 @contextmanager
 def checking(active: bool = True) -> Iterator[None]:
     """Within this, each function's first calls are checked, and its faulty rules replaced."""
-    token = _checking.set(active)
+    token = _passes.set(defaultdict(float) if active else None)
     try:
         yield
     finally:
-        _checking.reset(token)
+        _passes.reset(token)
+
+
+def passes_anyway(test: Callable[[], bool]) -> bool:
+    """Whether `test` holds. The rules that only it uses are checked if it does not."""
+    with checking(False):
+        if test():
+            return True
+    return test()
 
 
 def is_checking() -> bool:
-    return _checking.get()
+    return _passes.get() is not None
 
 
 def _as_pytensor_holds(value: Any, variable: Variable) -> Any:
@@ -62,8 +72,14 @@ def agrees(
     is_stable_form: bool,
 ) -> bool:
     """Whether the two match on a few draws, wherever the reference has a finite answer."""
-    count = count_draws(inputs)
-    draws = np.unique([0, count - 1] if is_a(node.op, "Scan") else [0, count // 2, count - 1])
+    passes, count = _passes.get(), count_draws(inputs)
+    arrays = (x for x in inputs if isinstance(x, np.ndarray))
+    kind = (node.op, *((x.shape[:-1], x.shape[-1] > 1, x.dtype) for x in arrays))
+    assert passes is not None
+    # A model's sampler, density and derivatives repeat the same operations many times.
+    if passes[kind] >= CHECKED_CALLS and not is_stable_form and not is_a(node.op, "Scan"):
+        return True
+    draws = np.unique([0, count - 1])
     few = [take_draws(x, draws) if count_draws([x]) > 1 else x for x in inputs]
     if is_stable_form:
         few = [np.clip(x, -_MODERATE, _MODERATE) for x in few]
@@ -85,4 +101,6 @@ def agrees(
     magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
     magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
     pairs = zip(ours if type(ours) is list else [ours], theirs, strict=True)
-    return all(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
+    sound = all(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
+    passes[kind] += 1 if sound else -np.inf
+    return sound

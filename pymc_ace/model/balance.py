@@ -24,7 +24,7 @@ _TELLING = 1.5  # the size of Δ at which both orders are likely, and the test h
 
 def affordable_draws(size: int, is_looped: bool) -> int:
     """For a few milliseconds' work, given a draw's size and whether Python loops over draws."""
-    return int(np.clip(2**16 // max(size, 1), 256, 4096 if is_looped else 16384))
+    return int(np.clip(2**15 // max(size, 1), 256, 4096 if is_looped else 8192))
 
 
 def telling_step(move: Move) -> float:

@@ -105,7 +105,7 @@ class Derivative:
 
     def _automatic(self, values: Values) -> list[Array]:
         assert self._slopes is not None
-        fixed = dict(enumerate(self._fixed(values)))
+        fixed: Values = dict(enumerate(self._fixed(values)))
         return self._slopes(values | tile_draws(fixed, values[DIRECTIONS]))
 
     def _matches_differences(self, values: Values) -> bool:

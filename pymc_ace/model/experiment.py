@@ -82,7 +82,7 @@ class Experiment:
     @cached_property
     def on_draws(self) -> "Experiment | None":
         """The experiment on a posterior's own draws, not the distribution fitted to them."""
-        return self.prior.on_draws and replace(self, prior=self.prior.on_draws)
+        return replace(self, prior=self.prior.on_draws) if self.prior.on_draws else None
 
     def smooth_rows(self, rows: Array) -> Array:
         """Those of `rows` of the noise that their variables follow smoothly."""

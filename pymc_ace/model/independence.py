@@ -69,7 +69,7 @@ def _shared_noise(experiment: Experiment, setting: Setting) -> str | None:
             return response.name
     z = np.random.default_rng(0).standard_normal((len(kinds), _DRAWS))
 
-    def outcomes(z: Array, held: Values | None = None) -> tuple[Values, list[Array]]:
+    def outcomes(z: Array, held: Values | None = None) -> tuple[Values, list[Array | int]]:
         parameters = experiment.draw(z[: experiment.size])
         observed = experiment.simulate(parameters, setting, z[experiment.size :])
         state = experiment.state(parameters, setting, held or observed)

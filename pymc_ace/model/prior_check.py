@@ -7,7 +7,7 @@ import numpy as np
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.model import balance
-from pymc_ace.model.agreement import log
+from pymc_ace.model.agreement import log, passes_anyway
 from pymc_ace.model.by_draw import count_draws, take_draws
 from pymc_ace.model.graphs import Variable, uses
 from pymc_ace.model.noise import Noise
@@ -102,7 +102,7 @@ def checked_sampler(
     with np.errstate(all="ignore"):
         try:
             density = _Density(structure, keys, name)
-            if _follows(ours, density, parents):
+            if passes_anyway(lambda: _follows(ours, density, parents)):
                 return ours
         except (
             UnsupportedModelError,

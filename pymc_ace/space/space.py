@@ -45,11 +45,11 @@ class Space:
         }
         bounds = {name: parse_domain(name, domains[name], layouts[name]) for name in domains}
         self.notes = [
-            f"The Simplex of {name!r} has an upper bound of {np.max(domain.upper):g}, but its rows "
+            f"The Simplex of {name!r} has an upper bound of {most:g}, but its rows "
             "are proportions that sum to 1. For percentages or amounts, give the bounds as "
             "proportions, and multiply by the total in the model."
             for name, domain in domains.items()
-            if isinstance(domain, Simplex) and np.max(domain.upper) > 1
+            if isinstance(domain, Simplex) and (most := np.asarray(domain.upper, float).max()) > 1
         ]
         self.lower = np.concatenate([b.lower.ravel() for b in bounds.values()])
         self.upper = np.concatenate([b.upper.ravel() for b in bounds.values()])
