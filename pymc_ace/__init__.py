@@ -19,8 +19,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.plots.compare import plot_compare
     from pymc_ace.plots.design import plot_design
     from pymc_ace.plots.trace import plot_trace
-    from pymc_ace.results.result import Result
-    from pymc_ace.results.storage import load
+    from pymc_ace.results.result import Result, load
     from pymc_ace.search.method import ACE
     from pymc_ace.space import Levels, Simplex
 
@@ -55,30 +54,18 @@ __all__ = [
 
 # Each name is imported on first use, as pandas, xarray and SciPy's optimisers are slow to load.
 _HOMES = {
-    "ACE": "search.method",
-    "AOptimal": "losses.alphabetic",
-    "Custom": "losses.custom",
-    "DOptimal": "losses.alphabetic",
-    "DesignWarning": "errors",
-    "EOptimal": "losses.alphabetic",
-    "Estimate": "estimate",
-    "Levels": "space",
-    "Penalized": "losses.penalized",
-    "Result": "results.result",
-    "SEL": "losses.sel",
-    "SIL": "losses.sil",
-    "Simplex": "space",
-    "UnsupportedModelError": "errors",
-    "VOptimal": "losses.alphabetic",
-    "compare": "api.evaluate",
-    "evaluate": "api.evaluate",
-    "load": "results.storage",
-    "minimize": "api.minimize",
-    "optimize": "api.optimize",
-    "plot_compare": "plots.compare",
-    "plot_design": "plots.design",
-    "plot_profile": "api.profile",
-    "plot_trace": "plots.trace",
+    "api.evaluate": ("compare", "evaluate"),
+    "api.minimize": ("minimize",),
+    "api.optimize": ("optimize",),
+    "api.profile": ("plot_profile",),
+    "errors": ("DesignWarning", "UnsupportedModelError"),
+    "estimate": ("Estimate",),
+    "losses.alphabetic": ("AOptimal", "DOptimal", "EOptimal", "VOptimal"),
+    "results.result": ("Result", "load"),
+    "search.method": ("ACE",),
+    "space": ("Levels", "Simplex"),
+    **{f"losses.{name.lower()}": (name,) for name in ("Custom", "Penalized", "SEL", "SIL")},
+    **{f"plots.{name}": (f"plot_{name}",) for name in ("compare", "design", "trace")},
 }
 
 
@@ -87,8 +74,9 @@ def __getattr__(name: str) -> _typing.Any:
         return _importlib.import_module("pymc_ace.versions").versions()["pymc-ace"]
     if name not in __all__:
         raise AttributeError(f"module 'pymc_ace' has no attribute {name!r}")
-    module = _importlib.import_module(f"pymc_ace.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
+    home = next((home for home, names in _HOMES.items() if name in names), None)
+    module = _importlib.import_module(f"pymc_ace.{home or name}")
+    globals()[name] = getattr(module, name) if home else module
     return globals()[name]
 
 

@@ -94,3 +94,30 @@ PROBLEMS = {
     "compartmental-spaced": lambda: compartmental(0.25),
     "student-t": student_t,
 }
+
+
+def poisson_design(free):
+    corner = np.array([1.0, -1, 1, -1, 1])
+    return np.vstack([np.where(np.eye(5), free, corner), corner])
+
+
+AXIAL = 1.2872 * np.eye(3)
+CUBE = np.array(np.meshgrid(*[[-1, 1]] * 3)).reshape(3, -1).T
+CCD = np.vstack([CUBE, AXIAL, -AXIAL, np.zeros((2, 3))])
+SEL_HELICOPTER = [
+    [0.07, 0.079, 0.095],
+    [0.07, 0.087, 0.102],
+    [0.07, 0.076, 0.116],
+    [0.076, 0.089, 0.073],
+]
+V_HELICOPTER = np.repeat([[0.07, 0.09, 0.12], [0.12, 0.03, 0.07]], 2, axis=0)
+
+
+# The designs that the paper prints. For `potato` it prints only the central composite.
+PUBLISHED = {
+    "potato": CCD,
+    "potato-d": CCD,
+    "poisson-0.5": poisson_design([-0.5, 0.555, -0.309, 0.334, -0.381]),
+    "poisson-0.75": poisson_design([-0.22, 0.222, -0.323, 0.11, -0.308]),
+    "helicopter": SEL_HELICOPTER,
+}

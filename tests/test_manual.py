@@ -104,6 +104,10 @@ CLAIMS = {
         "ccd['X'].shape == (16, 3)",
         "np.allclose(counts['X'][0], [-0.6, -1, 1, -1, 1])",
     ],
+    "contributing.md": [
+        "abs(ace.evaluate({'x': [1, 2]}, Spread('b'), model=model).value - 1 / 6) < 0.01",
+        "abs(Antique(term, 256).sample(2048, 0).losses(design).mean() + np.log(6) / 2) < 0.07",
+    ],
     "dimensional-analysis.md": ["str(groups['m']) == 'm / (r**3 * rho)'"],
     "follow-up.md": [
         "second.loss.value < result.loss.value < idata.posterior['ld50'].values.var()",

@@ -1,50 +1,21 @@
 """Score and compare given designs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.arguments import as_draws, as_seed, warn_of
-from pymc_ace.api.given import DesignReader
-from pymc_ace.api.reading import prepared_loss
+from pymc_ace.api.designs import DesignReader, prepared_loss
+from pymc_ace.arguments import as_draws, as_seed, warn_of
 from pymc_ace.arrays import Array, Design
+from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import ExpectedLoss, Loss, Request, bind, standard_error
+from pymc_ace.losses.base import Loss, ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
-from pymc_ace.losses.replicates import MOST_INVALID, InvalidDesignError
-from pymc_ace.model.study import Study
+from pymc_ace.replicates import Effort, standard_error
 from pymc_ace.results.result import Result
 from pymc_ace.search.workers import available_cores, single_blas_thread
-
-
-@dataclass(frozen=True)
-class Scored:
-    estimate: Estimate
-    replicates: Array
-
-
-def check_valid(bound: ExpectedLoss, design: Design) -> None:
-    experiment = bound.experiment
-    for name, bad in experiment.invalid_cells(experiment.setting(design)).items():
-        share = float(bad.reshape(-1, bad.shape[-1]).any(0).mean())
-        if share > 2 * MOST_INVALID:
-            worst = np.unravel_index(bad.mean(-1).argmax(), bad.shape[:-1])
-            raise InvalidDesignError(share, f", most often in {name}{list(map(int, worst)) or ''}")
-
-
-def score(bound: ExpectedLoss, design: Design, request: Request, study: Study) -> Scored:
-    cost = bound.cost(design)
-    if not np.isfinite(cost):
-        raise ValueError(f"The cost in ace.Penalized is {cost} at this design. It must be finite.")
-    with single_blas_thread(), np.errstate(all="ignore"):
-        check_valid(bound, design)
-        replicates = bound.replicates(design, request).shifted(cost)
-    return Scored(
-        replicates.estimate(bound.name, bound.unit, study.notes, study.remarks), replicates.values
-    )
 
 
 class _Scorer:
@@ -54,12 +25,12 @@ class _Scorer:
         self, loss: Any, data: Any, posterior: Any, draws: Any, model: Any, seed: Any
     ) -> None:
         self._reader, self._loss = DesignReader(model, data, posterior, as_loss(loss)._about), loss
-        self._request = Request(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
+        self._effort = Effort(as_seed(seed), as_draws(draws), threads=min(available_cores(), 4))
         self._has_posterior = posterior is not None
         self.points: tuple[Design, ...] = ()
 
-    def bind(self, design: Any, role: str) -> tuple[ExpectedLoss, Design, Study]:
-        given = self._reader.read(design, role)
+    def bind(self, design: Any, role: str) -> tuple[ModelLoss, Design]:
+        binding = self._reader.read(design, role, self.points)
         if (
             isinstance(design, Result)
             and design.settings.get("follow_up")
@@ -70,14 +41,15 @@ class _Scorer:
                 "the prior. Pass the same posterior, and the same loss."
             )
             warn_of([message], depth=4)
-        study = Study(given.model, given.n_runs, given.data, [given.design], self.points)
-        study.remarks += given.remarks
         with np.errstate(all="ignore"):
-            loss = prepared_loss(self._loss, given.model, given.data)
-        return bind(loss, study), given.design, study
+            loss = prepared_loss(self._loss, binding.model, binding.data)
+        return bind(loss, binding), binding.examples[0]
 
-    def __call__(self, bound: ExpectedLoss, design: Design, study: Study) -> Scored:
-        return score(bound, design, self._request, study)
+    def __call__(self, loss: ModelLoss, design: Design) -> tuple[Estimate, Array]:
+        """The estimate, and the replicates that it is the mean of."""
+        with single_blas_thread():
+            replicates = loss.replicates(design, self._effort)
+        return replicates.estimate(loss.name, loss.unit), replicates.values
 
 
 def evaluate(
@@ -129,7 +101,7 @@ def evaluate(
     """
     scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
     scorer.points = design._prediction_points if isinstance(design, Result) else ()
-    estimate = scorer(*scorer.bind(design, "the design")).estimate
+    estimate = scorer(*scorer.bind(design, "the design"))[0]
     warn_of(estimate.warnings)
     return estimate
 
@@ -201,32 +173,30 @@ def compare(
             if role not in str(error):
                 error.add_note(f"This arose with {role}.")
             raise
-    scores = {}
+    estimates, replicates = {}, {}
     for name, arguments in bound.items():
         try:
-            scores[name] = scorer(*arguments)
+            estimates[name], replicates[name] = scorer(*arguments)
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
-    order = sorted(scores, key=lambda name: scores[name].estimate.value)
-    best = scores[order[0]]
+    order = sorted(estimates, key=lambda name: estimates[name].value)
+    best = estimates[order[0]]
     table = pd.DataFrame(
         {
             "rank": range(len(order)),
-            "loss": [scores[name].estimate.value for name in order],
-            "mcse": [scores[name].estimate.mcse for name in order],
-            "diff": [0.0, *(scores[n].estimate.value - best.estimate.value for n in order[1:])],
-            "dse": [_difference_error(scores[name].replicates, best.replicates) for name in order],
+            "loss": [estimates[name].value for name in order],
+            "mcse": [estimates[name].mcse for name in order],
+            "diff": [0.0, *(estimates[n].value - best.value for n in order[1:])],
+            "dse": [_difference_error(replicates[name], replicates[order[0]]) for name in order],
         },
         index=pd.Index(order, tupleize_cols=False),
     )
-    table.columns.name = best.estimate.name + (
-        f" ({best.estimate.unit})" if best.estimate.unit else ""
-    )
+    table.columns.name = best.name + (f" ({best.unit})" if best.unit else "")
     table.attrs = {
-        "loss": best.estimate.name,
-        "unit": best.estimate.unit,
-        "replicates": {name: tuple(scores[name].replicates.tolist()) for name in order},
-        "warnings": {name: scores[name].estimate.warnings for name in order},
+        "loss": best.name,
+        "unit": best.unit,
+        "replicates": {name: tuple(replicates[name].tolist()) for name in order},
+        "warnings": {name: estimates[name].warnings for name in order},
     }
-    warn_of(f"{name!r}: {message}" for name in order for message in scores[name].estimate.warnings)
+    warn_of(f"{name!r}: {message}" for name in order for message in estimates[name].warnings)
     return table

@@ -10,26 +10,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_ace.api.driver import Controls, Job, run
+from pymc_ace.api.driver import INVALID_REGION, run
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import Replicates, Request
-from pymc_ace.losses.replicates import REPLICATES, run_replicates
-from pymc_ace.model.structure import finite_array
-from pymc_ace.results.result import Result, Sheet
-from pymc_ace.search.function import FunctionObjective
+from pymc_ace.losses.function import FunctionLoss
+from pymc_ace.model.dag import finite_array
+from pymc_ace.results.result import Result
+from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
+from pymc_ace.search.problem import Problem
 from pymc_ace.search.start import usable
-from pymc_ace.space.feasible import checked_start
+from pymc_ace.space.feasible import checked_start, continuous
 from pymc_ace.space.parse import Layout
 from pymc_ace.space.space import Space, checked_constraints
+from pymc_ace.tables.sheet import Sheet
 
 
-def _sheet(design: Design) -> Sheet:
+def _described(design: Design, warnings: list[str]) -> dict[str, Any]:
     rows = np.atleast_1d(design["x"])
     names = [f"x{list(at) or ''}" for at in np.ndindex(rows.shape[1:])]
     table = pd.DataFrame(rows.reshape(len(rows), -1), columns=names).rename_axis("run")
-    return Sheet(table, {"x": tuple(names)}, (0,) * len(rows), order_matters=True)
+    sheet = Sheet(table, {"x": tuple(names)}, (0,) * len(rows), order_matters=True)
+    return {"design": design, "data": {}, "_sheet": sheet, "warnings": warnings}
 
 
 def _on_design(constraint: Callable[[Any], Any]) -> Callable[[Design], Any]:
@@ -92,45 +93,19 @@ def minimize(
         {"x": bounds}, {"x": layout}, [*map(_on_design, checked_constraints(constraints))]
     )
     initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
-
-    def flat(x: Array, draws: int, rng: np.random.Generator) -> Any:
-        losses = fn(x.reshape(first.shape).copy(), draws, rng)
-        if isinstance(losses, str | dict):
-            raise TypeError(f"`fn` must return numbers; got {losses!r}.")
-        return losses
-
+    tries = [initial, *(space.random(rng) for _ in range(4))]
+    examples = [space.unpack(x) for x in tries]
+    loss = FunctionLoss(name="loss", fn=fn, draws=controls.method.draws or 1000, examples=examples)
     with np.errstate(all="ignore"):
-        objective = FunctionObjective(flat, space, controls.method.draws or 1000)
-        tries = [initial, *(space.random(rng) for _ in range(4))]
-        found = (usable(objective.invalidity, space, x, rng) for x in tries)
+        found = (usable(lambda c: loss.invalidity(space.unpack(c)), space, x, rng) for x in tries)
         fallback = next((x for x in found if x is not None), None)
         if fallback is None:
             raise ValueError(
                 "`fn` gave NaN or infinity wherever it was tried. Pass a valid `start`."
             )
-        objective = objective.examined(tries)
-
-    def estimate(x: Array, request: Request) -> Estimate:
-        count = 1 if objective.exact else REPLICATES
-        alone = Request(request.seed, deadline=request.deadline)  # `fn` need not be thread-safe
-        means = run_replicates(
-            lambda s: objective.sample(s, 1).losses(x).mean(), alone, range(count)
-        )
-        return Replicates(
-            np.array(means), objective.name, 4 * objective.draws * len(means)
-        ).estimate("loss", "")
-
-    job = Job(
-        objective=objective,
-        space=space,
-        fallback=fallback,
-        initial=fallback,
-        loss=Estimate(np.nan, np.nan),
-        estimate=estimate,
-        signature=lambda: np.array([objective.sample(0, 0).losses(x).mean() for x in tries]),
-        design=space.unpack,
-        sheet=_sheet,
-        saw_invalid=fallback is not initial,
-        notes=space.notes,
-    )
-    return run(job, controls)
+        inwards = np.where(tries[-1] < space.upper - 1e-4 * space.width, space.width, -space.width)
+        units = (np.arange(space.size) == i for i in continuous(space)[:4])
+        loss.examine([(inwards * unit).reshape(first.shape) for unit in units])
+    problem = Problem(loss, space, loss.scheme(), controls.method, fallback, fallback)
+    warnings = space.notes + [INVALID_REGION] * (fallback is not initial)
+    return run(problem, controls, lambda x: _described(space.unpack(x), warnings))

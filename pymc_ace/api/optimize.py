@@ -7,88 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.api.driver import Controls, Job, run
-from pymc_ace.api.evaluate import check_valid, score
-from pymc_ace.api.setup import Setup, set_up
-from pymc_ace.api.sheet import sheet_maker
-from pymc_ace.arrays import Array, Design
-from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import Loss, Request, Sizes
-from pymc_ace.losses.objective import ModelObjective, invalidity
-from pymc_ace.model.graphs import uses
+from pymc_ace.api.driver import run
+from pymc_ace.api.specification import specify
+from pymc_ace.arrays import Design
+from pymc_ace.losses.base import Loss
 from pymc_ace.results.result import Result
+from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
-from pymc_ace.search.start import usable
 from pymc_ace.search.workers import single_blas_thread
-
-
-def _valid_design(setup: Setup) -> Array:
-    space, rng = setup.space, np.random.default_rng(0)
-    for x in (setup.feasible, space.random(rng)):
-        valid = usable(lambda c: invalidity(setup.loss.experiment, space, c), space, x, rng)
-        if valid is not None:
-            return valid
-    try:
-        check_valid(setup.loss, space.unpack(setup.feasible))
-        detail = (
-            "For over 0.25% of the prior draws, a rate overflows or a parameter is out of range."
-        )
-    except ValueError as error:
-        detail = f"For example: {error}"
-    raise ValueError(
-        f"No design was found at which the model is valid. {detail} Check the bounds and the "
-        "priors."
-    )
-
-
-def _forgotten_inputs(setup: Setup) -> list[str]:
-    study, inputs = setup.study, setup.study.model.inputs
-    given = {*setup.space.layouts, *study.data, *inputs.indices}
-    return [
-        f"{name!r} is in neither `space` nor `data`, so it was held at its placeholder, 0 in every "
-        "run. Add it to `space` to design it, or to `data` to confirm its values."
-        for name in inputs.needed
-        if name in study.model.runs.axes and name not in given and not study.base.values[name].any()
-    ]
-
-
-def _signature_moved(setup: Setup) -> bool:
-    """Whether the first release simulated this model otherwise, as its checkpoints record."""
-    experiment, structure = setup.loss.experiment, setup.study.structure
-    observed = experiment.probe(experiment.setting(setup.study.examples[0]), 4096)[1]
-    return len(observed) > len(experiment.responses) or uses(
-        structure.graphs.values(), "CustomDistRV", "CensoredRV", "CARRV"
-    )
-
-
-def _job(setup: Setup, method: ACE) -> Job:
-    space, loss, study = setup.space, setup.loss, setup.study
-    fallback = _valid_design(setup)
-    design = space.unpack(fallback)
-    loss.cost(design)  # a faulty cost function fails here, before the search
-    sizes = Sizes(method.estimator, method.draws, method.inner_draws, method.guide)
-    plan = (loss.guide() if method.guide else None) or loss.plan(design, sizes, 0)
-
-    def estimate(x: Array, request: Request) -> Estimate:
-        return score(loss, space.unpack(x), request, study).estimate
-
-    return Job(
-        objective=ModelObjective(loss, space, sizes, plan),
-        space=space,
-        fallback=fallback,
-        initial=None if setup.start is None else fallback,
-        loss=Estimate(np.nan, np.nan, loss.name, loss.unit),
-        estimate=estimate,
-        signature=lambda: np.r_[loss.signature(design), loss.cost(design)],
-        design=setup.design,
-        sheet=sheet_maker(study, loss.experiment, setup.fixed_runs),
-        data=study.data,
-        prediction_points=study.default_points if study.used_default_points else (),
-        follow_up=study.model.posterior is not None,
-        signature_moved=lambda: _signature_moved(setup),
-        notes=[*space.notes, *_forgotten_inputs(setup)],
-        saw_invalid=fallback is not setup.feasible,
-    )
 
 
 def optimize(
@@ -171,7 +97,7 @@ def optimize(
         method, starts, max_time, cores, executor, checkpoint, random_seed, progressbar
     )
     with single_blas_thread(), np.errstate(all="ignore"):
-        setup = set_up(
+        spec = specify(
             space,
             loss,
             n_runs=n_runs,
@@ -182,5 +108,6 @@ def optimize(
             constraints=constraints,
             model=model,
         )
-        job = _job(setup, controls.method)
-    return run(job, controls)
+        problem = spec.problem(controls.method)
+        describe = spec.describer(problem)
+    return run(problem, controls, describe)

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_ace.api.arguments import as_seed, by_name, warn_of
-from pymc_ace.api.evaluate import check_valid
-from pymc_ace.api.given import DesignReader
-from pymc_ace.api.setup import Setup, set_up
+from pymc_ace.api.designs import DesignReader
+from pymc_ace.api.specification import Specification, specify
+from pymc_ace.arguments import as_seed, by_name, warn_of
 from pymc_ace.errors import quoted
-from pymc_ace.losses.base import Loss, Sizes
-from pymc_ace.losses.objective import ModelObjective
+from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.plots.profile import Profile, draw_profile
+from pymc_ace.search.objective import Objective
 from pymc_ace.search.workers import single_blas_thread
 
 if TYPE_CHECKING:
@@ -23,16 +22,16 @@ if TYPE_CHECKING:
 _POINTS = 21
 
 
-def _locate(setup: Setup, coordinate: Any) -> tuple[int, str]:
+def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
     """The coordinate's place in the search's vector, and its name for the axis."""
     key, *position = coordinate if isinstance(coordinate, tuple) and coordinate else [coordinate]
     name = str(getattr(key, "name", key))
-    if name not in setup.space.indices:
+    if name not in spec.space.indices:
         raise ValueError(
-            f"`coordinate` must begin with an input in `space` ({quoted(setup.space.indices)}), "
-            f"as in ('x', 0); got {coordinate!r}."
+            f"`coordinate` must begin with an input in `space` "
+            f"({quoted(spec.space.indices)}), as in ('x', 0); got {coordinate!r}."
         )
-    index = setup.space.indices[name]
+    index = spec.space.indices[name]
     if len(position) != index.ndim:
         raise ValueError(
             f"{name!r} has shape {index.shape}, so `coordinate` must look like "
@@ -40,7 +39,7 @@ def _locate(setup: Setup, coordinate: Any) -> tuple[int, str]:
         )
     places, shown = [], []
     for axis, (item, length) in enumerate(zip(position, index.shape, strict=True)):
-        labels = list(setup.study.structure.labels(name, axis) or ())
+        labels = list(spec.binding.dag.labels(name, axis) or ())
         labels = labels if len(labels) == length and isinstance(labels[0], str) else []
         if isinstance(item, Integral) and -length <= int(item) < length:
             places.append(int(item) % length)
@@ -55,20 +54,21 @@ def _locate(setup: Setup, coordinate: Any) -> tuple[int, str]:
     return int(index[tuple(places)]), f"{name}[{', '.join(shown)}]" if shown else name
 
 
-def _profile(setup: Setup, coordinate: Any, seed: int) -> Profile:
-    space, loss, x = setup.space, setup.loss, setup.feasible
-    at, label = _locate(setup, coordinate)
+def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
+    space, loss, x = spec.space, spec.loss, spec.feasible
+    at, label = _locate(spec, coordinate)
     if not space.width[at]:
         raise ValueError(f"`space` holds {label} at {x[at]:g}. Give it a range to move in.")
     design = space.unpack(x)
-    check_valid(loss, design)
+    loss.check_valid(design)
     spread = np.linspace(space.lower[at], space.upper[at], _POINTS)
     if space.is_discrete[at]:
         levels = space.levels[at]
         spread = levels[np.linspace(0, len(levels) - 1, 2 * _POINTS).round().astype(int)]
     settings = np.unique(np.r_[spread, x[at]])
-    sample = ModelObjective(loss, space, Sizes(), loss.plan(design, Sizes(), seed)).sample(seed, 1)
-    losses = np.array([sample.losses(moved).mean() for moved in space.moved(x, at, settings)])
+    scheme = loss.scheme(design, seed)
+    objective = Objective(loss, space, scheme, scheme.sample(seed, 1))
+    losses = np.array([objective.losses(moved).mean() for moved in space.moved(x, at, settings)])
     current = int(np.searchsorted(settings, x[at]))
     return Profile(label, settings, losses, current, space.is_discrete[at], loss.name, loss.unit)
 
@@ -120,16 +120,18 @@ def plot_profile(
     seed, domains = as_seed(random_seed), by_name(space, "`space`")
     given = DesignReader(model, data, posterior, as_loss(loss)._about).read(design, "the design")
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
-    held = {name: values for name, values in given.design.items() if name not in domains}
+    held = {name: values for name, values in given.examples[0].items() if name not in domains}
     with single_blas_thread(), np.errstate(all="ignore"):
         try:
-            setup = set_up(
+            spec = specify(
                 domains,
                 loss,
                 n_runs=given.n_runs,
                 data=given.data | held,
                 posterior=posterior,
-                start={name: values for name, values in given.design.items() if name in domains},
+                start={
+                    name: values for name, values in given.examples[0].items() if name in domains
+                },
                 fixed=None,
                 constraints=(),
                 model=model,
@@ -137,6 +139,7 @@ def plot_profile(
         except ValueError as error:
             error.args = (str(error).replace("`start`", "the design"),)
             raise
-        profile = _profile(setup, coordinate, seed)
-    warn_of([*setup.study.notes, *setup.study.remarks, *setup.space.notes, *given.remarks])
+        profile = _profile(spec, coordinate, seed)
+    loss_notes = spec.loss.doubts + spec.loss.remarks
+    warn_of([*loss_notes, *spec.space.notes, *given.remarks])
     return draw_profile(profile, ax)

@@ -53,7 +53,7 @@ class Factor:
         return nearest
 
 
-class Layout:
+class FactorSet:
     """The factors of a space, and where each one goes in a design."""
 
     def __init__(self, space: Mapping[str, Any], columns: Mapping[str, int] | None) -> None:

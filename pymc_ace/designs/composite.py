@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_ace.designs._checks import check_count, check_size
-from pymc_ace.designs._factors import Layout
+from pymc_ace.designs._factors import FactorSet
 from pymc_ace.designs._generators import Fraction, parse_generators
 
 
@@ -52,7 +52,7 @@ def central_composite(
     >>> central_composite({"X": (-1.2872, 1.2872)}, columns={"X": 3})["X"].shape
     (16, 3)
     """
-    layout = Layout(space, columns)
+    layout = FactorSet(space, columns)
     center_runs = check_count("center_runs", center_runs, 0)
     n_factors = len(layout.factors)
     if generators is None:

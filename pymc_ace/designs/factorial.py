@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.designs._checks import check_count, check_size
-from pymc_ace.designs._factors import Layout
+from pymc_ace.designs._factors import FactorSet
 
 
 def full_factorial(
@@ -35,7 +35,7 @@ def full_factorial(
     >>> full_factorial({"time": (10, 30), "dose": (0, 1)})
     {'time': array([10., 10., 30., 30.]), 'dose': array([0., 1., 0., 1.])}
     """
-    layout = Layout(space, columns)
+    layout = FactorSet(space, columns)
     levels = check_count("levels", levels, 2)
     check_size(
         math.prod(len(factor.levels) if factor.levels else levels for factor in layout.factors),

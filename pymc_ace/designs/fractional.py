@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.designs._checks import check_count, check_size
-from pymc_ace.designs._factors import Layout
+from pymc_ace.designs._factors import FactorSet
 from pymc_ace.designs._generators import parse_generators
 from pymc_ace.designs._resolution import best_fraction
 
@@ -50,7 +50,7 @@ def fractional_factorial(
            [ 1., -1., -1.],
            [ 1.,  1.,  1.]])
     """
-    layout = Layout(space, columns)
+    layout = FactorSet(space, columns)
     if (generators is None) == (n_runs is None):
         raise ValueError("Give either generators, such as 'a b ab', or n_runs, but not both.")
     if generators is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.designs._checks import check_count, check_size
-from pymc_ace.designs._factors import Factor, Layout
+from pymc_ace.designs._factors import Factor, FactorSet
 
 MAX_RUNS = 2000  # the search holds the distance between every pair of runs
 _STEPS = 3000
@@ -50,7 +50,7 @@ def latin_hypercube(
     >>> sorted(design["time"].tolist())
     [1.0, 3.0, 5.0, 7.0]
     """
-    layout = Layout(space, columns)
+    layout = FactorSet(space, columns)
     n_runs = check_count("n_runs", n_runs, 1, MAX_RUNS)
     check_size(n_runs, layout.n_columns, "Use fewer runs or factors.")
     rng = np.random.default_rng(random_seed)

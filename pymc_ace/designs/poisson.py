@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_ace.designs._checks import check_size
-from pymc_ace.designs._factors import Factor, Layout
+from pymc_ace.designs._factors import Factor, FactorSet
 
 
 def minimally_supported_poisson(
@@ -40,7 +40,7 @@ def minimally_supported_poisson(
     >>> minimally_supported_poisson({"dose": (0, 10), "ph": (4, 8)}, [0.5, -1])
     {'dose': array([ 6., 10., 10.]), 'ph': array([4., 6., 4.])}
     """
-    layout = Layout(space, columns)
+    layout = FactorSet(space, columns)
     n_runs = len(layout.factors) + 1
     check_size(n_runs, layout.n_columns, "Use fewer factors.")
     means = _read_slopes(slopes, layout.factors)

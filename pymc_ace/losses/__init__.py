@@ -1,1 +1,1 @@
-"""The losses, and the estimators that they share."""
+"""What users name, a file each."""

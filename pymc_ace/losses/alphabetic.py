@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pymc_ace.losses.base import ExpectedLoss, Loss, as_names
-from pymc_ace.losses.fisher import Kind
+from pymc_ace.estimators.fisher import Kind
+from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
+from pymc_ace.model.binding import Binding
 from pymc_ace.model.fisher_model import FisherModel
-from pymc_ace.model.study import Study
 
 
 class _Alphabetic(Loss):
@@ -20,25 +20,29 @@ class _Alphabetic(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "var_names", as_names(self.var_names))
 
-    def _target(self, model: FisherModel, study: Study) -> None:
+    def _target(self, model: FisherModel, binding: Binding) -> None:
         if self.var_names:
-            model.estimate(study, self.var_names)
+            model.estimate(binding, self.var_names)
 
-    def _bind(self, study: Study) -> ExpectedLoss:
-        model = FisherModel(study, self.point or {})
-        self._target(model, study)
+    def _bind(self, binding: Binding) -> ModelLoss:
+        model = FisherModel(binding, self.point or {})
+        self._target(model, binding)
         logarithmic = self._kind == "determinant"
         loss = PseudoBayesianLoss(
-            name=self._name, is_logarithmic=logarithmic, model=model, kind=self._kind
+            name=self._name,
+            is_logarithmic=logarithmic,
+            experiment=model.experiment,
+            model=model,
+            kind=self._kind,
         )
-        if study.model.posterior is not None:
-            loss.notes = (
+        if binding.model.posterior is not None:
+            loss.remarks = (
                 f"The {self._name} loss counts the information in the design's own runs only, not "
                 "that in the posterior. To build on the old data, use ace.SIL or ace.SEL, or "
                 "include the old runs with `fixed=`.",
             )
-        if study.searching:
-            loss.prepare_search(study.examples)
+        if binding.searching:
+            loss.prepare_search(binding.examples)
         return loss
 
 
@@ -115,8 +119,8 @@ class VOptimal(_Alphabetic):
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
 
-    def _target(self, model: FisherModel, study: Study) -> None:
-        if self.var_names and not study.depends_on_design(self.var_names):
-            model.estimate(study, self.var_names)
+    def _target(self, model: FisherModel, binding: Binding) -> None:
+        if self.var_names and not binding.depends_on_design(self.var_names):
+            model.estimate(binding, self.var_names)
         else:
-            model.predict(study, self.var_names, self.at)
+            model.predict(binding, self.var_names, self.at)

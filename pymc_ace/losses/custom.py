@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.losses.base import ExpectedLoss, Loss
+from pymc_ace.estimators.simulated import InnerDraws, Report, SimulatedSample, Term
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.program import Program
+from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
-from pymc_ace.losses.selection import Part, Terms
-from pymc_ace.losses.simulated import InnerDraws, Report, SimulatedSurface
-from pymc_ace.model.program import Program, Values
-from pymc_ace.model.study import Study
+from pymc_ace.model.binding import Binding
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ class _Variables(Mapping[str, Array]):
 class Draws(_Variables):
     """Simulated experiments. ``draws[name]`` is a variable, with one row for each experiment."""
 
-    def __init__(self, reader: _Reader, surface: SimulatedSurface, design: Design) -> None:
-        experiment, setting = surface.experiment, surface.experiment.setting(design)
-        observed = experiment.simulate(surface.parameters, setting, surface.noise)
-        state = experiment.state(surface.parameters, setting, observed)
-        super().__init__(reader, state, surface.noise.shape[1])
-        self._valid = np.isfinite(experiment.log_likelihood(state, setting, self._count).sum(0))
-        self._surface, self._design = surface, design
+    def __init__(self, reader: _Reader, sample: SimulatedSample, design: Design) -> None:
+        experiment, conditions = sample.experiment, sample.experiment.conditions(design)
+        observed = experiment.simulate(sample.parameters, conditions, sample.noise)
+        state = experiment.state(sample.parameters, conditions, observed)
+        super().__init__(reader, state, sample.noise.shape[1])
+        self._valid = np.isfinite(experiment.log_likelihood(state, conditions, self._count).sum(0))
+        self._sample, self._design = sample, design
         self._inner: InnerDraws | None = None
 
     def posterior_mean(self, f: Callable[[Mapping[str, Array]], Any] | str) -> Array:
@@ -73,7 +73,7 @@ class Draws(_Variables):
         `f` takes the parameters by name, with one row for each draw, and returns one row for each
         draw. A name stands for that variable.
         """
-        self._inner = inner = self._inner or self._surface.posterior(self._design)
+        self._inner = inner = self._inner or self._sample.posterior(self._design)
         parameters = _Variables(self._reader, inner.values, inner.count)
         values = np.asarray(parameters[f] if isinstance(f, str) else f(parameters), dtype=float)
         if values.shape[:1] != (inner.count,):
@@ -85,8 +85,8 @@ class Draws(_Variables):
         return means.reshape(self._count, *values.shape[1:])
 
 
-class _CustomSurface(SimulatedSurface):
-    def __init__(self, fn: Callable[..., Any], reader: _Reader, inner: SimulatedSurface) -> None:
+class _CustomSample(SimulatedSample):
+    def __init__(self, fn: Callable[..., Any], reader: _Reader, inner: SimulatedSample) -> None:
         self._fn, self._reader, self._inner = fn, reader, inner
 
     def _run(self, design: Design) -> tuple[Array, Draws]:
@@ -105,12 +105,9 @@ class _CustomSurface(SimulatedSurface):
     def report(self, design: Design) -> Report:
         losses, draws = self._run(design)
         if draws._inner is None:
-            return Report(losses, np.zeros(len(losses)), np.zeros(len(losses)))
+            return Report.without_weights(losses)
         diagnostics = self._inner.report(design)
         return Report(losses, diagnostics.share, diagnostics.gap)
-
-    def posterior(self, design: Design) -> InnerDraws:
-        return self._inner.posterior(design)
 
 
 @dataclass(frozen=True)
@@ -138,21 +135,21 @@ class Custom(Loss):
         if not callable(self.fn):
             raise TypeError(f"ace.Custom takes a function fn(design, draws), got {self.fn!r}.")
 
-    def _bind(self, study: Study) -> ExpectedLoss:
-        structure, experiment = study.structure, study.experiment()
-        graphs = {n: structure.graphs[n] for n in structure.deterministics}
+    def _bind(self, binding: Binding) -> ModelLoss:
+        dag, experiment = binding.dag, binding.experiment()
+        graphs = {n: dag.graphs[n] for n in dag.deterministics}
         programs = {}
-        for name, graph in (structure.placeholders | graphs | structure.data).items():
+        for name, graph in (dag.placeholders | graphs | dag.data).items():
             try:
-                programs[name] = study.model.program([graph])
+                programs[name] = binding.model.program([graph])
             except UnsupportedModelError:
                 continue  # a Deterministic that the loss may never ask for
-        whole = {name for name in structure.order if structure.is_discrete(name)}
-        wrap = partial(_CustomSurface, self.fn, _Reader(programs, whole))
-        setting = experiment.setting(study.examples[0])
-        parameters, observed = experiment.probe(setting, 4)
+        whole = {name for name in dag.order if dag.is_discrete(name)}
+        wrap = partial(_CustomSample, self.fn, _Reader(programs, whole))
+        conditions = experiment.conditions(binding.examples[0])
+        parameters, observed = experiment.probe(conditions, 4)
         for program in programs.values():  # so that each is checked
             with suppress(KeyError, ValueError, IndexError):
-                program(experiment.state(parameters, setting, observed))
-        part = Part(experiment, None, np.arange(experiment.size))
-        return MonteCarloLoss(name="custom loss", terms=Terms([part], wrap))
+                program(experiment.state(parameters, conditions, observed))
+        term = Term(experiment, np.arange(experiment.size), custom=wrap)
+        return MonteCarloLoss(name="custom loss", experiment=experiment, terms=[term])

@@ -9,10 +9,10 @@ import numpy as np
 
 from pymc_ace.arrays import Design
 from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
-from pymc_ace.losses.base import ExpectedLoss, Loss
+from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.sel import SEL
 from pymc_ace.losses.sil import SIL
-from pymc_ace.model.study import Study
+from pymc_ace.model.binding import Binding
 
 _BY_NAME: dict[str, Callable[[], Loss]] = {
     "sil": SIL,
@@ -73,8 +73,8 @@ class Penalized(Loss):
     def _about(self) -> Sequence[str]:
         return as_loss(self.loss)._about
 
-    def _bind(self, study: Study) -> ExpectedLoss:
-        bound = as_loss(self.loss)._bind(study)
+    def _bind(self, binding: Binding) -> ModelLoss:
+        bound = as_loss(self.loss)._bind(binding)
         bound.name += " + cost"
         bound.costs.append(partial(_checked_cost, self.cost))
         return bound

@@ -2,29 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
+from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
 from pymc_ace.errors import quoted
-from pymc_ace.losses.base import ExpectedLoss, Plan, Replicates, Request, Sizes
-from pymc_ace.losses.fisher import Criterion, FisherSurface, Kind, fewer_targets, total_information
-from pymc_ace.losses.replicates import (
-    REPLICATES,
-    doubts_about_error,
-    has_heavy_tail,
-    invalid_note,
-    run_replicates,
-    valid_mean,
+from pymc_ace.estimators.base import power_of_two
+from pymc_ace.estimators.fisher import (
+    Criterion,
+    FisherSample,
+    Kind,
+    fewer_targets,
+    total_information,
 )
-from pymc_ace.losses.sel import usable_rows
-from pymc_ace.losses.selection import power_of_two
-from pymc_ace.model.experiment import Experiment
+from pymc_ace.expected_loss import SMALL_STEP, Scheme
+from pymc_ace.losses.base import ModelLoss, usable_rows
 from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, valid_mean
 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14
+# Seconds for a coordinate: the calls, and each unit of work, which is a step of a factorisation.
+_OVERHEAD, _SECONDS = 2.5e-3, 1e-8
+_SLOPE_WORK, _GENERAL_WORK = 20, 40  # a fast family's slope, and how many of those any other costs
 
 
 def _rank(roots: Array) -> int:
@@ -36,16 +40,11 @@ def _rank(roots: Array) -> int:
 
 
 @dataclass(kw_only=True)
-class PseudoBayesianLoss(ExpectedLoss):
+class PseudoBayesianLoss(ModelLoss):
     model: FisherModel
     kind: Kind
     references: Sequence[Design] = ()
     is_linear: bool = False
-    notes: tuple[str, ...] = ()
-
-    @property
-    def experiment(self) -> Experiment:
-        return self.model.experiment
 
     @property
     def _is_constant(self) -> bool:
@@ -53,14 +52,14 @@ class PseudoBayesianLoss(ExpectedLoss):
         return self.model.is_local or self.is_linear
 
     def signature(self, design: Design) -> Array:
-        return self._search_surface(8, 0, 0, fitted=True).losses(design)
+        return np.r_[self._search_sample(8, 0, 0, fitted=True).losses(design), self.cost(design)]
 
     def exercise(self, design: Design) -> None:
-        self._surface(8, 0, 4).information(design)
+        self._sample(8, 0, 4).information(design)
 
-    def _surface(self, draws: int, seed: int, nodes: int, fitted: bool = False) -> FisherSurface:
+    def _sample(self, draws: int, seed: int, nodes: int, fitted: bool = False) -> FisherSample:
         """A surface without a ridge yet, on a posterior's own draws unless `fitted`."""
-        model, experiment = self.model, self.model.experiment
+        model, experiment = self.model, self.experiment
         draws = 1 if self._is_constant else draws
         source = experiment if fitted else experiment.on_draws or experiment
         parameters = source.draw(sobol.normals(source.size, draws, np.random.default_rng(seed)))
@@ -69,7 +68,7 @@ class PseudoBayesianLoss(ExpectedLoss):
             targets = self._reduced(targets[:, usable_rows(targets.sum(0), model.may_drop_targets)])
         ridge = np.zeros((len(model.owners), draws))
         criterion = Criterion(self.kind, targets, ridge)
-        return FisherSurface(experiment, model.roots(parameters, draws, nodes), criterion)
+        return FisherSample(experiment, model.roots(parameters, draws, nodes), criterion)
 
     def _reduced(self, targets: Array) -> Array:
         if self.kind != "determinant":
@@ -89,36 +88,36 @@ class PseudoBayesianLoss(ExpectedLoss):
         return targets
 
     def _default_draws(self, most: int) -> int:
-        experiment, size = self.model.experiment, len(self.model.owners)
+        experiment, size = self.experiment, len(self.model.owners)
         each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
         return power_of_two(2**20 / each, 16, most)
 
-    def _checked_losses(self, surface: FisherSurface, design: Design) -> Array:
+    def _checked_losses(self, sample: FisherSample, design: Design) -> Array:
         """Each draw's loss, and whether rounding errors decide it, as with a singular matrix."""
-        information = surface.information(design)
+        information = sample.information(design)
         scale = arrays.diagonal(information) + 1e-200
-        ridged = (replace(surface.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30))
+        ridged = (replace(sample.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30))
         losses, blunter = (criterion.value(information) for criterion in ridged)
         change = np.abs(losses - blunter) / (1 if self.is_logarithmic else losses + 1e-300)
         return np.stack([losses, change > 0.2])
 
-    def replicates(self, design: Design, request: Request) -> Replicates:
-        if isinstance(request.draws, tuple):
+    def _replicates(self, design: Design, effort: Effort) -> Replicates:
+        if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
-        draws = max(request.draws // REPLICATES, 1) if request.draws else self._default_draws(2048)
+        draws = max(effort.draws // REPLICATES, 1) if effort.draws else self._default_draws(2048)
         count = 1 if self._is_constant else REPLICATES
         nodes = 1024 if self._is_constant else 96
 
         def work(seed: int) -> Array:
-            surface = self._surface(draws, seed, nodes)
-            return self._checked_losses(surface, design)
+            sample = self._sample(draws, seed, nodes)
+            return self._checked_losses(sample, design)
 
-        losses, singular = np.stack(run_replicates(work, request, range(count)), axis=1)
-        notes = self.notes + invalid_note(float(np.isnan(losses).mean()))
+        losses, singular = np.stack(run_replicates(work, effort, range(count)), axis=1)
+        remarks = invalid_note(float(np.isnan(losses).mean()))
         values, doubts = np.array([valid_mean(row) for row in losses]), []
         if singular.mean() > 0.99:
             values[:] = np.inf
-            notes += (
+            remarks += (
                 "The Fisher information is singular at this design, so the loss is infinite: its "
                 "runs cannot identify the parameters. Add runs at other settings.",
             )
@@ -133,25 +132,25 @@ class PseudoBayesianLoss(ExpectedLoss):
                 "uninformative, make up much of it. Narrow the priors, or use SEL."
             )
         else:
-            doubts += doubts_about_error(values, abs(values.mean()), self.is_logarithmic, request)
-        return Replicates(values, "quadrature", losses.size, None, tuple(doubts), notes)
+            doubts += doubts_about_error(values, abs(values.mean()), self.is_logarithmic, effort)
+        return Replicates(values, "quadrature", losses.size, None, tuple(doubts), remarks)
 
     def prepare_search(self, examples: Sequence[Design]) -> None:
         """Refuse a search in which every design would be singular."""
         self.references = examples[:2]
-        experiment, surface = self.model.experiment, self._surface(8, 0, 12)
-        roots = [surface.roots(experiment.setting(design)) for design in examples]
+        experiment, sample = self.experiment, self._sample(8, 0, 12)
+        roots = [sample.roots(experiment.conditions(design)) for design in examples]
         varying = [
             *roots,
-            *([] if surface.criterion.targets is None else [surface.criterion.targets]),
+            *([] if sample.criterion.targets is None else [sample.criterion.targets]),
         ]
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
         invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
         if invalid or max(map(_rank, roots)) == size:
             return
-        if surface.criterion.targets is not None and not all(
-            self._checked_losses(surface, design)[1].all() for design in examples
+        if sample.criterion.targets is not None and not all(
+            self._checked_losses(sample, design)[1].all() for design in examples
         ):
             return  # what is to be estimated can be, though not every parameter can
         pool = np.concatenate([part[:, :, :terms] for part in roots])
@@ -181,36 +180,24 @@ class PseudoBayesianLoss(ExpectedLoss):
                 f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
             )
 
-    def _search_surface(
+    def _search_sample(
         self, draws: int, seed: int, level: int, fitted: bool = False
-    ) -> FisherSurface:
-        surface = self._surface(draws * 4**level, seed, 16 if level == 0 else 32, fitted)
-        experiment = self.model.experiment
-        roots = [surface.roots(experiment.setting(design)) for design in self.references]
+    ) -> FisherSample:
+        sample = self._sample(draws * 4**level, seed, 16 if level == 0 else 32, fitted)
+        experiment = self.experiment
+        roots = [sample.roots(experiment.conditions(design)) for design in self.references]
         scale = np.mean([arrays.diagonal(total_information(np.nan_to_num(r))) for r in roots], 0)
         ridge = _SEARCH_RIDGE * np.where(scale > 0, scale, max(scale.max(), 1e-100))
-        surface.criterion = replace(surface.criterion, ridge=ridge)
-        return surface
+        sample.criterion = replace(sample.criterion, ridge=ridge)
+        return sample
 
-    def plan(self, design: Design, sizes: Sizes, seed: int) -> Plan:
-        experiment, size = self.model.experiment, len(self.model.owners)
-        draws = sizes.outer or self._default_draws(256 if experiment.is_fast else 32)
-        work = size * (size**2 / 3 + 20 * (1 if experiment.is_fast else 40))
+    def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
+        experiment, size = self.experiment, len(self.model.owners)
+        draws = choices.get("outer") or self._default_draws(256 if experiment.is_fast else 32)
+        work = size * (size**2 / 3 + _SLOPE_WORK * (1 if experiment.is_fast else _GENERAL_WORK))
         runs = 1 if experiment.by_run else experiment.n_runs
-        cost = 2.5e-3 + (1 if self._is_constant else draws) * work * runs * 1e-8
+        cost = _OVERHEAD + (1 if self._is_constant else draws) * work * runs * _SECONDS
         smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
-        step = (1e-6 if experiment.is_fast else 1e-4) if smooth else 0.0
-
-        def surface(seed: int, level: int) -> FisherSurface:
-            return self._search_surface(draws, seed, level)
-
-        return Plan(
-            "quadrature",
-            surface,
-            cost,
-            experiment.by_run,
-            exact=True,
-            smooth=True,
-            step=step,
-            noiseless=self._is_constant,
-        )
+        step = (SMALL_STEP if experiment.is_fast else 1e-4) * smooth
+        sample, by_run = partial(self._search_sample, draws), experiment.by_run
+        return Scheme("quadrature", sample, cost, by_run, True, True, step, self._is_constant)

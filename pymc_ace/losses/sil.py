@@ -8,13 +8,13 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.losses.base import ExpectedLoss, Loss, as_names
+from pymc_ace.estimators.scorers import ClassInformation
+from pymc_ace.estimators.simulated import Term
+from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
-from pymc_ace.losses.scorers import ClassInformation
-from pymc_ace.losses.selection import Part, Terms
+from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.information import differences, nudged
-from pymc_ace.model.study import Study
 
 _MOST_CLASSES = 32
 
@@ -40,28 +40,30 @@ class SIL(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "var_names", as_names(self.var_names))
 
-    def _bind(self, study: Study) -> ExpectedLoss:
-        parts = _parts(study, self.var_names or study.model.parameters, bool(self.var_names))
-        return MonteCarloLoss(name="SIL", unit="nats", is_logarithmic=True, terms=Terms(parts))
+    def _bind(self, binding: Binding) -> ModelLoss:
+        terms = _terms(binding, self.var_names or binding.model.parameters, bool(self.var_names))
+        return MonteCarloLoss(
+            name="SIL",
+            unit="nats",
+            is_logarithmic=True,
+            experiment=terms[0].experiment,
+            terms=terms,
+        )
 
 
-def _whole(experiment: Experiment, sign: float = 1.0) -> Part:
-    return Part(experiment, None, np.arange(experiment.size), sign)
-
-
-def _parts(study: Study, names: Sequence[str], chosen: bool) -> list[Part]:
+def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term]:
     """By the chain rule, the gain about some variables is the whole gain less that given them."""
-    structure, model = study.structure, study.model
-    study.parameter_graphs(names)
+    dag, model = binding.dag, binding.model
+    binding.parameter_graphs(names)
     reorders = chosen and model.posterior is not None
-    experiment = study.experiment(first=study.elements_used(names) if reorders else None)
-    if chosen and all(map(structure.is_discrete, names)):
-        classes = ClassInformation.of(study.named(names), experiment.prior)
+    experiment = binding.experiment(first=binding.elements_used(names) if reorders else None)
+    if chosen and all(map(dag.is_discrete, names)):
+        classes = ClassInformation.of(binding.named(names), experiment.prior)
         if len(classes.prior) <= _MOST_CLASSES:
-            return [Part(experiment, classes, np.arange(experiment.size))]
+            return [Term.whole(experiment, classes)]
 
     declared = set(names) <= set(model.parameters)
-    closed = structure.sources(names) - set(structure.data) <= set(names)
+    closed = dag.sources(names) - set(dag.data) <= set(names)
     opaque = "opaque" in experiment.kinds
     if declared and set(names) == set(model.parameters) and not (opaque and model.latents):
         rows = np.arange(len(experiment.prior.kinds))
@@ -69,19 +71,19 @@ def _parts(study: Study, names: Sequence[str], chosen: bool) -> list[Part]:
         rows = np.concatenate([experiment.prior.rows[name] for name in names])
     elif declared:
         # Treat the variables as observed, which conditions the rest of the hierarchy on them.
-        with_responses = study.experiment(also_observed=names)
-        alone = study.experiment(also_observed=names, with_responses=False)
-        terms = [_whole(experiment), _whole(with_responses, -1.0)]
-        return terms if closed else [*terms, _whole(alone)]
+        with_responses = binding.experiment(also_observed=names)
+        alone = binding.experiment(also_observed=names, with_responses=False)
+        terms = [Term.whole(experiment), Term.whole(with_responses, sign=-1.0)]
+        return terms if closed else [*terms, Term.whole(alone)]
     else:
-        rows = _rows_behind(study, experiment, names)
+        rows = _rows_behind(binding, experiment, names)
     rest = np.setdiff1d(np.arange(experiment.size), rows)
-    return [_whole(experiment), *([Part(experiment, None, rest, -1.0)] if len(rest) else [])]
+    return [Term.whole(experiment), *([Term(experiment, rest, sign=-1.0)] if len(rest) else [])]
 
 
-def _rows_behind(study: Study, experiment: Experiment, names: Sequence[str]) -> Array:
+def _rows_behind(binding: Binding, experiment: Experiment, names: Sequence[str]) -> Array:
     """The rows of the noise of which the named variables are a one-to-one function."""
-    quantities, prior, count = study.named(names), experiment.prior, 512
+    quantities, prior, count = binding.named(names), experiment.prior, 512
     size = len(prior.kinds)
     z = sobol.normals(size, count, np.random.default_rng(0))
     moved = quantities(prior(nudged(z, np.arange(size))), count * size)

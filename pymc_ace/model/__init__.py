@@ -1,1 +1,1 @@
-"""From a PyMC model to batched array functions. No other part touches a graph."""
+"""Read a PyMC model: its runs, inputs, priors or posterior, and responses."""

@@ -8,18 +8,18 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design, flatten
-from pymc_ace.model.families import FAMILIES
-from pymc_ace.model.noise import Kind, Noise, Request
-from pymc_ace.model.priors import Prior, Sampler
-from pymc_ace.model.program import Values, select_draws
-from pymc_ace.model.responses import Response
+from pymc_ace.graph.draws import Values, select_draws
+from pymc_ace.graph.noise import Kind, Noise, NoiseRows
+from pymc_ace.model.priors.prior import Prior, Sampler
+from pymc_ace.model.responses.families import FAMILIES
+from pymc_ace.model.responses.response import Response
 from pymc_ace.model.runs import Runs
 
 LATENT_NOISE = ("latent noise",)
 
 
 @dataclass(frozen=True)
-class Setting:
+class Conditions:
     """All the data of one design. In a selection of runs, `runs` says whose noise each takes."""
 
     values: Values
@@ -39,7 +39,7 @@ class Experiment:
     prior: Prior
     steps: Sequence[Sampler | Response]
     runs: Runs
-    base: Setting
+    base: Conditions
     design_names: Sequence[str]
     responses_feed_others: bool
     by_run: bool = False
@@ -50,7 +50,7 @@ class Experiment:
         self.responses = [step for step in self.steps if isinstance(step, Response)]
         self.latents = [step for step in self.steps if isinstance(step, Sampler)]
         values, latent_noise, noise = self.base.values | self.prior(None), Noise(), Noise()
-        self.requests: dict[str, list[Request]] = {}
+        self.requests: dict[str, list[NoiseRows]] = {}
         for step in self.steps:
             if isinstance(step, Sampler):
                 step(values, latent_noise)
@@ -58,9 +58,7 @@ class Experiment:
                 first = len(noise.requests)
                 [values[step.name]] = step.sampler(values, noise)
                 self.requests[step.name] = noise.requests[first:]
-        self.kinds = self.prior.kinds + [
-            r.kind for r in latent_noise.requests for _ in range(r.size)
-        ]
+        self.kinds = self.prior.kinds + latent_noise.kinds
         self.size, self.noise_size = len(self.kinds), noise.used
         self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
         self.n_values = sum(int(np.prod(shape)) for shape in self.shapes.values())
@@ -88,19 +86,21 @@ class Experiment:
         """Those of `rows` of the noise that their variables follow smoothly."""
         return rows[np.array([self.kinds[row] == "smooth" for row in rows], bool)]
 
-    def setting(self, design: Design) -> Setting:
+    def conditions(self, design: Design) -> Conditions:
         arrays = {name: values[..., None] for name, values in design.items()}
-        return Setting(self.base.values | arrays, self.n_runs)
+        return Conditions(self.base.values | arrays, self.n_runs)
 
-    def select(self, setting: Setting, runs: Array, changes: Design | None = None) -> Setting:
+    def select(
+        self, conditions: Conditions, runs: Array, changes: Design | None = None
+    ) -> Conditions:
         """The given runs alone, with `changes` as their design."""
-        values = dict(setting.values)
+        values = dict(conditions.values)
         for item in self.runs.inputs:
             values[item.key] = item.select(values[item.key], runs)
         values |= {name: array[..., None] for name, array in (changes or {}).items()}
-        return Setting(values, len(runs), runs)
+        return Conditions(values, len(runs), runs)
 
-    def changed_runs(self, before: Setting, after: Setting) -> Array | None:
+    def changed_runs(self, before: Conditions, after: Conditions) -> Array | None:
         """The runs that differ, or None if the difference is not confined to runs."""
         changed = np.zeros(self.n_runs, bool)
         for name in self.design_names:
@@ -116,22 +116,24 @@ class Experiment:
         count = len(self.prior.kinds)
         return self.prior(z[:count], flat) | ({LATENT_NOISE: z[count:]} if self.latents else {})
 
-    def state(self, parameters: Values, setting: Setting, observed: Values | None = None) -> Values:
+    def state(
+        self, parameters: Values, conditions: Conditions, observed: Values | None = None
+    ) -> Values:
         """Every value that a density needs."""
-        values = setting.values | parameters | (observed or {})
+        values = conditions.values | parameters | (observed or {})
         noise = Noise(parameters.get(LATENT_NOISE))
         for latent in self.latents:
             latent(values, noise)
         return values
 
-    def simulate(self, parameters: Values, setting: Setting, z: Array) -> Values:
+    def simulate(self, parameters: Values, conditions: Conditions, z: Array) -> Values:
         """The responses, from their noise `z`, with one column for each draw."""
-        values, draws = setting.values | parameters, z.shape[1]
-        if setting.runs is not None:
+        values, draws = conditions.values | parameters, z.shape[1]
+        if conditions.runs is not None:
             sizes = [request.size for requests in self.requests.values() for request in requests]
             blocks = np.split(z, np.cumsum(sizes)[:-1])
             z = np.vstack(
-                [flatten(b.reshape(self.n_runs, -1, draws)[setting.runs]) for b in blocks]
+                [flatten(b.reshape(self.n_runs, -1, draws)[conditions.runs]) for b in blocks]
             )
         latent_noise, noise = Noise(parameters.get(LATENT_NOISE)), Noise(z)
         observed: Values = {}
@@ -143,67 +145,69 @@ class Experiment:
                     observed[key] = values[key] = np.broadcast_to(y, (*y.shape[:-1], draws))
         return observed
 
-    def cell_shape(self, response: Response, setting: Setting) -> tuple[int, ...]:
+    def cell_shape(self, response: Response, conditions: Conditions) -> tuple[int, ...]:
         shape = self.shapes[response.name][: response.cell_ndim]
-        return shape if setting.runs is None else (setting.n_runs, *shape[1:])
+        return shape if conditions.runs is None else (conditions.n_runs, *shape[1:])
 
-    def by_unit(self, array: Array, response: Response, setting: Setting, draws: int) -> Array:
+    def by_unit(
+        self, array: Array, response: Response, conditions: Conditions, draws: int
+    ) -> Array:
         """An array over a response's cells, as (units, elements, draws)."""
-        cells = self.cell_shape(response, setting)
+        cells = self.cell_shape(response, conditions)
         shape = (*cells, *array.shape[len(cells) : -1], draws)
         full = array if array.shape == shape else np.broadcast_to(array, shape)
-        return full.reshape(setting.n_runs if self.by_run else 1, -1, draws)
+        return full.reshape(conditions.n_runs if self.by_run else 1, -1, draws)
 
-    def log_likelihood(self, state: Values, setting: Setting, draws: int) -> Array:
+    def log_likelihood(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, draws), NaN where the model is invalid."""
         total = None
         for response in self.responses:
-            cells = self.by_unit(response.logp(state), response, setting, draws)
+            cells = self.by_unit(response.logp(state), response, conditions, draws)
             part = cells[:, 0] if cells.shape[1] == 1 else cells.sum(1)
             total = part if total is None else total + part
         assert total is not None
         return total
 
-    def natural_parameters(self, state: Values, setting: Setting, draws: int) -> Array:
+    def natural_parameters(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, statistics + 1, draws): the last row of a unit is minus its log partition."""
         rows, partition = [], np.zeros(1)
         for response in self.responses:
             natural = FAMILIES[response.family].natural(*response.parameters(state))
-            *weights, last = (self.by_unit(a, response, setting, draws) for a in natural)
+            *weights, last = (self.by_unit(a, response, conditions, draws) for a in natural)
             rows += weights
             partition = partition - last.sum(1, keepdims=True)
         return np.concatenate([*rows, partition], axis=1)
 
-    def statistics(self, state: Values, setting: Setting, draws: int) -> Array:
+    def statistics(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, statistics + 1, draws), ending in ones, to match `natural_parameters`."""
         rows, one_draw = [], select_draws(state, slice(1))
         for response in self.responses:
             for statistic in response.statistics(state, response.density(one_draw)):
-                rows.append(self.by_unit(statistic, response, setting, draws))
+                rows.append(self.by_unit(statistic, response, conditions, draws))
         return np.concatenate([*rows, np.ones((len(rows[0]), 1, draws))], axis=1)
 
-    def probabilities(self, state: Values, setting: Setting, draws: int) -> list[Array]:
+    def probabilities(self, state: Values, conditions: Conditions, draws: int) -> list[Array]:
         """For each response, (outcomes, units, cells, draws). It needs `supports`."""
         return [
             np.stack(
                 [
-                    self.by_unit(p, response, setting, draws)
+                    self.by_unit(p, response, conditions, draws)
                     for p in response.probabilities(
-                        state, self.cell_shape(response, setting), count
+                        state, self.cell_shape(response, conditions), count
                     )
                 ]
             )
             for response, count in zip(self.responses, self.supports or (), strict=True)
         ]
 
-    def probe(self, setting: Setting, draws: int, seed: int = 0) -> tuple[Values, Values]:
+    def probe(self, conditions: Conditions, draws: int, seed: int = 0) -> tuple[Values, Values]:
         """A small fixed sample: parameters and responses."""
         z = sobol.normals(self.size + self.noise_size, draws, np.random.default_rng(seed))
         parameters = self.draw(z[: self.size])
-        return parameters, self.simulate(parameters, setting, z[self.size :])
+        return parameters, self.simulate(parameters, conditions, z[self.size :])
 
-    def invalid_cells(self, setting: Setting, draws: int = 1024) -> dict[str, Array]:
+    def invalid_cells(self, conditions: Conditions, draws: int = 1024) -> dict[str, Array]:
         """For each response, where (cells..., draws) the model gives no finite density."""
-        parameters, observed = self.probe(setting, draws)
-        state = self.state(parameters, setting, observed)
+        parameters, observed = self.probe(conditions, draws)
+        state = self.state(parameters, conditions, observed)
         return {r.name: ~np.isfinite(r.logp(state)) for r in self.responses}

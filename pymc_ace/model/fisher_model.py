@@ -8,29 +8,29 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.derivatives import DIRECTIONS, free_directions
-from pymc_ace.model.experiment import Setting
-from pymc_ace.model.graphs import Variable, is_a, is_random, value_sources
+from pymc_ace.graph.derivatives import DIRECTIONS, free_directions
+from pymc_ace.graph.draws import Values, repeat_draws, tile_draws
+from pymc_ace.graph.nodes import Variable, is_a, is_random, value_sources
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.checks.response_check import moving_range
+from pymc_ace.model.dag import finite_array
+from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.information import by_direction, information_roots
-from pymc_ace.model.program import Values, repeat_draws, tile_draws
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.model.response_check import moving_range
-from pymc_ace.model.responses import Response
-from pymc_ace.model.structure import finite_array
-from pymc_ace.model.study import Study
+from pymc_ace.model.responses.response import Response
 
 _RANGE_DRAWS = 2048
 
 
-def _checked_point(study: Study, point: Mapping[str, Any]) -> dict[str, Array]:
+def _checked_point(binding: Binding, point: Mapping[str, Any]) -> dict[str, Array]:
     checked = {}
     for name, value in point.items():
-        if name not in study.model.parameters:
+        if name not in binding.model.parameters:
             raise ValueError(
                 f"{name!r} in `point` is not a parameter. The parameters are: "
-                f"{quoted(study.model.parameters)}."
+                f"{quoted(binding.model.parameters)}."
             )
-        array, shape = finite_array(value, name, "`point`"), study.structure.shapes[name]
+        array, shape = finite_array(value, name, "`point`"), binding.dag.shapes[name]
         if array.shape not in (shape, ()):
             raise ValueError(f"{name!r} in `point` has shape {array.shape}, but needs {shape}.")
         checked[name] = np.broadcast_to(array, shape).copy()
@@ -61,73 +61,73 @@ def _range_error(response: str, names: Sequence[str]) -> UnsupportedModelError:
 class FisherModel:
     """Its parameters are the continuous free variables that enter the likelihood directly."""
 
-    def __init__(self, study: Study, point: Mapping[str, Any]) -> None:
-        model, structure = study.model, study.structure
+    def __init__(self, binding: Binding, point: Mapping[str, Any]) -> None:
+        model, dag = binding.model, binding.dag
         if model.latents:
             raise UnsupportedModelError(
                 f"The Fisher information would need {quoted(model.latents)}, drawn afresh in each "
                 "run, to be integrated out. Use the SIL or SEL loss."
             )
-        used = structure.parents(structure.graphs[name] for name in model.responses)
+        used = dag.parents(dag.graphs[name] for name in model.responses)
         direct = [name for name in model.parameters if name in used]
-        self.names = [name for name in direct if not structure.is_discrete(name)]
+        self.names = [name for name in direct if not dag.is_discrete(name)]
         if not self.names:
             raise UnsupportedModelError(
                 "The likelihood has no continuous parameter, so there is no Fisher information. "
                 "Use the SIL or SEL loss."
             )
         for name in model.responses:
-            if moving := structure.parents(_support_bounds(structure.graphs[name])) & {*self.names}:
+            if moving := dag.parents(_support_bounds(dag.graphs[name])) & {*self.names}:
                 raise _range_error(name, sorted(moving))
-        held = _checked_point(study, point)
+        held = _checked_point(binding, point)
         try:
-            model.prior(study.data, {}, (), {})
+            model.prior(binding.data, {}, (), {})
         except UnsupportedModelError:  # an improper prior, which `point` may replace
             whole = None
         else:  # checked first, as a held parameter would hide a faulty sampler
-            whole = study.experiment()
-        self.experiment = whole if whole and not held else study.experiment(point=held)
+            whole = binding.experiment()
+        self.experiment = whole if whole and not held else binding.experiment(point=held)
         self.is_local = set(direct) <= set(point)
-        count = 64 + 2 * max(int(np.prod(structure.shapes[name])) for name in self.names)
+        count = 64 + 2 * max(int(np.prod(dag.shapes[name])) for name in self.names)
         prior = (whole or self.experiment).prior.sample(count)
         if not self.experiment.is_fast:
             spread = (whole or self.experiment).prior.sample(_RANGE_DRAWS)
             if whole is None:
                 jitter = np.exp(0.1 * np.random.default_rng(0).standard_normal(_RANGE_DRAWS))
                 spread |= {name: spread[name] * jitter + jitter - 1 for name in self.names}
-            for design in study.examples[:2]:
-                setting = self.experiment.setting(design)
-                if found := moving_range(self.experiment, setting, spread, self.names):
+            for design in binding.examples[:2]:
+                conditions = self.experiment.conditions(design)
+                if found := moving_range(self.experiment, conditions, spread, self.names):
                     raise _range_error(found[0], found[1:])
         self._directions, self.owners = free_directions({n: prior[n] for n in self.names}, count)
         self._slopes = {
-            response.name: study.density_derivative(response, self.names)
+            response.name: binding.density_derivative(response, self.names)
             for response in self.experiment.responses
         }
         self._targets: Quantities | None = None
         self.may_drop_targets = False
 
-    def estimate(self, study: Study, names: Sequence[str]) -> None:
-        graphs = study.parameter_graphs(names)
+    def estimate(self, binding: Binding, names: Sequence[str]) -> None:
+        graphs = binding.parameter_graphs(names)
         for name, graph in zip(names, graphs, strict=True):
-            beyond = study.structure.parents([graph]) - {*self.names, *study.structure.data}
-            if beyond or study.structure.is_discrete(name):
+            beyond = binding.dag.parents([graph]) - {*self.names, *binding.dag.data}
+            if beyond or binding.dag.is_discrete(name):
                 raise UnsupportedModelError(
                     f"There is no Fisher information on {name!r}: it is discrete, or does not "
                     "enter the likelihood directly. Use the SIL or SEL loss."
                 )
-        derivative = study.derivative(graphs, self.names, quoted(names))
-        self._targets = replace(study.named(names), program=derivative)
+        derivative = binding.derivative(graphs, self.names, quoted(names))
+        self._targets = replace(binding.named(names), program=derivative)
 
-    def predict(self, study: Study, names: Sequence[str] | None, at: Any) -> None:
-        graphs, _ = study.prediction_graphs(names)
-        quantities = study.prediction(names, at)
+    def predict(self, binding: Binding, names: Sequence[str] | None, at: Any) -> None:
+        graphs, _ = binding.prediction_graphs(names)
+        quantities = binding.prediction(names, at)
         if quantities.averages or any(g.owner and is_random(g.owner.op) for g in graphs):
             raise UnsupportedModelError(
-                f"The mean of {quoted(study.model.responses)} has no formula to differentiate. "
+                f"The mean of {quoted(binding.model.responses)} has no formula to differentiate. "
                 "Name a Deterministic to predict with `var_names=`, or use the SEL loss."
             )
-        derivative = study.derivative(graphs, self.names, "The prediction")
+        derivative = binding.derivative(graphs, self.names, "The prediction")
         self._targets, self.may_drop_targets = replace(quantities, program=derivative), at is None
 
     def _along_directions(self, parameters: Values, draws: int) -> Values:
@@ -138,16 +138,16 @@ class FisherModel:
         """The function from a setting to the information's roots at these draws."""
         size, tangent = len(self.owners), self._along_directions(parameters, draws)
 
-        def at(setting: Setting) -> Array:
+        def at(conditions: Conditions) -> Array:
             def slopes(response: Response, observed: Values, times: int) -> list[Array]:
                 along = tangent
                 if times > 1:
                     along = self._along_directions(tile_draws(parameters, times), times * draws)
-                outputs = self._slopes[response.name](setting.values | along | observed)
+                outputs = self._slopes[response.name](conditions.values | along | observed)
                 return [by_direction(output, size) for output in outputs]
 
             return information_roots(
-                self.experiment, parameters, setting, slopes, (draws, size), nodes
+                self.experiment, parameters, conditions, slopes, (draws, size), nodes
             )
 
         return at

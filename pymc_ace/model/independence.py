@@ -1,6 +1,7 @@
 """Find out, by trying it, how the runs of an experiment relate to one another."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.experiment import Experiment, Setting
-from pymc_ace.model.program import Values
+from pymc_ace.graph.draws import Values
+from pymc_ace.model.experiment import Conditions, Experiment
 
 _DRAWS = 8
 _MOST_ROWS = 24
@@ -17,15 +18,15 @@ _MOST_ROWS = 24
 
 def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Generator) -> bool:
     """Whether runs give the same answers alone, or in other company, as in the whole design."""
-    setting, n = experiment.setting(design), experiment.n_runs
+    conditions, n = experiment.conditions(design), experiment.n_runs
     parameters = experiment.draw(sobol.normals(experiment.size, _DRAWS, rng))
     z = rng.standard_normal((experiment.noise_size, _DRAWS))
-    observed = experiment.simulate(parameters, setting, z)
+    observed = experiment.simulate(parameters, conditions, z)
     whole = experiment.log_likelihood(
-        experiment.state(parameters, setting, observed), setting, _DRAWS
+        experiment.state(parameters, conditions, observed), conditions, _DRAWS
     )
     for runs in (np.array([n - 1]), rng.integers(n, size=n + 2), np.arange(n)[::-1]):
-        part = experiment.select(setting, runs)
+        part = experiment.select(conditions, runs)
         given = {name: y[runs] for name, y in observed.items()}
         state = experiment.state(parameters, part, given)
         pairs = [(experiment.log_likelihood(state, part, _DRAWS), whole[runs])]
@@ -49,14 +50,13 @@ def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> 
     ):
         return experiment
     candidate, rng = replace(experiment, by_run=True), np.random.default_rng(0)
-    try:
-        holds = all(_runs_stand_alone(candidate, design, rng) for design in designs)
-    except (ValueError, IndexError):
-        holds = False
-    return candidate if holds else experiment
+    with suppress(ValueError, IndexError):
+        if all(_runs_stand_alone(candidate, design, rng) for design in designs):
+            return candidate
+    return experiment
 
 
-def _shared_noise(experiment: Experiment, setting: Setting) -> str | None:
+def _shared_noise(experiment: Experiment, conditions: Conditions) -> str | None:
     """A response in which, given the parameters, one random number moves several runs."""
     axes, first = experiment.runs.axes, len(experiment.prior.kinds)
     responses = [r for r in experiment.responses if r.name in axes]
@@ -71,8 +71,8 @@ def _shared_noise(experiment: Experiment, setting: Setting) -> str | None:
 
     def outcomes(z: Array, held: Values | None = None) -> tuple[Values, list[Array | int]]:
         parameters = experiment.draw(z[: experiment.size])
-        observed = experiment.simulate(parameters, setting, z[experiment.size :])
-        state = experiment.state(parameters, setting, held or observed)
+        observed = experiment.simulate(parameters, conditions, z[experiment.size :])
+        state = experiment.state(parameters, conditions, held or observed)
         # A count may not move with a latent variable, but its density does.
         by_run = [r.logp(state) if axes[r.name] < r.cell_ndim else 0 for r in responses]
         return observed, by_run
@@ -91,11 +91,11 @@ def _shared_noise(experiment: Experiment, setting: Setting) -> str | None:
 
 def refuse_correlated_runs(experiment: Experiment, design: Design) -> None:
     """If new runs are correlated with each other, then they are with the old ones too."""
-    setting = experiment.setting(design)
+    conditions = experiment.conditions(design)
     if experiment.runs.resizable:  # replicates show a correlation most clearly, and cost little
-        setting = Setting(experiment.select(setting, np.zeros(3, int)).values, 3)
-        experiment = replace(experiment, base=setting)
-    if name := _shared_noise(experiment, setting):
+        conditions = Conditions(experiment.select(conditions, np.zeros(3, int)).values, 3)
+        experiment = replace(experiment, base=conditions)
+    if name := _shared_noise(experiment, conditions):
         through = [latent.name for latent in experiment.latents]
         raise UnsupportedModelError(
             f"The runs of {name!r} are correlated given the parameters"
@@ -111,15 +111,15 @@ def reached_runs(experiment: Experiment, designs: Sequence[Design], name: str) -
 
     Returns None if no response has a density for each run.
     """
-    setting = experiment.setting(designs[0])
-    parameters, observed = experiment.probe(setting, _DRAWS)
+    conditions = experiment.conditions(designs[0])
+    parameters, observed = experiment.probe(conditions, _DRAWS)
     axes = experiment.runs.axes
     responses = [r for r in experiment.responses if axes.get(r.name, r.cell_ndim) < r.cell_ndim]
     if not responses:
         return None
 
     def densities(values: Array) -> Array:
-        moved = experiment.setting(designs[0] | {name: values})
+        moved = experiment.conditions(designs[0] | {name: values})
         state = experiment.state(parameters, moved, observed)
         parts = [np.moveaxis(r.logp(state), axes[r.name], 0) for r in responses]
         return np.hstack([part.reshape(experiment.n_runs, -1) for part in parts])

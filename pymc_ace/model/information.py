@@ -9,10 +9,10 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.model.experiment import Experiment, Setting
-from pymc_ace.model.families import FAMILIES
-from pymc_ace.model.program import Values, tile_draws
-from pymc_ace.model.responses import Response
+from pymc_ace.graph.draws import Values, tile_draws
+from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.responses.families import FAMILIES
+from pymc_ace.model.responses.response import Response
 
 # Given responses, the derivatives of a response's `density` outputs, with the directions first.
 # The responses hold the given number of blocks of draws.
@@ -42,7 +42,11 @@ def differences(before: Array, after: Array, directions: int) -> Array:
 
 
 def difference_slopes(
-    experiment: Experiment, parameters: Values, moved: Values, setting: Setting, directions: int
+    experiment: Experiment,
+    parameters: Values,
+    moved: Values,
+    conditions: Conditions,
+    directions: int,
 ) -> Slopes:
     """Slopes along the noise, by forward differences between `parameters` and `moved`."""
 
@@ -51,8 +55,10 @@ def difference_slopes(
         if times > 1:
             here = tile_draws(parameters, times)
             there = {key: _tile_within(value, directions, times) for key, value in moved.items()}
-        before = response.density(experiment.state(here, setting, observed))
-        after = response.density(experiment.state(there, setting, tile_draws(observed, directions)))
+        before = response.density(experiment.state(here, conditions, observed))
+        after = response.density(
+            experiment.state(there, conditions, tile_draws(observed, directions))
+        )
         return [differences(*pair, directions) for pair in zip(before, after, strict=True)]
 
     return slopes
@@ -69,7 +75,7 @@ def _outcomes(
     experiment: Experiment,
     response: Response,
     parameters: Values,
-    setting: Setting,
+    conditions: Conditions,
     size: tuple[int, int],
     nodes: int,
 ) -> Iterator[tuple[Values, Array, int]]:
@@ -88,11 +94,11 @@ def _outcomes(
         times = z.shape[-2]
         columns = np.broadcast_to(z, (experiment.noise_size, times, draws))
         noise = columns.reshape(experiment.noise_size, -1)
-        return experiment.simulate(tile_draws(parameters, times), setting, noise)
+        return experiment.simulate(tile_draws(parameters, times), conditions, noise)
 
     name, requests = response.name, experiment.requests[response.name]
     alone = not experiment.responses_feed_others
-    cells = experiment.cell_shape(response, setting)
+    cells = experiment.cell_shape(response, conditions)
     one_each = len(requests) == 1 and requests[0].kind != "opaque"
     one_each &= requests[0].shape == experiment.shapes[name]
     one_each &= len(cells) == len(requests[0].shape)
@@ -112,7 +118,7 @@ def _outcomes(
         needed = np.flatnonzero(flatten(widths.any(-1)).any(0))
         for batch in batches(len(needed)):
             y, width = (a[..., needed[batch], :].reshape(*cells, -1) for a in (counts, widths))
-            state = experiment.state(tile_draws(parameters, len(batch)), setting, {name: y})
+            state = experiment.state(tile_draws(parameters, len(batch)), conditions, {name: y})
             yield {name: y}, np.exp(response.logp(state)) * width, len(batch)
     else:
         count = 2 ** int(np.ceil(np.log2(4 * nodes)))
@@ -129,7 +135,7 @@ def _outcomes(
 def information_roots(
     experiment: Experiment,
     parameters: Values,
-    setting: Setting,
+    conditions: Conditions,
     slopes: Slopes,
     size: tuple[int, int],
     nodes: int = 12,
@@ -147,20 +153,20 @@ def information_roots(
             given = observed if observed and experiment.responses_feed_others else {}
             outcomes = iter([(given, None, 1)])
         else:
-            outcomes = _outcomes(experiment, response, parameters, setting, size, nodes)
+            outcomes = _outcomes(experiment, response, parameters, conditions, size, nodes)
         for given, weight, times in outcomes:
             terms = slopes(response, given, times)
             if response.family:
                 tiled = tile_draws(parameters, times) if times > 1 else parameters
-                values = response.parameters(experiment.state(tiled, setting, given))
+                values = response.parameters(experiment.state(tiled, conditions, given))
                 scores = FAMILIES[response.family].scores(terms, *values)
                 terms = [s for s in scores if s.any()] or scores[:1]
             for term in terms:
                 weighted = term if weight is None else term * np.sqrt(weight)
                 if weight is not None and np.ndim(weight):
                     weighted = np.where(weight == 0, 0, weighted)
-                cells = experiment.cell_shape(response, setting)
+                cells = experiment.cell_shape(response, conditions)
                 shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], times * draws)
-                units = setting.n_runs if experiment.by_run else 1
+                units = conditions.n_runs if experiment.by_run else 1
                 roots.append(np.broadcast_to(weighted, shape).reshape(directions, units, -1, draws))
     return (roots[0] if len(roots) == 1 else np.concatenate(roots, axis=2)).swapaxes(0, 1)

@@ -7,20 +7,20 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.experiment import Setting
+from pymc_ace.model.dag import DAG, finite_array
+from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.runs import Runs
-from pymc_ace.model.structure import Structure, finite_array
 
 
 class Inputs:
     """The data of a model, some of which have one entry for each run."""
 
-    def __init__(self, structure: Structure, runs: Runs, needed: Collection[str]) -> None:
-        self._structure, self._runs, self.needed = structure, runs, needed
-        self.counts, self.indices = structure.counts_and_indices()
+    def __init__(self, dag: DAG, runs: Runs, needed: Collection[str]) -> None:
+        self._dag, self._runs, self.needed = dag, runs, needed
+        self.counts, self.indices = dag.counts_and_indices()
 
     def shape(self, name: str, n_runs: int) -> tuple[int, ...]:
-        shape = list(self._structure.shapes[name])
+        shape = list(self._dag.shapes[name])
         if name in self._runs.axes:
             shape[self._runs.axes[name]] = n_runs
         return tuple(shape)
@@ -30,7 +30,7 @@ class Inputs:
         lengths = {
             name: np.shape(values)[self._runs.axes[name]]
             for name, values in design.items()
-            if np.ndim(values) == len(self._structure.shapes[name]) and name in self._runs.axes
+            if np.ndim(values) == len(self._dag.shapes[name]) and name in self._runs.axes
         }
         if len(set(lengths.values())) > 1:
             raise ValueError(
@@ -43,7 +43,7 @@ class Inputs:
 
     def checked(self, given: Mapping[str, Any], n_runs: int, role: str) -> Design:
         """`given` as finite arrays of the model's shapes. In `data`, values broadcast."""
-        self._structure.check_data_names(given, role)
+        self._dag.check_data_names(given, role)
         arrays = {}
         for name, value in given.items():
             array, shape = finite_array(value, name, role), self.shape(name, n_runs)
@@ -65,12 +65,12 @@ class Inputs:
         return arrays
 
     def _is_integer(self, name: str) -> bool:
-        return self._structure.old_value(name).dtype.kind in "iub"
+        return self._dag.old_value(name).dtype.kind in "iub"
 
-    def setting(self, given: Design, n_runs: int, role: str = "data") -> Setting:
+    def conditions(self, given: Design, n_runs: int, role: str = "data") -> Conditions:
         """The model's data, with `given` in their place, at `n_runs` runs."""
         runs = self._runs
-        values = self._structure.old_values | runs.constants
+        values = self._dag.old_values | runs.constants
         if n_runs != runs.count:
             if runs.kept:
                 raise UnsupportedModelError(
@@ -94,7 +94,9 @@ class Inputs:
                         "pm.Data, and pass its new values in `data=`."
                     )
                 values[item.key] = item.select(old, np.arange(n_runs) % runs.count)
-        return Setting(values | {name: array[..., None] for name, array in given.items()}, n_runs)
+        return Conditions(
+            values | {name: array[..., None] for name, array in given.items()}, n_runs
+        )
 
     def _require_values(self, given: Design, n_runs: int, role: str) -> None:
         lacking = [name for name in self.needed if name in self._runs.axes and name not in given]
@@ -107,7 +109,7 @@ class Inputs:
             )
 
     def _example(self, name: str, n_runs: int) -> str:
-        old = self._structure.old_value(name)
+        old = self._dag.old_value(name)
         if name in self.indices or old.ndim > 1:
             return f"<array of shape {self.shape(name, n_runs)}>"
         return f"{np.sort(old)[len(old) // 2]:g}"

@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.model.experiment import Setting
-from pymc_ace.model.noise import Noise
-from pymc_ace.model.priors import Sampler
-from pymc_ace.model.program import Program, Values
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.program import Program
+from pymc_ace.model.experiment import Conditions
+from pymc_ace.model.priors.prior import Sampler
 
 AVERAGING_DRAWS = 128
 
@@ -23,7 +24,7 @@ class Quantities:
     """
 
     program: Program
-    settings: Sequence[Setting]
+    settings: Sequence[Conditions]
     weight: float = 1.0
     fresh: Sequence[Sampler] = ()
     averages: bool = False
@@ -52,7 +53,7 @@ class Quantities:
         return replace(self, is_elementwise=elementwise, is_noisy="opaque" in kinds)
 
     def __call__(self, parameters: Values, draws: int) -> Array:
-        rows = [self._at(setting.values | parameters, draws) for setting in self.settings]
+        rows = [self._at(conditions.values | parameters, draws) for conditions in self.settings]
         return self.weight * np.vstack(rows)
 
     def _once(self, values: Values, noise: Noise, draws: int) -> Array:

@@ -16,17 +16,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.model.graphs import (
-    Variable,
-    is_a,
-    is_array,
-    is_discrete,
-    is_random,
-    size_input,
-    value_sources,
-)
-from pymc_ace.model.program import Values, shared_by_all
-from pymc_ace.model.structure import Structure
+from pymc_ace.graph import nodes
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.nodes import Variable, is_a, is_array
+from pymc_ace.graph.program import shared_by_all
+from pymc_ace.model.dag import DAG
 
 _MOST_ATTEMPTS = 500
 
@@ -67,13 +61,13 @@ def _axis_of_length(shape: Sequence[int], count: int) -> int | None:
 
 
 def _run_dimension(
-    structure: Structure, design: Collection[str], responses: Sequence[str]
+    dag: DAG, design: Collection[str], responses: Sequence[str]
 ) -> tuple[int, str | None]:
     def axes(names: Collection[str]) -> list[tuple[int, str | None]]:
         found = [
-            (axis, length, (*structure.dims.get(name, ()), *[None] * 9)[axis])
+            (axis, length, (*dag.dims.get(name, ()), *[None] * 9)[axis])
             for name in names
-            for axis, length in enumerate(structure.shapes[name])
+            for axis, length in enumerate(dag.shapes[name])
         ]
         return [(length, dim) for _, length, dim in sorted(found, key=lambda item: item[0])]
 
@@ -93,19 +87,19 @@ def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
         if node is None:
             continue
         slots = []
-        if is_random(node.op):
-            slots = [size_input(node)]
+        if nodes.is_random(node.op):
+            slots = [nodes.size_input(node)]
             if is_a(node.op, "RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "ZeroSumNormalRV"):
-                slots = [x for x in node.inputs if is_array(x) and is_discrete(x)]
+                slots = [x for x in node.inputs if is_array(x) and nodes.is_discrete(x)]
         elif count > 1 and is_a(node.op, "Alloc", "Reshape"):
             slots = node.inputs[1:]
         elif count > 1 and is_a(node.op, "AllocEmpty", "ARange", "Eye"):
             slots = node.inputs
         elif count > 1 and is_a(node.op, "Scan"):
             slots = node.inputs[:1]
-        for source in value_sources([slot for slot in slots if slot is not None]):
+        for source in nodes.value_sources([slot for slot in slots if slot is not None]):
             stored = isinstance(source, Constant) or hasattr(source, "get_value")
-            if stored and is_array(source) and is_discrete(source) and source.type.ndim <= 1:
+            if stored and is_array(source) and nodes.is_discrete(source) and source.type.ndim <= 1:
                 yield source
 
 
@@ -116,15 +110,15 @@ def _stored(variable: Variable) -> Array:
 class _Candidates:
     """Inputs that surely follow the runs, and groups of inputs that might."""
 
-    def __init__(self, structure: Structure, design: Collection[str], count: int, dim: Any) -> None:
-        self.keys = dict(structure.keys)
-        self.values = dict(structure.old_values)
+    def __init__(self, dag: DAG, design: Collection[str], count: int, dim: Any) -> None:
+        self.keys = dict(dag.keys)
+        self.values = dict(dag.old_values)
         self.users: dict[Hashable, str] = {}
         self.certain: list[RunInput] = []
         self.groups: list[list[RunInput]] = []
         self.of_priors: list[list[RunInput]] = []
-        for name in structure.data:
-            dims, shape = list(structure.dims.get(name, ())), structure.shapes[name]
+        for name in dag.data:
+            dims, shape = list(dag.dims.get(name, ())), dag.shapes[name]
             if dim is not None and dim in dims:
                 self.certain.append(RunInput(name, dims.index(dim)))
             elif (axis := _axis_of_length(shape, count)) is not None:
@@ -133,13 +127,13 @@ class _Candidates:
                     self.certain.append(RunInput(name, axis))
                 else:
                     self.groups.append([RunInput(name, axis)])
-        length = structure.model.dim_lengths.get(dim)
+        length = dag.model.dim_lengths.get(dim)
         if length is not None and length.owner is None:
             self.certain.append(self._register(length, str(dim), 0, True))
-        for name in structure.order:
-            found = self._constants_of(structure.graphs[name], name, count)
+        for name in dag.order:
+            found = self._constants_of(dag.graphs[name], name, count)
             # A prior's arguments and its shape change together or not at all.
-            together = name in structure.free
+            together = name in dag.free
             self.of_priors += [found] if together else []
             self.groups += [found] if together and found else [[item] for item in found]
 
@@ -163,23 +157,23 @@ class _Candidates:
 
 
 def find_runs(
-    structure: Structure, design: Collection[str], responses: Sequence[str], wanted: int | None
+    dag: DAG, design: Collection[str], responses: Sequence[str], wanted: int | None
 ) -> tuple[Runs, dict[Variable, Hashable]]:
     """The run layout, and the graph inputs that it sets."""
-    count, dim = _run_dimension(structure, design, responses)
-    candidates = _Candidates(structure, design, count, dim)
-    programs = structure.programs(candidates.keys)
-    measured = [name for name in responses if count in structure.shapes[name]]
+    count, dim = _run_dimension(dag, design, responses)
+    candidates = _Candidates(dag, design, count, dim)
+    programs = dag.programs(candidates.keys)
+    measured = [name for name in responses if count in dag.shapes[name]]
     # Observed values as long as the runs, with no dimension name, are most likely the same rows.
     alongside = [
         name
-        for name in structure.responses
+        for name in dag.responses
         if name not in responses
-        and structure.shapes[name][:1] == (count,)
+        and dag.shapes[name][:1] == (count,)
         and count > 1
-        and not any(structure.dims.get(name, ())[:1])
+        and not any(dag.dims.get(name, ())[:1])
     ]
-    assumed = [name for name in alongside if name not in structure.sources(responses)]
+    assumed = [name for name in alongside if name not in dag.sources(responses)]
     measured += assumed
 
     def attempt(groups: Sequence[list[RunInput]], n: int) -> dict[str, tuple[int, ...]] | None:
@@ -187,10 +181,10 @@ def find_runs(
         for item in candidates.certain + [item for group in groups for item in group]:
             values[item.key] = item.select(values[item.key], np.arange(n) % count)
         try:
-            shapes = structure.shapes_under(programs, values)
+            shapes = dag.shapes_under(programs, values)
         except (ValueError, IndexError, AssertionError):
             return None
-        follows = all(shapes[name] != structure.shapes[name] for name in measured)
+        follows = all(shapes[name] != dag.shapes[name] for name in measured)
         return shapes if follows else None
 
     for n in dict.fromkeys(n for n in (wanted, count + 1, 2 * count) if n and n != count):
@@ -211,57 +205,57 @@ def find_runs(
             if len(fewer) < len(groups) and attempt(fewer, n):
                 groups = fewer
         if count == 1:
-            groups = _with_single_rows(structure, candidates, groups, partial(attempt, n=n))
+            groups = _with_single_rows(dag, candidates, groups, partial(attempt, n=n))
         shapes = attempt(groups, n) or {}
         inputs = candidates.certain + [item for group in groups for item in group]
         axes = {
             name: int(np.argmax(np.not_equal(shapes[name], old)))
-            for name, old in structure.shapes.items()
+            for name, old in dag.shapes.items()
             if shapes[name] != old
         }
         resizable = True
         break
     else:
         inputs, resizable = candidates.certain, False
-        axes = _axes_by_name(structure, inputs, measured, count, dim)
+        axes = _axes_by_name(dag, inputs, measured, count, dim)
 
-    used = {item.key for item in inputs} - set(structure.data)
+    used = {item.key for item in inputs} - set(dag.data)
     constants = {key: candidates.values[key] for key in used}
-    keys = {v: key for v, key in candidates.keys.items() if v in structure.keys or key in used}
+    keys = {v: key for v, key in candidates.keys.items() if v in dag.keys or key in used}
     users = candidates.users
     return Runs(count, dim, tuple(inputs), axes, constants, users, resizable, tuple(assumed)), keys
 
 
 def _with_single_rows(
-    structure: Structure,
+    dag: DAG,
     candidates: _Candidates,
     groups: list[list[RunInput]],
     attempt: Callable[[list[list[RunInput]]], dict[str, tuple[int, ...]] | None],
 ) -> list[list[RunInput]]:
     """With one placeholder run, data and sizes of one would broadcast. They follow if they can."""
-    used, before = structure.sources(structure.responses), attempt(groups) or {}
+    used, before = dag.sources(dag.responses), attempt(groups) or {}
     for group in candidates.groups:
         name = group[0].key
-        is_data = name in used and not any(structure.dims.get(str(name), ()))
+        is_data = name in used and not any(dag.dims.get(str(name), ()))
         if group in groups or not (is_data or group[0].is_shape):
             continue
         after = attempt([*groups, group])
-        if after and all(after[variable] == before[variable] for variable in structure.order):
+        if after and all(after[variable] == before[variable] for variable in dag.order):
             groups = [*groups, group]
     return groups
 
 
 def _axes_by_name(
-    structure: Structure, inputs: list[RunInput], measured: list[str], count: int, dim: str | None
+    dag: DAG, inputs: list[RunInput], measured: list[str], count: int, dim: str | None
 ) -> dict[str, int]:
     """For a model that works at one number of runs only."""
     axes = {str(item.key): item.axis for item in inputs if not item.is_shape}
-    axes |= {name: structure.shapes[name].index(count) for name in measured}
-    for name in structure.free:
-        dims = list(structure.dims.get(name, ()))
+    axes |= {name: dag.shapes[name].index(count) for name in measured}
+    for name in dag.free:
+        dims = list(dag.dims.get(name, ()))
         if dim is not None and dim in dims:
             axes[name] = dims.index(dim)
-        elif count > 1 and count in structure.shapes[name] and not dims:
+        elif count > 1 and count in dag.shapes[name] and not dims:
             raise UnsupportedModelError(
                 f"{name!r} has {count} elements, as many as there are runs, and the model does not "
                 "show whether it has one for each run. Give it and the response `dims=`."

@@ -10,22 +10,8 @@ import xarray as xr
 
 from pymc_ace.arrays import Design
 from pymc_ace.estimate import Estimate
-from pymc_ace.results import summary
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """The run sheet, and what limits the order of its runs.
-
-    `inputs` names the columns of each design input. The first `fixed` runs stay where they are, and
-    the others may change places only with runs that have the same `blocks` entry.
-    """
-
-    table: pd.DataFrame
-    inputs: dict[str, tuple[str, ...]]
-    blocks: tuple[int, ...]
-    fixed: int = 0
-    order_matters: bool = False
+from pymc_ace.results import storage, summary
+from pymc_ace.tables.sheet import Sheet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,12 +91,38 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ace.load` reads. An older file is replaced only on success."""
-        from pymc_ace.results.storage import write
-
-        write(path, self)
+        storage.write(path, vars(self))
 
     def __repr__(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text(_lines(self), self._sheet)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(_lines(self), self._sheet)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _lines(result: Result) -> list[str]:
+    status = "converged" if result.converged else "not converged"
+    status = "interrupted" if result.interrupted else status
+    starts = int(result.trace["loss"].notnull().any("draw").sum())
+    lines = [f"Design of {_counted(len(result._sheet.table), 'run')}: {result.loss}"]
+    if np.isfinite(result.gain):
+        gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
+        lines.append(f"Gain over the median starting design: {gain}")
+    best = f"best of {_counted(starts, 'start')}" if starts > 1 else _counted(starts, "start")
+    lines += [f"Search: {status}, {best}", *(f"Warning: {text}" for text in result.warnings)]
+    return [summary.printable(line) for line in lines]
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a saved result, or the best design so far from a checkpoint. No model is needed.
+
+    Examples
+    --------
+    >>> result.save("design.nc")  # doctest: +SKIP
+    >>> ace.load("design.nc").to_dataframe()  # doctest: +SKIP
+    """
+    return Result(**storage.read(path)[0])

@@ -15,11 +15,12 @@ import xarray as xr
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimate import Estimate
-from pymc_ace.results.result import Result, Sheet
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.start import Start
+from pymc_ace.tables.sheet import Sheet
 
 FORMAT_VERSION = 1
+Fields = dict[str, Any]  # those of a `Result`
 _MARK = "pymc_ace_format"
 
 
@@ -53,13 +54,13 @@ def as_json(value: Any) -> str:
     return json.dumps(value, default=lambda array: array.tolist())  # NumPy's scalars too
 
 
-def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
-    arrays, sheet = _Arrays(), result._sheet
-    index, settings = sheet.table.index, result._prediction_points
+def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
+    arrays, sheet = _Arrays(), result["_sheet"]
+    index, settings = sheet.table.index, result["_prediction_points"]
     stacked = {name: np.stack([s[name] for s in settings]) for name in next(iter(settings), ())}
     header = {
-        "design": arrays.put_all("design", result.design),
-        "data": arrays.put_all("data", result.data),
+        "design": arrays.put_all("design", result["design"]),
+        "data": arrays.put_all("data", result["data"]),
         "prediction_points": arrays.put_all("points", stacked),
         "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
         "index": {"name": index.name, "labels": index.tolist()},
@@ -69,9 +70,9 @@ def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
             "fixed": sheet.fixed,
             "order_matters": sheet.order_matters,
         },
-        "loss": asdict(result.loss),
+        "loss": asdict(result["loss"]),
         **{
-            name: getattr(result, name)
+            name: result[name]
             for name in ("gain", "converged", "interrupted", "warnings", "settings")
         },
     }
@@ -90,10 +91,10 @@ def _encode(result: Result, checkpoint: Checkpoint | None) -> xr.Dataset:
             },
         }
     attributes = {_MARK: FORMAT_VERSION, "header": as_json(header)}
-    return xr.Dataset(arrays.variables | dict(result.trace.data_vars), attrs=attributes)
+    return xr.Dataset(arrays.variables | dict(result["trace"].data_vars), attrs=attributes)
 
 
-def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
+def _decode(dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None]:
     header = json.loads(dataset.attrs["header"])
 
     def arrays(keys: Mapping[str, str]) -> Design:
@@ -103,22 +104,22 @@ def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
     table = pd.DataFrame(arrays(header["columns"]), index=index)
     sheet, stacked = header["sheet"], arrays(header["prediction_points"])
     inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
-    result = Result(
-        design=arrays(header["design"]),
-        loss=Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),
-        trace=dataset[["loss"]].drop_attrs().drop_encoding(),
-        gain=header["gain"],
-        converged=header["converged"],
-        interrupted=header["interrupted"],
-        warnings=tuple(header["warnings"]),
-        data=arrays(header["data"]),
-        settings=header["settings"],
-        _sheet=Sheet(table, **sheet | {"inputs": inputs, "blocks": tuple(sheet["blocks"])}),
-        _prediction_points=tuple(
+    result = {
+        "design": arrays(header["design"]),
+        "loss": Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),
+        "trace": dataset[["loss"]].drop_attrs().drop_encoding(),
+        "gain": header["gain"],
+        "converged": header["converged"],
+        "interrupted": header["interrupted"],
+        "warnings": tuple(header["warnings"]),
+        "data": arrays(header["data"]),
+        "settings": header["settings"],
+        "_sheet": Sheet(table, **sheet | {"inputs": inputs, "blocks": tuple(sheet["blocks"])}),
+        "_prediction_points": tuple(
             dict(zip(stacked, values, strict=True))
             for values in zip(*stacked.values(), strict=True)
         ),
-    )
+    }
     if "checkpoint" not in header:
         return result, None
     saved = header["checkpoint"]
@@ -128,7 +129,7 @@ def _decode(dataset: xr.Dataset) -> tuple[Result, Checkpoint | None]:
         for start, x in zip(fields["starts"], dataset[saved["points"]].to_numpy(), strict=True)
     ]
     scouted = fields["scouted"] and dataset[fields["scouted"]].to_numpy()
-    search = Search(**fields | {"starts": starts, "scouted": scouted})
+    search = Search(scouted, starts, fields["due"], fields["notes"])
     return result, Checkpoint(search, saved["description"], dataset[saved["signature"]].to_numpy())
 
 
@@ -148,7 +149,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 def write(
-    path: str | os.PathLike[str], result: Result, checkpoint: Checkpoint | None = None
+    path: str | os.PathLike[str], result: Fields, checkpoint: Checkpoint | None = None
 ) -> None:
     target = check_writable(path)
     content = bytes(_encode(result, checkpoint).to_netcdf(engine="h5netcdf"))
@@ -165,7 +166,7 @@ def write(
         scratch.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Result, Checkpoint | None]:
+def read(path: str | os.PathLike[str]) -> tuple[Fields, Checkpoint | None]:
     source, name = Path(path).expanduser(), repr(str(path))
     with source.open("rb") as file:
         is_hdf5 = file.read(4) == b"\x89HDF"
@@ -189,14 +190,3 @@ def read(path: str | os.PathLike[str]) -> tuple[Result, Checkpoint | None]:
         return _decode(dataset)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise damaged from error
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a saved result, or the best design so far from a checkpoint. No model is needed.
-
-    Examples
-    --------
-    >>> result.save("design.nc")  # doctest: +SKIP
-    >>> ace.load("design.nc").to_dataframe()  # doctest: +SKIP
-    """
-    return read(path)[0]

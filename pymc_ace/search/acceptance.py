@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
-from pymc_ace.search.objective import Context, Sample
+from pymc_ace.search.objective import Objective
+from pymc_ace.search.problem import Sweep
 
 _SURE_BETTER, _SURE_WORSE = 0.98, 0.15
 
@@ -56,39 +57,39 @@ def probability_better(current: Array, proposed: Array, test: str, paired: bool)
 class Judge:
     """Decides on proposals with draws of its own, which the proposals have not been fitted to."""
 
-    def __init__(self, context: Context, sample: Sample) -> None:
-        self._context, self._sample = context, sample
-        self._batches: list[Sample] = []
+    def __init__(self, sweep: Sweep, objective: Objective) -> None:
+        self._sweep, self._objective = sweep, objective
+        self._batches: list[Objective] = []
         self._known: tuple[Array, float] | None = None
 
-    def _batch(self, index: int) -> Sample:
+    def _batch(self, index: int) -> Objective:
         if index >= 8:  # more would hold too much memory
-            return self._context.fresh_sample(0)
+            return self._sweep.fresh_objective(0)
         while len(self._batches) <= index:
-            self._batches.append(self._context.fresh_sample(0))
+            self._batches.append(self._sweep.fresh_objective(0))
         return self._batches[index]
 
     def accepts(self, x: Array, proposal: Array) -> bool:
-        if self._context.objective.exact:
+        if self._sweep.scheme.exact:
             return self._is_lower(x, proposal)
-        return self._context.rng.random() < self.probability(x, proposal)
+        return self._sweep.rng.random() < self.probability(x, proposal)
 
     def _is_lower(self, x: Array, proposal: Array) -> bool:
         if self._known is None or self._known[0] is not x:
-            self._known = (x, float(self._sample.losses(x).mean()))
-        value = float(self._sample.losses(proposal).mean())
+            self._known = (x, float(self._objective.losses(x).mean()))
+        value = float(self._objective.losses(proposal).mean())
         if value < self._known[1] - 1e-12 * abs(value):
             self._known = (proposal, value)
         return self._known[0] is proposal
 
     def probability(self, x: Array, proposal: Array) -> float:
-        method, probability = self._context.method, 0.0
+        method, probability = self._sweep.method, 0.0
         pairs: list[Array] = []
-        while not self._context.out_of_time():
+        while not self._sweep.out_of_time():
             if method.paired:
                 pairs.append(self._batch(len(pairs)).trial(x, np.stack([x, proposal])))
             else:
-                batches = (self._context.fresh_sample(0) for _ in range(2))
+                batches = (self._sweep.fresh_objective(0) for _ in range(2))
                 pairs.append(
                     np.stack([b.losses(d) for b, d in zip(batches, (x, proposal), strict=True)])
                 )

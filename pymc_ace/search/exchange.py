@@ -4,20 +4,24 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
-from pymc_ace.search.objective import Context, Sample
+from pymc_ace.search.objective import Objective
+from pymc_ace.search.problem import Sweep
 from pymc_ace.space.space import Space
 
 _MOST_REPLICATES_TRIED = 16
+_CHEAP = 0.005  # seconds for a coordinate, below which many more new settings are tried
 _CLUSTER_RADII = (0.05, 0.01, 0.001)  # as shares of each coordinate's range
 
 
-def _try_best(context: Context, sample: Sample, judge: Judge, x: Array, candidates: Array) -> Array:
+def _try_best(
+    sweep: Sweep, objective: Objective, judge: Judge, x: Array, candidates: Array
+) -> Array:
     changed = np.flatnonzero((candidates != x).any(0))
     candidates = candidates[(candidates != x).any(1)]
-    candidates = np.vstack([x, candidates[context.space.allows(candidates, changed)]])
+    candidates = np.vstack([x, candidates[sweep.space.allows(candidates, changed)]])
     if len(candidates) == 1:
         return x
-    best = int(context.means(sample, x, candidates).argmin())
+    best = int(sweep.means(objective, x, candidates).argmin())
     proposal = candidates[best]
     return proposal if best and judge.accepts(x, proposal) else x
 
@@ -28,16 +32,16 @@ def random_points(space: Space, rng: np.random.Generator, count: int) -> Array:
     return space.from_unit(np.where(space.is_discrete, u, np.clip(2 * u - 0.5, 0, 1)))
 
 
-def exchange_points(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
+def exchange_points(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
     """Offer each run the settings of the other runs, and some entirely new ones.
 
     A run keeps its block, its other data and its own bounds: only its design inputs change.
     """
-    space, rng = context.space, context.rng
-    count = 0 if space.rows.shape[1] < 2 else 96 if context.objective.cost < 0.005 else 12
+    space, rng = sweep.space, sweep.rng
+    count = 0 if space.rows.shape[1] < 2 else 96 if sweep.scheme.cost < _CHEAP else 12
     fresh = random_points(space, rng, count)
     for row in space.rows:
-        if context.out_of_time():
+        if sweep.out_of_time():
             break
         if not space.width[row].any():
             continue
@@ -47,17 +51,17 @@ def exchange_points(context: Context, sample: Sample, judge: Judge, x: Array) ->
         candidates[:, row] = np.where(space.width[row] > 0, settings, x[row])
         if space.mixtures:
             candidates[:, row] = space.nearest(candidates)[:, row]
-        x = _try_best(context, sample, judge, x, candidates)
+        x = _try_best(sweep, objective, judge, x, candidates)
     return x
 
 
-def trade(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
+def trade(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
     """Change two runs together: swap a setting, or spend in one what the other saves."""
-    space, rng = context.space, context.rng
+    space, rng = sweep.space, sweep.rng
     for column in space.rows.T:
         movable = np.array([i for i in column if space.width[i] > 0 and i not in space.mixture_of])
         for i in movable if len(movable) > 1 else ():
-            if context.out_of_time():
+            if sweep.out_of_time():
                 return x
             partners = rng.permutation(movable[movable != i])[:4]
             candidates = np.tile(x, (3, len(partners), 1))
@@ -72,7 +76,7 @@ def trade(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
                 amounts = np.r_[steps, x[j] - x[i]]
                 candidates[:, k, i] += amounts
                 candidates[:, k, j] -= amounts
-            x = _try_best(context, sample, judge, x, space.nearest(candidates.reshape(-1, len(x))))
+            x = _try_best(sweep, objective, judge, x, space.nearest(candidates.reshape(-1, len(x))))
     return x
 
 
@@ -95,7 +99,7 @@ def _clustered(space: Space, x: Array, radius: float) -> Array:
     return space.nearest(np.where(space.is_discrete, x, merged))
 
 
-def merge_clusters(space: Space, sample: Sample, x: Array, allowance: float) -> Array:
+def merge_clusters(space: Space, objective: Objective, x: Array, allowance: float) -> Array:
     """Make nearly equal runs into replicates, as widely as costs no more than `allowance`."""
     before = None
     for radius in _CLUSTER_RADII:
@@ -103,7 +107,7 @@ def merge_clusters(space: Space, sample: Sample, x: Array, allowance: float) -> 
         if np.array_equal(merged, x):
             break
         if space.is_feasible(merged):
-            before = sample.losses(x).mean() if before is None else before
-            if sample.losses(merged).mean() <= before + allowance:
+            before = objective.losses(x).mean() if before is None else before
+            if objective.losses(merged).mean() <= before + allowance:
                 return merged
     return x

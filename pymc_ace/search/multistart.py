@@ -5,20 +5,20 @@ Every decision depends on the seed and on completed rounds only, never on which 
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.search.controls import MOST_STARTS, Controls
 from pymc_ace.search.exchange import merge_clusters
 from pymc_ace.search.method import ACE
-from pymc_ace.search.objective import Context
-from pymc_ace.search.start import Problem, Start, improve
+from pymc_ace.search.problem import Problem, Sweep
+from pymc_ace.search.start import Start, improve
 from pymc_ace.search.workers import Workers
 
-MOST_STARTS = 10_000
 _FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
+_START_SECONDS = 0.15  # to draw a start's samples and polish it
 _FINALISTS = 2
 
 
@@ -32,54 +32,39 @@ class Search:
     scouted: Array | None = None
     starts: list[Start] = field(default_factory=list)
     due: list[int] = field(default_factory=list)
-    wave: int = 0
-    finished: bool = False
     notes: list[str] = field(default_factory=list)
 
     def ranked(self) -> list[Start]:
         return sorted((s for s in self.starts if s.trace), key=lambda s: (s.value, s.index))
 
 
-@dataclass(frozen=True)
-class Options:
-    """With a `deadline` and no number of `starts`, waves follow one another until it is reached."""
-
-    initial: Array | None = None
-    starts: int | None = None
-    deadline: float = np.inf
-    cores: int = 1
-    executor: Executor | None = None
-
-
 def scout(problem: Problem, x: Array, deadline: float) -> Array:
     """A quickly improved design, which shows how informative the good ones will be."""
-    if not problem.objective.needs_tuning:
+    if not problem.loss.needs_pilot:
         return x
     quick = ACE(candidates=6, point_exchange=False, polish=False)
     rng = np.random.default_rng([problem.seed, 2**32])
-    moved = improve(Context(problem.objective, problem.space, quick, rng, deadline), x)
-    return x if problem.objective.invalidity(moved) else moved
+    moved = improve(Sweep(replace(problem, method=quick), rng, deadline), x)
+    return x if problem.invalidity(moved) else moved
 
 
-def _wave_size(problem: Problem, options: Options) -> int:
-    if options.starts:
-        return options.starts
-    each = problem.objective.cost * len(problem.space.free) + 0.15
-    seconds = min(_FIRST_ROUND_SECONDS, (options.deadline - time.time()) / 2)
-    return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.objective.exact else 3))
+def _wave_size(problem: Problem, controls: Controls) -> int:
+    if controls.starts:
+        return controls.starts
+    each = problem.scheme.cost * len(problem.space.free) + _START_SECONDS
+    seconds = min(_FIRST_ROUND_SECONDS, (controls.deadline - time.time()) / 2)
+    return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.scheme.exact else 3))
 
 
-def _new_wave(problem: Problem, search: Search, options: Options) -> None:
+def _new_wave(problem: Problem, search: Search, controls: Controls) -> None:
     leaders, first = search.ranked()[:_FINALISTS], len(search.starts)
-    always_guided = problem.objective.name == "importance"
-    for k in range(_wave_size(problem, options)):
-        start = Start(first + k, guided=always_guided or k % 2 == 0)
-        if first + k == 0 and options.initial is not None:
-            start = Start(0, options.initial)
+    for k in range(_wave_size(problem, controls)):
+        start = Start(first + k, guided=problem.scheme.favours_guide or k % 2 == 0)
+        if first + k == 0 and problem.initial is not None:
+            start = Start(0, problem.initial)
         elif leaders and k % 4:
             start = Start(first + k, leaders[k % 4 // 3 % len(leaders)].x, perturbed=True)
         search.starts.append(start)
-    search.wave += 1
 
 
 def _next_round(problem: Problem, search: Search) -> None:
@@ -92,7 +77,7 @@ def _next_round(problem: Problem, search: Search) -> None:
         # Starts that tie with the leader have most likely found the same design.
         margin = (method.tolerance or 0) * problem.scale(live[0].value)
         if (
-            not problem.objective.exact
+            not problem.scheme.exact
             and live[min(keep, len(live)) - 1].value < live[0].value + 3 * margin
         ):
             keep = _FINALISTS
@@ -111,16 +96,16 @@ def _next_round(problem: Problem, search: Search) -> None:
 
 
 def run_search(
-    problem: Problem, search: Search, options: Options, report: Callable[[Search], None]
+    problem: Problem, search: Search, controls: Controls, report: Callable[[Search], None]
 ) -> None:
     """Advance `search` in place, so that all its progress outlives an interruption."""
-    workers = Workers(problem, options.cores, options.executor)
-    open_ended = np.isfinite(options.deadline) and not options.starts
+    workers = Workers(problem, controls.cores, controls.executor)
+    open_ended = np.isfinite(controls.deadline) and not controls.starts
     try:
-        while time.time() < options.deadline:
+        while time.time() < controls.deadline:
             if search.due:
                 for start in workers.advance(
-                    [search.starts[i] for i in search.due], options.deadline
+                    [search.starts[i] for i in search.due], controls.deadline
                 ):
                     stepped = start.failure or start.trace != search.starts[start.index].trace
                     search.starts[start.index] = start
@@ -132,16 +117,15 @@ def run_search(
             elif not search.starts or (
                 open_ended and search.ranked() and len(search.starts) < MOST_STARTS
             ):
-                _new_wave(problem, search, options)
+                _new_wave(problem, search, controls)
             else:
-                search.finished = True
                 break
     finally:
         workers.close()
         search.notes += workers.notes
 
 
-def choose(problem: Problem, search: Search, options: Options, hurry: bool) -> tuple[Array, bool]:
+def choose(problem: Problem, search: Search, hurry: bool) -> tuple[Array, bool]:
     """The best design, on a larger sample than any start has seen, and whether it had converged."""
     ranked = search.ranked()
     if not ranked:
@@ -150,13 +134,13 @@ def choose(problem: Problem, search: Search, options: Options, hurry: bool) -> t
     finalists = {start.index: start for start in ranked[:1] + refined}.values()
     designs = [(s.x, s.converged) for s in finalists if s.x is not None]
     if hurry:
-        sample, (x, converged) = problem.monitor, designs[0]
+        objective, (x, converged) = problem.monitor, designs[0]
     else:
-        if options.initial is not None:
-            designs.append((options.initial, designs[0][1]))
-        sample = problem.objective.sample(problem.seed + 2, 2)
-        values = [sample.losses(x).mean() if len(designs) > 1 else 0 for x, _ in designs]
+        if problem.initial is not None:
+            designs.append((problem.initial, designs[0][1]))
+        objective = problem.objective(problem.seed + 2, 2)
+        values = [objective.losses(x).mean() if len(designs) > 1 else 0 for x, _ in designs]
         x, converged = designs[int(np.argmin(values))]
     if problem.method.point_exchange:
-        x = merge_clusters(problem.space, sample, x, 1e-4 * problem.scale(ranked[0].value))
+        x = merge_clusters(problem.space, objective, x, 1e-4 * problem.scale(ranked[0].value))
     return x, converged

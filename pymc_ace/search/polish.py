@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
-from pymc_ace.search.objective import Context, Sample
+from pymc_ace.search.objective import Objective
+from pymc_ace.search.problem import Sweep
 from pymc_ace.space.feasible import continuous, minimise_within, project
 from pymc_ace.space.space import Space
 
@@ -23,12 +24,12 @@ def _towards(space: Space, x: Array, target: Array) -> Array:
     return x
 
 
-def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Array:
-    space = context.space
-    start, slope = sample.gradient(x, free)
+def _quasi_newton(sweep: Sweep, objective: Objective, x: Array, free: Array) -> Array:
+    space = sweep.space
+    start, slope = objective.gradient(x, free)
     if not np.isfinite(start) or not slope.any():
         return x
-    size = 1.0 if context.objective.is_logarithmic else abs(start) or 1.0
+    size = 1.0 if sweep.problem.loss.is_logarithmic else abs(start) or 1.0
     steepest = np.abs(slope * space.width[free]).max()
     # SLSQP's first step is as long as the gradient, so that is scaled to be modest.
     unit = 10 * steepest if space.constraints or space.mixtures else size
@@ -36,7 +37,7 @@ def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Ar
 
     def function(point: Array) -> tuple[float, Array]:
         value, gradient = (
-            (start, slope) if np.array_equal(point, x) else sample.gradient(point, free)
+            (start, slope) if np.array_equal(point, x) else objective.gradient(point, free)
         )
         if not np.isfinite(value):
             return 1e4 * steepest / unit, gradient
@@ -45,31 +46,31 @@ def _quasi_newton(context: Context, sample: Sample, x: Array, free: Array) -> Ar
         return (value - start) / unit, gradient / unit
 
     # Beyond a sample's own precision, descent only fits its noise.
-    precision = 1e-12 if context.objective.noiseless else 4e-5 if context.level else 2e-4
+    precision = 1e-12 if sweep.scheme.noiseless else 4e-5 if sweep.level else 2e-4
     end = minimise_within(
         space,
         x,
         function,
-        _ITERATIONS * (1 + 2 * context.objective.noiseless),
+        _ITERATIONS * (1 + 2 * sweep.scheme.noiseless),
         precision * size / unit,
-        context.out_of_time,
+        sweep.out_of_time,
     )
     end = _towards(space, x, end)
-    lower = np.array_equal(end, best[1]) or sample.losses(end).mean() < best[0]
+    lower = np.array_equal(end, best[1]) or objective.losses(end).mean() < best[0]
     return end if lower else np.asarray(best[1])
 
 
-def _stochastic(context: Context, x: Array, free: Array) -> Array:
+def _stochastic(sweep: Sweep, x: Array, free: Array) -> Array:
     """Fresh draws at each step; a step length for each coordinate; the second half averaged."""
-    space, count = context.space, _ITERATIONS * 2**context.level * 3 // 4
+    space, count = sweep.space, _ITERATIONS * 2**sweep.level * 3 // 4
     width = space.width[free]
     steps, trend, power = np.full(len(free), _FIRST_STEP), np.zeros(len(free)), np.zeros(len(free))
     point = x
     path: list[Array] = []
     for k in range(1, count + 1):
-        if context.out_of_time():
+        if sweep.out_of_time():
             break
-        value, gradient = context.fresh_sample(0).gradient(point, free)
+        value, gradient = sweep.fresh_objective(0).gradient(point, free)
         if not np.isfinite(value):
             point, steps = path[-2] if len(path) > 1 else x, steps / 2
             continue
@@ -99,18 +100,15 @@ def _stochastic(context: Context, x: Array, free: Array) -> Array:
     return average if space.is_feasible(average) else point
 
 
-def polish(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
-    objective, space, free = context.objective, context.space, continuous(context.space)
-    if (
-        not (context.method.polish and objective.differentiable and len(free))
-        or context.out_of_time()
-    ):
+def polish(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
+    scheme, space, free = sweep.scheme, sweep.space, continuous(sweep.space)
+    if not (sweep.method.polish and scheme.step and len(free)) or sweep.out_of_time():
         return x
-    if objective.exact:
-        return _quasi_newton(context, context.fresh_sample(2) if context.level else sample, x, free)
-    if objective.smooth and (space.constraints or space.mixtures):
-        polished = _quasi_newton(context, context.fresh_sample(1), x, free)
+    if scheme.exact:
+        return _quasi_newton(sweep, sweep.fresh_objective(2) if sweep.level else objective, x, free)
+    if scheme.smooth and (space.constraints or space.mixtures):
+        polished = _quasi_newton(sweep, sweep.fresh_objective(1), x, free)
     else:
-        polished = _stochastic(context, x, free)
+        polished = _stochastic(sweep, x, free)
     # With no time for a test, the monitor still undoes a polish that did harm.
-    return polished if context.out_of_time() or judge.accepts(x, polished) else x
+    return polished if sweep.out_of_time() or judge.accepts(x, polished) else x

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.exchange import exchange_points, random_points, trade
-from pymc_ace.search.method import ACE
-from pymc_ace.search.objective import Context, Objective, Sample
 from pymc_ace.search.polish import polish
-from pymc_ace.search.sweep import sweep
+from pymc_ace.search.problem import Problem, Sweep
+from pymc_ace.search.sweep import exchange_coordinates
 from pymc_ace.space.feasible import descend, make_feasible
 from pymc_ace.space.space import Space
 
@@ -43,27 +41,6 @@ class Start:
         return self.trace[-1] if self.trace else np.inf
 
 
-@dataclass(frozen=True)
-class Problem:
-    """`fallback` is a feasible, valid design. All starts are monitored on the same sample."""
-
-    objective: Objective
-    space: Space
-    method: ACE
-    seed: int
-    fallback: Array
-
-    @cached_property
-    def monitor(self) -> Sample:
-        return self.objective.sample(self.seed + 1, 1)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "monitor"}
-
-    def scale(self, value: float) -> float:
-        return 1.0 if self.objective.is_logarithmic else abs(value)
-
-
 def usable(
     invalidity: Callable[[Array], float], space: Space, x: Array, rng: np.random.Generator
 ) -> Array | None:
@@ -87,16 +64,16 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     return space.nearest(np.where(chosen, fresh, x))
 
 
-def improve(context: Context, x: Array) -> Array:
+def improve(sweep: Sweep, x: Array) -> Array:
     """A sweep, point exchange and polish, all on fresh draws."""
-    sample = context.fresh_sample(context.level if context.objective.exact else 0)
-    judge = Judge(context, sample)
-    x = sweep(context, sample, judge, x)
-    if context.method.point_exchange:
-        x = exchange_points(context, sample, judge, x)
-    if context.space.constraints:
-        x = trade(context, sample, judge, x)
-    return polish(context, sample, judge, x)
+    objective = sweep.fresh_objective(sweep.level if sweep.scheme.exact else 0)
+    judge = Judge(sweep, objective)
+    x = exchange_coordinates(sweep, objective, judge, x)
+    if sweep.method.point_exchange:
+        x = exchange_points(sweep, objective, judge, x)
+    if sweep.space.constraints:
+        x = trade(sweep, objective, judge, x)
+    return polish(sweep, objective, judge, x)
 
 
 def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
@@ -105,36 +82,36 @@ def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> A
         x = space.random(rng)
     elif start.perturbed:
         x = _perturbed(space, x, rng)
-    found = usable(problem.objective.invalidity, space, x, rng)
+    found = usable(problem.invalidity, space, x, rng)
     return problem.fallback if found is None else found
 
 
-def _move(context: Context, start: Start, x: Array) -> tuple[Array, bool | None]:
+def _move(sweep: Sweep, start: Start, x: Array) -> tuple[Array, bool | None]:
     """The next design, and whether the start is done at its level, where that is clear already."""
-    objective, space, method = context.objective, context.space, context.method
-    guide = objective.guide() if start.guided else None
+    scheme, space, method = sweep.scheme, sweep.space, sweep.method
+    guide = sweep.problem.guided() if start.guided else None
     # Where sweeps on the loss itself would be slow, the guide's stand in until the refinement.
-    dear = method.early_stopping and objective.cost * len(space.free) > _DEAR_SWEEP
+    dear = method.early_stopping and scheme.cost * len(space.free) > _DEAR_SWEEP
     if guide is not None:
         for _ in range(_GUIDED_SWEEPS):
-            x = improve(replace(context, objective=guide), x)
+            x = improve(replace(sweep, problem=guide), x)
         return x, dear and method.polish
-    polishes = method.polish and objective.differentiable
+    polishes = method.polish and scheme.step > 0
     if start.level and polishes and (dear or not space.is_discrete.any()):
-        sample = context.fresh_sample(0)
-        return polish(context, sample, Judge(context, sample), x), True
-    return improve(context, x), None
+        objective = sweep.fresh_objective(0)
+        return polish(sweep, objective, Judge(sweep, objective), x), True
+    return improve(sweep, x), None
 
 
 def step(problem: Problem, start: Start, deadline: float) -> Start:
-    objective, tolerance = problem.objective, problem.method.tolerance
+    scheme, tolerance = problem.scheme, problem.method.tolerance
     rng = np.random.default_rng([problem.seed, start.index, len(start.trace)])
-    context = Context(objective, problem.space, problem.method, rng, deadline, start.level)
-    if context.out_of_time():
+    sweep = Sweep(problem, rng, deadline, start.level)
+    if sweep.out_of_time():
         return start
     x = start.x if start.trace and start.x is not None else _first_design(problem, start, rng)
     before = problem.monitor.losses(x)
-    moved, converged = _move(context, start, x)
+    moved, converged = _move(sweep, start, x)
     after = before if moved is x else problem.monitor.losses(moved)
 
     if tolerance is not None:
@@ -143,7 +120,7 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
         if converged is None:
             converged = bool(gain.mean() <= max(wanted / 4**start.level, noise))
         # A refinement has seen more draws than the monitor has, so only clear harm undoes it.
-        doubt = 2 * noise + wanted if start.level else 0 if objective.exact else 2 * noise
+        doubt = 2 * noise + wanted if start.level else 0 if scheme.exact else 2 * noise
         if gain.mean() < -doubt or np.isinf(after.mean()) > np.isinf(before.mean()):
             moved, after = x, before
     return replace(
@@ -151,6 +128,6 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
         x=moved,
         trace=(*(start.trace or (float(before.mean()),)), float(after.mean())),
         guided=False,
-        converged=bool(converged) and tolerance is not None and not context.out_of_time(),
-        saw_invalid=start.saw_invalid or context.saw_invalid,
+        converged=bool(converged) and tolerance is not None and not sweep.out_of_time(),
+        saw_invalid=start.saw_invalid or sweep.saw_invalid,
     )

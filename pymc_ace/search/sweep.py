@@ -5,7 +5,8 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.emulator import fit_emulator
-from pymc_ace.search.objective import Context, Sample
+from pymc_ace.search.objective import Objective
+from pymc_ace.search.problem import Sweep
 from pymc_ace.space.space import Space
 
 _FINE_GRID = np.linspace(0, 1, 257)
@@ -31,9 +32,9 @@ def _feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> 
     return values[inside], good
 
 
-def line_values(context: Context, x: Array, coordinate: int) -> Array:
+def line_values(sweep: Sweep, x: Array, coordinate: int) -> Array:
     """The current value, both ends, a stratified spread, and two points close by."""
-    space, rng, count = context.space, context.rng, context.method.candidates
+    space, rng, count = sweep.space, sweep.rng, sweep.method.candidates
     lower, width, here = space.lower[coordinate], space.width[coordinate], x[coordinate]
     if space.is_discrete[coordinate]:
         levels = space.levels[coordinate]
@@ -59,15 +60,15 @@ def line_values(context: Context, x: Array, coordinate: int) -> Array:
     return np.r_[thinned, edges, np.intersect1d(near, values)]
 
 
-def _propose(context: Context, sample: Sample, x: Array, coordinate: int) -> Array | None:
-    space = context.space
-    others = np.setdiff1d(line_values(context, x, coordinate), x[coordinate])
+def _propose(sweep: Sweep, objective: Objective, x: Array, coordinate: int) -> Array | None:
+    space = sweep.space
+    others = np.setdiff1d(line_values(sweep, x, coordinate), x[coordinate])
     if not len(others):
         return None
     values = np.r_[x[coordinate], others]
     candidates = space.moved(x, coordinate, values)
     candidates[0] = x
-    losses = context.means(sample, x, candidates)
+    losses = sweep.means(objective, x, candidates)
     best, finite = int(losses.argmin()), np.isfinite(losses)
     fallback = candidates[best] if best else None
     if space.is_discrete[coordinate] or finite.sum() < 4:
@@ -82,19 +83,19 @@ def _propose(context: Context, sample: Sample, x: Array, coordinate: int) -> Arr
     [emulated] = space.moved(x, coordinate, lowest)
     if not space.is_feasible(emulated):
         return fallback
-    if not context.method.early_stopping:
+    if not sweep.method.early_stopping:
         return None if lowest == x[coordinate] else emulated
     if np.abs(lowest - values[best]) < 0.004 * space.width[coordinate]:
         return fallback
-    before, after = context.means(sample, x, np.stack([x, emulated]))
+    before, after = sweep.means(objective, x, np.stack([x, emulated]))
     return emulated if after - before < losses[best] - losses[0] else fallback
 
 
-def sweep(context: Context, sample: Sample, judge: Judge, x: Array) -> Array:
-    for coordinate in context.space.free:
-        if context.out_of_time():
+def exchange_coordinates(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
+    for coordinate in sweep.space.free:
+        if sweep.out_of_time():
             break
-        proposal = _propose(context, sample, x, coordinate)
+        proposal = _propose(sweep, objective, x, coordinate)
         if proposal is not None and judge.accepts(x, proposal):
             x = proposal
     return x

@@ -21,7 +21,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_ace.arrays import keep_freed_memory
-from pymc_ace.search.start import Problem, Start, step
+from pymc_ace.search.problem import Problem
+from pymc_ace.search.start import Start, step
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
@@ -135,9 +136,9 @@ class Workers:
             return self._executor.submit(_remote_step, self._payload, start, deadline)
         if self._pool is None:
             problem = self._problem if _START_METHOD == "fork" else _pickled(self._problem)
-            context = multiprocessing.get_context(_START_METHOD)
+            sweep = multiprocessing.get_context(_START_METHOD)
             self._pool = futures.ProcessPoolExecutor(
-                self._cores, context, _begin_worker, (problem, os.getpid())
+                self._cores, sweep, _begin_worker, (problem, os.getpid())
             )
         with warnings.catch_warnings(), _script_hidden():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)

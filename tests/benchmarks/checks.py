@@ -67,20 +67,16 @@ def follow_up(folder):
 
 
 def _sweep_seconds(n_runs, method):
-    from pymc_ace.api.setup import set_up
-    from pymc_ace.losses.base import Sizes
-    from pymc_ace.losses.objective import ModelObjective
-    from pymc_ace.search.objective import Context
+
+    from pymc_ace.api.specification import specify
+    from pymc_ace.search.problem import Sweep
     from pymc_ace.search.start import improve
     from pymc_ace.search.workers import single_blas_thread
 
-    setup = set_up(**logistic(n_runs))
-    sizes = Sizes(method.estimator, method.draws, method.inner_draws)
-    plan = setup.loss.plan(setup.space.unpack(setup.feasible), sizes, 0)
-    objective = ModelObjective(setup.loss, setup.space, sizes, plan)
-    context = Context(objective, setup.space, method, np.random.default_rng(0))
+    problem = specify(**logistic(n_runs)).problem(method)
+    sweep = Sweep(problem.tuned(problem.fallback), np.random.default_rng(0))
     with single_blas_thread():
-        return timed(improve, context, setup.feasible)[1]
+        return timed(improve, sweep, problem.fallback)[1]
 
 
 def growth(folder):

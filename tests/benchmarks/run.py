@@ -1,4 +1,4 @@
-"""Scores, times and memory of default searches, beside a plain NumPy baseline.
+"""Scores, times and memory of default searches, beside the published designs.
 
     python tests/benchmarks/run.py [NAME ...] [--seeds 5] [--designs FOLDER]
 
@@ -28,19 +28,27 @@ def peak_megabytes():
 
 
 def search(name, seeds, folder):
-    from problems import PROBLEMS
+    from problems import PROBLEMS, PUBLISHED
 
     import pymc_ace as ace
 
-    scores, times = [], []
+    designs, times = {}, []
     for seed in range(1, int(seeds) + 1):
         arguments, began = PROBLEMS[name](), time.perf_counter()
         result = ace.optimize(**arguments, random_seed=seed, progressbar=False)
         times.append(time.perf_counter() - began)
-        scores.append(result.loss.value)
+        designs[seed] = result
         if folder:
             result.to_dataframe().to_csv(Path(folder, f"{name}-{seed}.csv"), index=False)
-    return {"scores": scores, "times": times, "peak": peak_megabytes()}
+    peak, published = (
+        peak_megabytes(),
+        {"published": {"x": PUBLISHED[name]}} if name in PUBLISHED else {},
+    )
+    scores = ace.compare(
+        designs | published, arguments["loss"], model=arguments["model"], random_seed=0
+    )["loss"]
+    theirs = scores.pop("published") if published else np.nan
+    return {"scores": scores.tolist(), "published": theirs, "times": times, "peak": peak}
 
 
 def in_own_process(cache, *arguments):
@@ -51,18 +59,15 @@ def in_own_process(cache, *arguments):
 
 
 def report_problem(name, seeds, folder):
-    from baseline import SWEEPS, seconds_per_sweep
-
     with tempfile.TemporaryDirectory() as cache:
         cold = in_own_process(cache, name, "1", "")
         warm = in_own_process(cache, name, str(seeds), folder)
-    seconds, sweep = np.median(warm["times"]), seconds_per_sweep(name)
+    seconds = np.median(warm["times"])
     extra = cold["times"][0] - warm["times"][0]
-    ratio = f"{sweep:6.0f} s {SWEEPS * sweep / seconds:6.0f}×" if sweep else ""
     print(
         f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
         f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{extra:+6.1f} s"
-        f"{max(cold['peak'], warm['peak']):6.0f} MB {ratio}",
+        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['published']:11.4f}",
         flush=True,
     )
 
@@ -95,7 +100,7 @@ def main():
         parser.error(f"unknown names: {sorted(unknown)}")
     if options.designs:
         Path(options.designs).mkdir(parents=True, exist_ok=True)
-    print(f"{'':21}   median    worst     warm  slowest     cold   extra   memory  baseline, ratio")
+    print(f"{'':21}   median    worst     warm  slowest     cold   extra   memory  published")
     for name in (name for name in names if name in PROBLEMS):
         report_problem(name, options.seeds, options.designs)
     with tempfile.TemporaryDirectory() as cache:

@@ -1,0 +1,112 @@
+"""Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.arguments import by_name
+from pymc_ace.arrays import Design
+from pymc_ace.errors import quoted
+from pymc_ace.losses.base import Loss
+from pymc_ace.losses.penalized import Penalized, as_loss
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.design_model import DesignModel, check_run_count
+from pymc_ace.model.priors.posterior import opened
+from pymc_ace.results.result import Result
+from pymc_ace.tables.headers import cleaned, inputs_in
+from pymc_ace.tables.read import read_inputs, read_points, require_block_columns, require_columns
+
+
+def as_mapping(design: Any, role: str) -> dict[str, Any]:
+    mapping = by_name(design.design if isinstance(design, Result) else design, role)
+    if not mapping:
+        raise ValueError(f"There are no inputs in {role}. Map pm.Data names to their values.")
+    return mapping
+
+
+def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
+    if both := [name for name in names if name in data]:
+        raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
+
+
+class DesignReader:
+    """Reads designs for one model, compiling it once for each set of inputs."""
+
+    def __init__(self, model: Any, data: Any, posterior: Any, about: Collection[str]) -> None:
+        self._dag, self._posterior, self._about = (DAG(model), opened(posterior), about)
+        self._data = by_name(data, "`data`")
+        self._dag.check_data_names(self._data, "`data`")
+        self._models: dict[tuple[str, ...], DesignModel] = {}
+
+    def _names(self, given: Any, role: str) -> list[str]:
+        if isinstance(given, pd.DataFrame):
+            return inputs_in(given, self._dag, self._data)
+        names = list(as_mapping(given, role))
+        self._dag.check_data_names(names, role)
+        return [name for name in self._dag.data if name in names]
+
+    def read(self, given: Any, role: str, points: Sequence[Design] = ()) -> Binding:
+        """The model bound to the design's runs and data, with the design as its one example."""
+        given = cleaned(given, self._dag)
+        names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
+        if tuple(names) not in self._models:
+            self._models[tuple(names)] = DesignModel(
+                self._dag, names, self._posterior, about=self._about
+            )
+        model = self._models[tuple(names)]
+        data = (given.data if isinstance(given, Result) else {}) | self._data
+        if is_table:
+            # A table's own columns, such as its blocks, follow its rows in whatever order they are.
+            data = {name: values for name, values in data.items() if name not in names}
+            require_columns(model, names, data, role)
+        refuse_overlap(names, data, role)
+        arrays = (
+            read_inputs(given, model, names, data, role) if is_table else as_mapping(given, role)
+        )
+        n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
+        scalars = [] if n_runs else [name for name in names if name in model.runs.axes]
+        n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
+        remarks = [
+            f"{name!r} in {role} is one number, so it was taken for each of {n_runs} runs. For a "
+            f"single run, pass a list: [{arrays[name]}]."
+            for name in scalars[:1]
+            if n_runs > 1
+        ]
+        check_run_count(n_runs)
+        design = model.inputs.checked(arrays, n_runs, role)
+        for name in (name for name in names if name in self._data):
+            if np.ndim(self._data[name]) == 0 and (design[name] != self._data[name]).any():
+                raise ValueError(
+                    f"`data` sets {name!r} to {self._data[name]}, but its column in {role} holds "
+                    "other values. Keep it in one of them."
+                )
+        read = Binding(
+            model, n_runs, model.inputs.checked(data, n_runs, "`data`"), [design], points
+        )
+        read.remarks += remarks
+        if is_table:
+            require_block_columns(read, role)
+        return read
+
+
+def require_inputs(design: dict[str, Any], model: DesignModel, role: str) -> None:
+    if set(design) != set(model.design_names):
+        raise ValueError(
+            f"{role} must give exactly the inputs in `space`, {quoted(model.design_names)}; it "
+            f"has {quoted(design)}."
+        )
+
+
+def prepared_loss(loss: Any, model: DesignModel, data: dict[str, Any]) -> Loss:
+    """The loss object, with its `at` as a dict."""
+    prepared: Any = as_loss(loss)
+    if isinstance(prepared, Penalized):
+        return replace(prepared, loss=prepared_loss(prepared.loss, model, data))
+    at = getattr(prepared, "at", None)
+    if isinstance(at, pd.DataFrame):
+        return replace(prepared, at=read_points(at, model, data))
+    return prepared if at is None else replace(prepared, at=as_mapping(at, "`at`"))

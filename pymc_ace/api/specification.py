@@ -1,0 +1,160 @@
+"""Turn `optimize`'s description of a problem into a space and a loss that is bound to the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.api.designs import as_mapping, prepared_loss, refuse_overlap, require_inputs
+from pymc_ace.api.driver import INVALID_REGION, Describe
+from pymc_ace.api.fixed import leading_entries
+from pymc_ace.arguments import by_name
+from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import quoted
+from pymc_ace.losses.base import ModelLoss, bind
+from pymc_ace.losses.penalized import as_loss
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.design_model import DesignModel, check_run_count
+from pymc_ace.search.method import ACE
+from pymc_ace.search.problem import Problem, scheme_for
+from pymc_ace.search.start import usable
+from pymc_ace.space.feasible import checked_start, first_feasible
+from pymc_ace.space.parse import Layout
+from pymc_ace.space.space import Space
+from pymc_ace.tables.headers import cleaned
+from pymc_ace.tables.read import read_start
+from pymc_ace.tables.write import sheet_maker
+
+_PREDICTION_POINTS = 128
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments that say what is to be designed, read and checked."""
+
+    binding: Binding
+    space: Space
+    loss: ModelLoss
+    has_start: bool
+    fixed_runs: int
+    feasible: Array
+
+    def design(self, x: Array) -> Design:
+        """Whole-number levels keep an integer placeholder's type, which `pm.set_data` needs."""
+        design = self.space.unpack(x)
+        for name, index in self.space.indices.items():
+            stepped = self.space.is_discrete[index] | (self.space.width[index] == 0)
+            declared = self.binding.dag.old_value(name).dtype.kind in "iub"
+            if declared and stepped.all() and not (design[name] % 1).any():
+                design[name] = design[name].astype(self.binding.dag.data[name].dtype)
+        return design
+
+    def _valid_design(self) -> Array:
+        space, rng = self.space, np.random.default_rng(0)
+        for x in (self.feasible, space.random(rng)):
+            valid = usable(lambda c: self.loss.invalidity(space.unpack(c)), space, x, rng)
+            if valid is not None:
+                return valid
+        detail = (
+            "For over 0.25% of the prior draws, a rate overflows or a parameter is out of range."
+        )
+        try:
+            self.loss.check_valid(space.unpack(self.feasible))
+        except ValueError as error:
+            detail = f"For example: {error}"
+        raise ValueError(
+            f"No design was found at which the model is valid. {detail} Check the bounds and the "
+            "priors."
+        )
+
+    def problem(self, method: ACE) -> Problem:
+        """On the guide if there is one, until a scouted design shows which scheme suits."""
+        fallback, loss = self._valid_design(), self.loss
+        design, initial = self.space.unpack(fallback), fallback if self.has_start else None
+        loss.cost(design)  # a faulty cost function fails here, before the search
+        scheme = (method.guide and loss.guide()) or scheme_for(loss, method, design, 0)
+        return Problem(loss, self.space, scheme, method, fallback, initial)
+
+    def _forgotten_inputs(self) -> list[str]:
+        binding, inputs = self.binding, self.binding.model.inputs
+        given = {*self.space.layouts, *binding.data, *inputs.indices}
+        return [
+            f"{name!r} is in neither `space` nor `data`, so it was held at its placeholder, 0 in "
+            "every run. Add it to `space` to design it, or to `data` to confirm its values."
+            for name in inputs.needed
+            if name in binding.model.runs.axes
+            and name not in given
+            and not binding.base.values[name].any()
+        ]
+
+    def describer(self, problem: Problem) -> Describe:
+        binding, moved = self.binding, problem.fallback is not self.feasible
+        sheet = sheet_maker(binding, self.loss.experiment, self.fixed_runs)
+        fixed = {
+            "data": binding.data,
+            "_prediction_points": tuple(binding.default_points) * binding.used_default_points,
+            "follow_up": binding.model.posterior is not None,
+            "warnings": self.space.notes + self._forgotten_inputs() + [INVALID_REGION] * moved,
+        }
+        return lambda x: fixed | {"design": self.design(x), "_sheet": sheet(self.design(x))}
+
+
+def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
+    layout = Layout(model.inputs.shape(name, n_runs), model.runs.axes.get(name))
+    columns = model.dag.labels(name, layout.column_axis) if len(layout.shape) == 2 else None
+    return Layout(layout.shape, layout.run_axis, columns)
+
+
+def specify(
+    space: Any,
+    loss: Any,
+    *,
+    n_runs: int | None = None,
+    data: Any = None,
+    posterior: Any = None,
+    start: Any = None,
+    fixed: Any = None,
+    constraints: Any = (),
+    model: Any,
+) -> Specification:
+    dag, domains, others = (DAG(model), by_name(space, "`space`"), by_name(data, "`data`"))
+    if not domains:
+        raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
+    dag.check_data_names(domains, "`space`")
+    dag.check_data_names(others, "`data`")
+    refuse_overlap(domains, others, "`space`")
+    start, fixed = (cleaned(table, dag) for table in (start, fixed))
+    if n_runs is not None:
+        check_run_count(n_runs)
+    design_model = DesignModel(dag, list(domains), posterior, n_runs, as_loss(loss)._about)
+    inputs = design_model.inputs
+    first = None
+    if isinstance(start, pd.DataFrame):
+        first, n_runs = read_start(start, design_model, others), n_runs or len(start)
+    elif start is not None:
+        require_inputs(first := as_mapping(start, "`start`"), design_model, "`start`")
+    n_runs = int(n_runs or inputs.count_runs(first or {}, "`start`") or design_model.runs.count)
+    check_run_count(n_runs)
+    if first is not None:
+        first = inputs.checked(first, n_runs, "`start`")
+
+    region = Space(
+        domains, {name: _layout(design_model, name, n_runs) for name in domains}, constraints
+    )
+    rng = np.random.default_rng(0)
+    examples = [region.unpack(region.random(rng)) for _ in range(6)]
+    inputs.checked(examples[0], n_runs, "`space`")
+    points = region.space_filling(_PREDICTION_POINTS)
+    checked, fixed_runs = inputs.checked(others, n_runs, "`data`"), 0
+    if fixed is not None:
+        leading, fixed_runs = leading_entries(fixed, design_model, checked, n_runs, examples)
+        region.fix(leading)
+    if not len(region.free):
+        raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
+    binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
+    with np.errstate(all="ignore"):
+        bound = bind(prepared_loss(loss, design_model, others), binding)
+    feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
+    return Specification(binding, region, bound, first is not None, fixed_runs, feasible)

@@ -1,0 +1,1 @@
+"""The ways to work out simulated posteriors or information. `choice` picks one."""

@@ -1,0 +1,115 @@
+"""Losses as functions of a simulated posterior, given as weighted draws."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import Values
+from pymc_ace.model.priors.prior import Prior
+from pymc_ace.model.quantities import Quantities
+
+_CLASS_DRAWS = 2**16
+
+
+class Scorer(ABC):
+    """A loss that depends on the posterior through the means of some features.
+
+    Where estimators take None for a scorer, the loss is minus the information gained about all
+    that they integrate over.
+    """
+
+    quantities: Quantities
+
+    @property
+    def size(self) -> int:
+        """The number of quantities that are worked out for each draw."""
+        return 0
+
+    @abstractmethod
+    def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
+        """(features, draws). With `compress`, any equivalent smaller set for these draws."""
+
+    @abstractmethod
+    def loss(self, means: Array) -> Array:
+        """From posterior means (experiments, features)."""
+
+    @abstractmethod
+    def slope(self, means: Array) -> Array:
+        """The derivative of `loss` in each mean."""
+
+    @abstractmethod
+    def bend(self, means: Array) -> Array:
+        """Minus half the second derivative, through which noise in a mean biases the loss."""
+
+    def under(self, prior: Prior) -> "Scorer":
+        """The same loss for another prior."""
+        return self
+
+
+@dataclass(frozen=True)
+class Variance(Scorer):
+    """The posterior variance, summed over the `rows` of some quantities."""
+
+    quantities: Quantities
+    rows: Array
+    centre: Array
+
+    @property
+    def size(self) -> int:
+        return self.centre.size
+
+    def values(self, parameters: Values, draws: int) -> Array:
+        values = self.quantities(parameters, draws)
+        values = (values if self.rows.all() else values[self.rows]) - self.centre
+        return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+    def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
+        values = self.values(parameters, draws)
+        if compress and 4 < len(values) <= draws:
+            strengths, directions = np.linalg.eigh(values @ values.T)
+            values = directions[:, strengths >= 1e-8 * strengths[-1]].T @ values
+        return np.vstack([values, np.einsum("ij,ij->j", values, values)])
+
+    def loss(self, means: Array) -> Array:
+        return means[:, -1] - np.square(means[:, :-1]).sum(1)
+
+    def slope(self, means: Array) -> Array:
+        return np.column_stack([-2 * means[:, :-1], np.ones(len(means))])
+
+    def bend(self, means: Array) -> Array:
+        return np.r_[np.ones(means.shape[1] - 1), 0]
+
+
+@dataclass(frozen=True)
+class ClassInformation(Scorer):
+    """Minus the information gained about discrete quantities with few `classes` (one a column)."""
+
+    quantities: Quantities
+    classes: Array
+    prior: Array
+
+    @classmethod
+    def of(cls, quantities: Quantities, prior: Prior) -> "ClassInformation":
+        values = quantities(prior.sample(_CLASS_DRAWS), _CLASS_DRAWS)
+        classes, counts = np.unique(values, axis=1, return_counts=True)
+        return cls(quantities, classes, counts / _CLASS_DRAWS)
+
+    def under(self, prior: Prior) -> Scorer:
+        return self.of(self.quantities, prior)
+
+    def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
+        values = self.quantities(parameters, draws)
+        return (values[:, None, :] == self.classes[:, :, None]).all(0).astype(float)
+
+    def loss(self, means: Array) -> Array:
+        # The prior's entropy stands in for a term with that expectation.
+        return special.entr(means).sum(1) - special.entr(self.prior).sum()
+
+    def slope(self, means: Array) -> Array:
+        return -np.log(np.maximum(means, 1e-30))
+
+    def bend(self, means: Array) -> Array:
+        return 0.5 / np.maximum(means, 1e-30)

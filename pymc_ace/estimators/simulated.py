@@ -1,0 +1,142 @@
+"""A term of a loss, and the simulated experiments that estimate it."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.estimators.scorers import Scorer
+from pymc_ace.expected_loss import SMALL_STEP, Sample
+from pymc_ace.graph.draws import Values
+from pymc_ace.model.experiment import Experiment
+from pymc_ace.replicates import valid_mean
+
+_FEW_OUTCOMES = 6
+
+
+@dataclass(frozen=True)
+class Report:
+    """Each simulated experiment's loss, and two diagnostics of its inner weights.
+
+    The parameters that generated an experiment count among its inner draws. Their `share` of the
+    weight is on average one over the effective sample size. `gap` is what leaving them out would
+    add to the estimated gain; on average, the two estimates enclose the true gain.
+    """
+
+    losses: Array
+    share: Array
+    gap: Array
+
+    @classmethod
+    def from_share(cls, losses: Array, share: Array, inner: int) -> "Report":
+        return cls(losses, share, -np.log1p(-np.minimum(share, 1 - 1e-9)) - np.log1p(1 / inner))
+
+    @classmethod
+    def without_weights(cls, losses: Array) -> "Report":
+        return cls(losses, np.zeros(len(losses)), np.zeros(len(losses)))
+
+    @classmethod
+    def joined(cls, reports: Sequence["Report"]) -> "Report":
+        return cls(*map(np.concatenate, zip(*(vars(r).values() for r in reports), strict=True)))
+
+    def mean(self, values: Array) -> float:
+        """Over the experiments in which the model is valid."""
+        return float(np.nan_to_num(valid_mean(np.where(np.isfinite(self.losses), values, np.nan))))
+
+
+@dataclass(frozen=True)
+class InnerDraws:
+    """`average` turns features of the draws (features, count) into posterior means."""
+
+    values: Values
+    count: int
+    average: Callable[[Array], Array]
+
+
+class SimulatedSample(Sample):
+    """Simulated experiments: their true `parameters` and the `noise` of their responses."""
+
+    experiment: Experiment
+    parameters: Values
+    noise: Array
+
+    @abstractmethod
+    def report(self, design: Design) -> Report: ...
+
+    def posterior(self, design: Design) -> InnerDraws:
+        """Weighted draws for each experiment, apart from its true parameters, for a custom loss."""
+        raise NotImplementedError
+
+    def losses(self, design: Design) -> Array:
+        return self.report(design).losses
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One signed term of a loss: what an experiment teaches about the `free` rows of the noise.
+
+    The other rows keep their true values. Without a `scorer`, the term is minus the information
+    gained. `custom` puts a user's loss on the same simulated posteriors.
+    """
+
+    experiment: Experiment
+    free: Array
+    scorer: Scorer | None = None
+    sign: float = 1.0
+    custom: Callable[[SimulatedSample], SimulatedSample] | None = None
+
+    @classmethod
+    def whole(cls, experiment: Experiment, scorer: Scorer | None = None, sign: float = 1.0) -> Self:
+        return cls(experiment, np.arange(experiment.size), scorer, sign)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.free) == self.experiment.size
+
+    @property
+    def is_information(self) -> bool:
+        return self.scorer is None and self.custom is None
+
+    @property
+    def can_be_fitted(self) -> bool:
+        """Whether its posteriors have modes that derivatives can find."""
+        experiment = self.experiment
+        return "opaque" not in experiment.kinds and len(experiment.smooth_rows(self.free)) > 0
+
+    @property
+    def has_steps(self) -> bool:
+        return len(self.experiment.smooth_rows(self.free)) < len(self.free)
+
+    def tolerance(self, loss: float) -> float:
+        """The bound on the inner loop's bias that is accepted: nats, or a relative error."""
+        return max(0.03, 0.01 * abs(loss)) if self.is_information else 0.03
+
+
+def follows_the_design(experiment: Experiment) -> bool:
+    """Whether a derivative may move the simulated responses along with the design.
+
+    Otherwise they are held, and reweighted by their score, which suits responses that jump.
+    """
+    few = experiment.supports is not None and min(experiment.supports) <= _FEW_OUTCOMES
+    regular = all(
+        (r.is_plain or r.family == "multinomial" or _is_multivariate_normal(experiment, r.name))
+        and r.family not in ("bernoulli", "categorical")
+        for r in experiment.responses
+    )
+    return regular and experiment.has_common_noise and not few
+
+
+def _is_multivariate_normal(experiment: Experiment, name: str) -> bool:
+    requests = experiment.requests[name]
+    response = next(r for r in experiment.responses if r.name == name)
+    multivariate = response.cell_ndim < len(experiment.shapes[name])
+    return multivariate and all(effort.kind == "smooth" for effort in requests)
+
+
+def derivative_step(experiment: Experiment) -> float:
+    """Counts move in whole numbers, which a small step would miss."""
+    counts = any(response.is_discrete for response in experiment.responses)
+    return 0.01 if counts and follows_the_design(experiment) else SMALL_STEP

@@ -1,0 +1,165 @@
+"""A loss as a function of the design, and samples of it. It is all that a search sees."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.replicates import Effort, Replicates
+
+# The loss near a design, to first order, as one term for each unit.
+Linearisation = Callable[[Design], Array]
+
+SMALL_STEP = 1e-6  # of a coordinate's range: small enough for a one-sided difference
+
+
+class Candidates(NamedTuple):
+    """Versions of one run, laid out as runs of their own: the run's number for each, and inputs."""
+
+    runs: Array
+    design: Design
+
+
+class Sample(ABC):
+    """The loss as a function of the design, on one fixed set of random numbers."""
+
+    @abstractmethod
+    def losses(self, design: Design) -> Array:
+        """One loss for each draw; NaN where the model is invalid."""
+
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        """(candidates, draws): the losses, up to a constant, with each version of one run.
+
+        None means that there is no quicker way than `losses`.
+        """
+        return None
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        """The losses, and a function whose derivative at `design` is that of their mean."""
+        losses = self.losses(design)
+
+        def linear(moved: Design) -> Array:
+            same = all(np.array_equal(moved[name], design[name]) for name in design)
+            return (losses if same else self.losses(moved)).mean(keepdims=True)
+
+        return losses, linear
+
+
+@dataclass(frozen=True)
+class SignedSum(Sample):
+    terms: Sequence[tuple[float, Sample]]
+
+    def losses(self, design: Design) -> Array:
+        return np.sum([sign * term.losses(design) for sign, term in self.terms], axis=0)
+
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        parts = []
+        for sign, term in self.terms:
+            if (losses := term.run_losses(design, run, versions)) is None:
+                return None
+            parts.append(sign * losses)
+        return np.sum(parts, axis=0)
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        terms = [(sign, *term.linearise(design)) for sign, term in self.terms]
+
+        def linear(moved: Design) -> Array:
+            units = [sign * function(moved) for sign, _, function in terms]
+            same = len({len(unit) for unit in units}) == 1
+            return np.sum(units if same else [unit.sum(keepdims=True) for unit in units], axis=0)
+
+        return np.sum([sign * losses for sign, losses, _ in terms], axis=0), linear
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How a search samples a loss.
+
+    Attributes
+    ----------
+    sample
+        Makes a sample from a seed and a level. Each level is about four times as costly.
+    cost
+        Rough seconds for a sweep's work on one coordinate, by formula, so that it is repeatable.
+    by_run
+        Each run has a term of its own in `run_losses` and `linearise`.
+    exact
+        A sample is so precise that exchanges need no test.
+    smooth
+        The gradient is that of the sample's own loss, so that quasi-Newton steps apply.
+    step
+        For derivatives along the design, as a share of a coordinate's range. 0 if there are none.
+    noiseless
+        Every sample is the same.
+    favours_guide
+        The guide is close enough to this loss for every start to begin on it.
+    """
+
+    name: str
+    sample: Callable[[int, int], Sample]
+    cost: float
+    by_run: bool = False
+    exact: bool = False
+    smooth: bool = False
+    step: float = SMALL_STEP
+    noiseless: bool = False
+    favours_guide: bool = False
+
+
+@dataclass(kw_only=True)
+class ExpectedLoss(ABC):
+    """A loss that is ready to score designs. It holds array functions only, and can be pickled.
+
+    Differences measure progress if it `is_logarithmic`, and otherwise ratios. `doubts` make any
+    estimate of it unreliable, and `remarks` do not. If it `needs_pilot`, the right scheme depends
+    on how informative the design is.
+    """
+
+    name: str
+    unit: str = ""
+    is_logarithmic: bool = False
+    needs_pilot: bool = False
+    costs: list[Callable[[Design], float]] = field(default_factory=list)
+    doubts: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _replicates(self, design: Design, effort: Effort) -> Replicates:
+        """Estimate the loss, leaving out `costs`."""
+
+    @abstractmethod
+    def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
+        """For designs about as informative. The choices are `estimator`, `outer`, `inner`."""
+
+    @abstractmethod
+    def invalidity(self, design: Design) -> float:
+        """Zero where the loss is defined, and smaller the closer `design` is to that."""
+
+    @abstractmethod
+    def signature(self, design: Design) -> Array:
+        """A few losses on fixed draws, which tell a checkpoint's problem from another."""
+
+    def signature_moved(self, design: Design) -> bool:
+        """Whether checkpoints without a revision hold another signature for this same loss."""
+        return False
+
+    def guide(self) -> Scheme | None:
+        """A quick, smooth approximation that leads a search towards good designs."""
+        return None
+
+    def cost(self, design: Design) -> float:
+        return sum(cost(design) for cost in self.costs)
+
+    def replicates(self, design: Design, effort: Effort) -> Replicates:
+        cost = self.cost(design)
+        if not np.isfinite(cost):
+            raise ValueError(
+                f"The cost in ace.Penalized is {cost} at this design. It must be finite."
+            )
+        with np.errstate(all="ignore"):
+            found = self._replicates(design, effort)
+        doubts, remarks = self.doubts + found.doubts, found.remarks + self.remarks
+        return replace(found, values=found.values + cost, doubts=doubts, remarks=remarks)

@@ -1,0 +1,174 @@
+"""Samplers for PyTensor's random variables, as functions of standard normal noise."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_ace import arrays
+from pymc_ace.arrays import Array
+from pymc_ace.graph import quantiles
+from pymc_ace.graph.by_draw import exclusively, held_dtype
+from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
+from pymc_ace.graph.noise import UNIFORM_WIDTH, Kind, Noise
+
+Shape = tuple[int, ...]
+IMPROPER = ("flat", "half_flat")
+
+
+def _multivariate_normal(noise: Noise, shape: Shape, mean: Array, covariance: Array) -> Array:
+    z = noise.take((*shape, mean.shape[-2]), "smooth")
+    factor = arrays.cholesky(covariance, floor=1e-12 * arrays.diagonal(covariance))
+    return mean + arrays.matmul(factor, z[..., None, :])[..., 0, :]
+
+
+def _dirichlet(noise: Noise, shape: Shape, alpha: Array) -> Array:
+    parts = quantiles.gamma(noise.take((*shape, alpha.shape[-2]), "smooth"), alpha)
+    return parts / parts.sum(-2, keepdims=True)
+
+
+def _uniform(noise: Noise, shape: Shape, low: Array, high: Array) -> Array:
+    z = noise.take(shape, "smooth", is_uniform=True)
+    u = z / UNIFORM_WIDTH + 0.5 if noise.flat else special.ndtr(z)
+    return low + np.where(high >= low, high - low, np.nan) * u
+
+
+def _categorical(noise: Noise, shape: Shape, p: Array) -> Array:
+    u = special.ndtr(noise.take(shape, "stepped"))
+    return (np.cumsum(p[..., :-1, :], axis=-2) < u[..., None, :]).sum(-2)
+
+
+def _multinomial(noise: Noise, shape: Shape, n: Array, p: Array) -> Array:
+    z = noise.take((*shape, p.shape[-2] - 1), "stepped")
+    counts = []
+    for k in range(p.shape[-2] - 1):
+        share = p[..., k, :] / np.maximum(p[..., k:, :].sum(-2), 1e-300)
+        counts.append(quantiles.binomial(z[..., k, :], n, share))
+        n = n - counts[-1]
+    return np.stack(np.broadcast_arrays(*counts, n), axis=-2)
+
+
+def _beta_binomial(noise: Noise, shape: Shape, n: Array, a: Array, b: Array) -> Array:
+    p = quantiles.QUANTILES["beta"](noise.take(shape, "stepped"), a, b)
+    return quantiles.binomial(noise.take(shape, "stepped"), n, p)
+
+
+def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) -> Array:
+    """The density is piecewise linear, so each piece's distribution function is a quadratic."""
+    x, pdf, cdf = x.ravel(), pdf.ravel(), cdf.ravel()
+    u = special.ndtr(noise.take(shape, "smooth")) * cdf[-1]
+    piece = np.clip(np.searchsorted(cdf, u) - 1, 0, len(x) - 2)
+    mass, slope = u - cdf[piece], (np.diff(pdf) / np.diff(x))[piece]
+    root = np.sqrt(np.maximum(pdf[piece] ** 2 + 2 * slope * mass, 0))
+    return x[piece] + 2 * mass / np.maximum(pdf[piece] + root, 1e-300)
+
+
+def _conditional_autoregression(
+    noise: Noise, shape: Shape, mean: Array, links: Array, alpha: Array, tau: Array, _valid: Array
+) -> Array:
+    """As PyMC's log-density has it. PyMC's sampler gives the square of this covariance."""
+    size = links.shape[-2]
+    degrees = arrays.identity(size) * links.sum(-2, keepdims=True)
+    precision = tau[..., None, None, :] * (degrees - alpha[..., None, None, :] * links)
+    z = noise.take((*shape, size), "smooth")[..., None, :]
+    return mean + arrays.solve_upper(arrays.transpose(arrays.cholesky(precision)), z)[..., 0, :]
+
+
+_COMPOSED: dict[str, Callable[..., Array]] = {
+    "beta_binomial": _beta_binomial,
+    "car": _conditional_autoregression,
+    "categorical": _categorical,
+    "dirichlet": _dirichlet,
+    # An improper prior is refused before it is sampled, but its shape is still asked for.
+    **dict.fromkeys(IMPROPER, lambda noise, shape: np.ones((*shape, 1))),
+    "interpolated": _interpolated,
+    "uniform": _uniform,
+    "multinomial": _multinomial,
+    "multivariate_normal": _multivariate_normal,
+}
+
+
+def _by_quantile(
+    quantile: Callable[..., Array], kind: Kind, noise: Noise, shape: Shape, *parameters: Array
+) -> Array:
+    return quantile(noise.take(shape, kind), *parameters)
+
+
+def _by_generator(
+    op: Any, declared: list[Variable], noise: Noise, shape: Shape, *parameters: Array
+) -> Array:
+    """Use the distribution's own sampler, seeded by the noise so that a call can be repeated."""
+    z = noise.take((), "opaque")
+    draws = max(x.shape[-1] for x in (z, *parameters))
+    rng = np.random.default_rng(z[:4].copy().view(np.uint64))
+    leading = [
+        np.moveaxis(x, -1, 0).astype(held_dtype(variable, x) if is_discrete(variable) else float)
+        for x, variable in zip(parameters, declared, strict=True)
+    ]
+    # PyMC calls a user's function once a draw, so only its own samplers may get a batch.
+    if standard_name(op):
+        with suppress(ValueError, TypeError, NotImplementedError):
+            values = np.asarray(op.rng_fn(rng, *leading, (draws, *shape)))
+            if values.shape[: len(shape) + 1] == (draws, *shape):
+                return np.moveaxis(values, 0, -1)
+
+    def one_by_one() -> Array:
+        each = [
+            np.array(op.rng_fn(rng, *(np.array(x[i % len(x)]) for x in leading), shape))
+            for i in range(draws)
+        ]
+        return np.stack(each, axis=-1)
+
+    try:
+        return np.asarray(exclusively(one_by_one))
+    except NotImplementedError:
+        if not noise.shapes_only:
+            raise
+    cores = [x[0] for x in leading]
+    support = op._supp_shape_from_params(cores, [x.shape for x in cores]) if op.ndim_supp else ()
+    return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
+
+
+def standard_name(op: Any) -> str | None:
+    """The name of a built-in distribution; a CustomDist may call itself anything."""
+    builtin = is_a(op, "RandomVariable") and not is_a(op, "CustomDistRV")
+    return op.name if builtin and type(op).__module__.startswith(("pymc.", "pytensor.")) else None
+
+
+def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | None:
+    """The node's function of (noise, *inputs), or None if its inner graph draws it."""
+    op, name = node.op, standard_name(node.op)
+    returned = [is_array(variable) for variable in node.outputs]
+    discrete = is_discrete(node.outputs[returned.index(True)])
+    kind: Kind = "stepped" if discrete else "smooth"
+    draw: Callable[..., Array]
+    if is_a(op, "TruncatedRV"):
+        name = standard_name(op.base_rv_op)
+        if generators or name not in quantiles.QUANTILES:
+            return None
+        draw = partial(_by_quantile, partial(quantiles.truncated, name, discrete), kind)
+        core_ndims = [0] * (len(node.inputs) - 2)
+    elif is_a(op, "RandomVariable"):
+        core_ndims = list(op.ndims_params)
+        if generators or name not in {*quantiles.QUANTILES, *_COMPOSED}:
+            draw = partial(_by_generator, op, op.dist_params(node))
+        elif name not in _COMPOSED:
+            draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
+        else:
+            draw = _COMPOSED[name]
+    else:
+        return None
+
+    def sample(noise: Noise, _rng: None, size: Array | None, *parameters: Array) -> list[Any]:
+        shapes = [x.shape[: x.ndim - 1 - c] for x, c in zip(parameters, core_ndims, strict=True)]
+        shape = np.broadcast_shapes(*shapes) if size is None else tuple(map(int, size[:, 0]))
+        if np.broadcast_shapes(shape, *shapes) != shape:
+            raise ValueError(f"parameters of shapes {shapes} do not fit a variable of {shape}")
+        value = draw(noise, shape, *parameters)
+        return [value if is_value else None for is_value in returned]
+
+    return sample

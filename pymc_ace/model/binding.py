@@ -1,0 +1,258 @@
+"""A model bound to a number of runs and its other data. Losses take their functions from it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking
+from pymc_ace.graph.derivatives import Derivative
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.nodes import Variable, holds_noise
+from pymc_ace.model.checks.response_check import checked_experiment
+from pymc_ace.model.design_model import MOST_UNKNOWNS, DesignModel, check_run_count
+from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
+from pymc_ace.model.priors.transforms import refuse_restricted
+from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
+from pymc_ace.model.responses.means import mean_graph
+from pymc_ace.model.responses.response import Response, density_graphs
+
+
+class Binding:
+    """`examples` are designs to try the model on. `default_points` fill the space evenly."""
+
+    def __init__(
+        self,
+        model: DesignModel,
+        n_runs: int,
+        data: Design,
+        examples: Sequence[Design],
+        default_points: Sequence[Design] = (),
+        searching: bool = False,
+    ) -> None:
+        check_run_count(n_runs)
+        self.model, self.dag, self.n_runs, self.data = (model, model.dag, n_runs, data)
+        self.examples, self.default_points, self.searching = examples, default_points, searching
+        self.base = model.inputs.conditions(data | examples[0], n_runs)
+        self.doubts, self.remarks = list(model.doubts), list(model.remarks)
+        if model.runs.assumed and (n_runs != model.runs.count or model.posterior is not None):
+            self.doubts.append(
+                f"{quoted(model.runs.assumed)} is taken to be measured in every run, only because "
+                f"it has {model.runs.count} values too. Give it and the other responses `dims=`."
+            )
+        self.used_default_points = self._is_checked = False
+        self._keeps_precision = True
+        self.built: list[Experiment] = []
+
+    def experiment(
+        self,
+        first: Mapping[str, Array] | None = None,
+        also_observed: Collection[str] = (),
+        with_responses: bool = True,
+        point: Design | None = None,
+    ) -> Experiment:
+        """The array functions.
+
+        Free variables in `also_observed` count as responses, and those in `point` are held there.
+        """
+        model, dag = self.model, self.dag
+        responses = {*also_observed, *(model.responses if with_responses else ())}
+        following = [
+            name
+            for name in model.parameters
+            if name not in also_observed and dag.sources([name]) & set(also_observed)
+        ]
+        for name in also_observed:
+            refuse_restricted(dag, name)
+        late = {*following, *model.latents}
+        if not with_responses:
+            late &= dag.sources(also_observed)
+        names = [name for name in dag.order if name in responses | late]
+        prior = model.prior(self.data, first or {}, {*also_observed, *following}, point or {})
+        feeds = bool(dag.sources(responses | late) & responses)
+
+        def build() -> Experiment:
+            steps = [model.response(n) if n in responses else model.sampler(n) for n in names]
+            return Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
+
+        try:
+            experiment = build()
+        except NotImplementedError as error:
+            raise UnsupportedModelError(
+                f"One of {quoted(names)} has no sampler. Give its pm.CustomDist `random=` or "
+                "`dist=`."
+            ) from error
+        except IndexError as error:
+            raise ValueError(
+                f"An index in {quoted(sorted(model.inputs.indices))} does not fit what it indexes "
+                f"({error}). Use only the groups or categories that the model has."
+            ) from error
+        if experiment.size > MOST_UNKNOWNS:
+            raise ValueError(
+                f"With its per-run variables {quoted(model.latents)}, the experiment has "
+                f"{experiment.size:,} unknowns; the limit is {MOST_UNKNOWNS:,}. Use fewer runs."
+            )
+        if is_checking() and not also_observed and not self._is_checked:
+            self._is_checked = True
+            experiment = checked_experiment(model, build, self.examples[:CHECKED_CALLS])
+            self._keeps_precision = experiment.keeps_precision
+            if model.posterior is not None:
+                refuse_correlated_runs(experiment, self.examples[0])
+        elif not self._keeps_precision:
+            experiment = replace(experiment, keeps_precision=False)
+        if prior.misfit and not prior.on_draws and not self.built:
+            self.doubts.append(
+                f"The restricted prior of {quoted(prior.misfit)} has a shape that the smooth "
+                "distribution fitted to it misses. Build the restriction into the prior."
+            )
+        if self.searching:
+            experiment = with_independent_runs(experiment, self.examples)
+        self.built.append(experiment)
+        return experiment
+
+    def parameter_graphs(self, names: Sequence[str]) -> list[Variable]:
+        """The graphs of variables that are functions of the parameters alone."""
+        model = self.model
+        graphs = model.value_graphs(names)
+        for name, graph in zip(names, graphs, strict=True):
+            if holds_noise([graph]):
+                raise UnsupportedModelError(
+                    f"{name!r} holds a random variable that is not part of the model (made by "
+                    "`.dist()`). Declare that variable with a name."
+                )
+            per_run = self.dag.parents([graph]) & {
+                *model.design_names,
+                *model.latents,
+                *self.dag.responses,
+            }
+            if per_run:
+                raise ValueError(
+                    f"{name!r} belongs to the runs (through {quoted(sorted(per_run))}), so it is "
+                    "not the same quantity from design to design. Name parameters, or predict it "
+                    "at fixed settings with ace.SEL(var_names=..., at=...)."
+                )
+        return graphs
+
+    def named(self, names: Sequence[str]) -> Quantities:
+        # Old data of the old length let a Deterministic summarise the old runs.
+        values = self.dag.old_values | self.model.runs.constants
+        fixed = {n: v[..., None] for n, v in self.data.items() if self.model.lasts(n)}
+        conditions = Conditions(values | fixed, self.model.runs.count)
+        return Quantities(self.model.program(self.parameter_graphs(names)), [conditions])
+
+    def depends_on_design(self, names: Sequence[str]) -> bool:
+        used = self.dag.parents(self.model.value_graphs(names))
+        return bool(used & set(self.model.design_names))
+
+    def elements_used(self, names: Sequence[str]) -> dict[str, Array]:
+        """For each parameter, which of its elements the named variables depend on."""
+        rng, quantities = np.random.default_rng(0), self.named(names)
+        shapes = {n: self.dag.shapes[n] for n in self.model.parameters}
+        base: Values = {n: rng.uniform(0.1, 0.9, (*shape, 1)) for n, shape in shapes.items()}
+        used = {}
+        for name in sorted(self.dag.parents(self.parameter_graphs(names)) & set(shapes)):
+            size = base[name].size
+            used[name] = np.ones(size, bool)
+            if not any(map(self.dag.is_discrete, shapes)):
+                moved = (flatten(base[name]) + 0.05 * np.eye(size)).reshape(*shapes[name], size)
+                used[name] = (quantities(base | {name: moved}, size) != quantities(base, 1)).any(0)
+        return used
+
+    def prediction_graphs(self, names: Sequence[str] | None) -> tuple[list[Variable], list[str]]:
+        """What to predict (by default each mean response), and what it needs drawn afresh."""
+        model, dag = self.model, self.dag
+        if names is None:
+            driven = [r for r in model.responses if dag.sources([r]) & {*model.design_names}]
+            means = [mean_graph(dag, name) for name in driven]
+            graphs = [dag.graphs[r] if m is None else m for r, m in zip(driven, means, strict=True)]
+        else:
+            graphs = model.value_graphs(names)
+        per_run = [name for name in dag.order if name in model.latents + model.responses]
+        needed = dag.parents(graphs) & set(per_run)
+        needed |= dag.sources(needed)
+        shaped = {dag.keys.get(v) for v in ancestors(graphs)}
+        return graphs, [name for name in per_run if name in needed | shaped]
+
+    def prediction(self, names: Sequence[str] | None, at: Design | None) -> Quantities:
+        graphs, fresh = self.prediction_graphs(names)
+        program, settings = self.model.program(graphs), self._points(at)
+        noisy = self.dag.parents(graphs) & set(fresh)
+        weight = sum(conditions.n_runs for conditions in settings) ** -0.5
+        samplers = [self.model.sampler(name) for name in fresh]
+        simulated = any(
+            graph is self.dag.graphs[r] for graph in graphs for r in self.model.responses
+        )
+        averages = bool(noisy) or simulated or holds_noise(graphs)
+        quantities = Quantities(program, settings, weight, samplers, averages)
+        if averages:
+            prior = self.built[0].prior if self.built else self.model.prior(self.data, {}, (), {})
+            quantities = quantities.for_sample(prior.sample(16), 16)
+        if quantities.is_noisy:
+            self.doubts.append(
+                f"The prediction of {quoted(names or self.model.responses)} is an average of "
+                f"{AVERAGING_DRAWS} draws from a `random=` function, whose noise inflates the "
+                "loss. Declare the mean as a Deterministic and name it in `var_names=`."
+            )
+        return quantities
+
+    def _points(self, at: Design | None) -> list[Conditions]:
+        runs = self.model.runs
+        if at is None:
+            if not self.default_points:
+                raise ValueError(
+                    "The loss needs the settings to predict at: pass `at=` to it, as in "
+                    'ace.SEL(at={"x": grid}), or name what to estimate with `var_names=`.'
+                )
+            self.used_default_points = True
+            settings = [self._conditions_at(points) for points in self.default_points]
+            together = all(name in runs.axes for name in self.model.design_names)
+            if together and self.built and self.built[0].by_run:
+                return [_joined(settings, self.built[0])]
+            return settings
+        self.dag.check_data_names(at, "`at`")
+        for name in self.model.design_names:
+            if name not in at and (
+                self.searching or name not in self.model.inputs.counts | self.model.inputs.indices
+            ):
+                raise ValueError(f"`at` lacks the design input {name!r}. Give its values too.")
+        return [self._conditions_at(at)]
+
+    def _conditions_at(self, at: Design) -> Conditions:
+        inputs, runs = self.model.inputs, self.model.runs
+        count = inputs.count_runs(at, "`at`") or self.n_runs
+        given = inputs.checked(at, count, "`at`")
+        for name, values in self.data.items():
+            if name in given:
+                continue
+            if name not in runs.axes or count == self.n_runs:
+                given[name] = values
+            elif (values == values.take([0], runs.axes[name])).all():
+                given[name] = values.take([0] * count, runs.axes[name])
+        return inputs.conditions(given, count, "at")
+
+    def derivative(self, graphs: Sequence[Variable], names: Sequence[str], subject: str) -> Any:
+        parameters = {name: self.dag.placeholders[name] for name in names}
+        return Derivative(self.model.keys, graphs, parameters, self.model.design_names, subject)
+
+    def density_derivative(self, response: Response, names: Sequence[str]) -> Derivative:
+        graphs, value = density_graphs(self.dag, self.model.keys, response.name, response.family)
+        parameters = {name: self.dag.placeholders[name] for name in names}
+        keys = {**self.model.keys, value: response.name}
+        subject = f"The likelihood of {response.name!r}"
+        return Derivative(keys, graphs, parameters, self.model.design_names, subject)
+
+
+def _joined(parts: Sequence[Conditions], experiment: Experiment) -> Conditions:
+    """Independent runs from several conditions, as one."""
+    count = sum(part.n_runs for part in parts)
+    joined = experiment.select(parts[0], np.arange(count) % experiment.n_runs)
+    values = {
+        name: np.concatenate([part.values[name] for part in parts], experiment.runs.axes[name])
+        for name in experiment.design_names
+    }
+    return Conditions(joined.values | values, count)

@@ -1,0 +1,1 @@
+"""Test samplers against log-densities, each time a model is bound."""

@@ -1,0 +1,188 @@
+"""Read a PyMC model into one small graph for each variable, leaving the model untouched."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
+from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.program import Program, shared_by_all
+from pymc_ace.model.responses.missing import restore_imputed
+
+
+def _model_from_context(model: Any) -> Any:
+    try:
+        model = pm.modelcontext(model)
+    except TypeError:
+        raise TypeError(
+            "There is no model: call this inside `with model:`, or pass `model=`."
+        ) from None
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`model` must be a pm.Model, got {type(model).__name__}.")
+    return model
+
+
+class DAG:
+    """The variables of a model, each defined in terms of placeholders for its parents."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model = _model_from_context(model)
+        self._refuse_unreadable()
+        self.data: dict[str, Variable] = {
+            name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")
+        }
+        self.old_values: Values = {
+            name: shared_by_all(variable.get_value()) for name, variable in self.data.items()
+        }
+        self.dims: dict[str, Sequence[str | None]] = dict(model.named_vars_to_dims)
+        self.observed_data = {
+            source.name
+            for rv in model.observed_RVs
+            for source in value_sources([model.rvs_to_values[rv]])
+            if source.name in self.data
+        }
+
+        restored = restore_imputed(model)
+        parts = {part for name in restored for part in (f"{name}_observed", f"{name}_unobserved")}
+        random = {rv.name for rv in model.basic_RVs} - parts | set(restored)
+        # Variables are registered after their parents, so this order is topological.
+        self.order = [name for name in model.named_vars if name in random]
+        observed = {rv.name for rv in model.observed_RVs} | set(restored)
+        self.responses = [name for name in self.order if name in observed]
+        self.free = [name for name in self.order if name not in observed]
+        self.deterministics = [v.name for v in model.deterministics if v.name not in restored]
+
+        self.placeholders = {name: model[name].type(name=name) for name in self.order}
+        self.keys: dict[Variable, Hashable] = {
+            v: name for name, v in {**self.data, **self.placeholders}.items()
+        }
+        self.graphs = {
+            name: self._with_placeholders(restored.get(name, model[name]))
+            for name in self.order + self.deterministics
+        }
+        self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
+
+    def _refuse_unreadable(self) -> None:
+        if not self.model.observed_RVs:
+            raise UnsupportedModelError(
+                "The model has no observed variable, so an experiment would measure nothing. "
+                "Give the response `observed=`; any placeholder values will do."
+            )
+        for name, variable in self.model.named_vars.items():
+            if is_a(variable.type, "XTensorType"):
+                raise UnsupportedModelError(
+                    f"{name!r} comes from the experimental pymc.dims module, which is not "
+                    "supported. Use the ordinary distributions, with `dims=`."
+                )
+        for rv in self.model.observed_RVs:
+            if is_a(rv.owner.op, "MinibatchRandomVariable", "SimulatorRV"):
+                raise UnsupportedModelError(
+                    f"{rv.name!r} has no exact likelihood (pm.Simulator, or `total_size=`). "
+                    "Declare it with an ordinary distribution or a pm.CustomDist with `logp`."
+                )
+
+    def _with_placeholders(self, variable: Variable) -> Variable:
+        swaps = {self.model[name]: p for name, p in self.placeholders.items()}
+        swaps.pop(variable, None)
+        return clone_replace(variable, swaps)
+
+    def programs(self, keys: Mapping[Variable, Hashable]) -> dict[str, Program]:
+        return {name: Program(keys, [self.graphs[name]]) for name in self.order}
+
+    def shapes_under(
+        self, programs: Mapping[str, Program], inputs: Values
+    ) -> dict[str, tuple[int, ...]]:
+        values = dict(inputs)
+        for name, program in programs.items():
+            try:
+                [values[name]] = program(values, Noise(shapes_only=True))
+            except UnsupportedModelError:
+                raise
+            except (ValueError, IndexError) as error:
+                used = sorted(self.parents([self.graphs[name]]) & set(self.data))
+                shapes = ", ".join(f"{n!r} {self.old_value(n).shape}" for n in used)
+                raise UnsupportedModelError(
+                    f"{name!r} does not fit the pm.Data as they now stand ({shapes or 'none'}): "
+                    f"{error}. If pm.do or pm.set_data resized some, resize the observed values "
+                    "and coords too, or pass the original model: a design may have any length."
+                ) from error
+        return {str(name): value.shape[:-1] for name, value in values.items()}
+
+    def parents(self, graphs: Iterable[Variable]) -> set[str]:
+        """The data and random variables whose values `graphs` use directly."""
+        return {str(self.keys[v]) for v in value_sources(graphs) if v in self.keys}
+
+    def sources(self, names: Collection[str]) -> set[str]:
+        """The data and random variables whose values reach `names`, however indirectly."""
+        found = self.parents(self.graphs[name] for name in names)
+        for name in reversed(self.order):
+            if name in found:
+                found |= self.parents([self.graphs[name]])
+        return found
+
+    def is_discrete(self, name: str) -> bool:
+        return is_discrete(self.graphs[name])
+
+    def labels(self, name: str, axis: int) -> tuple[Any, ...] | None:
+        dims = self.dims.get(name, ())
+        return self.model.coords.get(dims[axis]) if axis < len(dims) else None
+
+    def old_value(self, name: str) -> Array:
+        return self.old_values[name][..., 0]
+
+    def check_data_names(self, names: Iterable[object], role: str) -> None:
+        for name in names:
+            if name not in self.data:
+                raise ValueError(
+                    f"{name!r} in {role} is not a pm.Data of the model. "
+                    f"Its pm.Data are: {quoted(self.data)}."
+                )
+
+    def check_variable_names(self, names: Iterable[str]) -> None:
+        known = self.free + self.deterministics
+        for name in names:
+            if name not in known:
+                raise ValueError(
+                    f"{name!r} in var_names is not a free variable or Deterministic of the "
+                    f"model. Those are: {quoted(known)}."
+                )
+
+    def potential_sources(self) -> dict[str, set[str]]:
+        """For each Potential, the data and random variables that it uses directly."""
+        return {
+            potential.name: self.parents([self._with_placeholders(potential)])
+            for potential in self.model.potentials
+        }
+
+    def counts_and_indices(self) -> tuple[set[str], set[str]]:
+        """The data that serve as numbers of trials, and those that serve as indices."""
+        counts, indices = [], []
+        for variable in ancestors([self.graphs[name] for name in self.order]):
+            node = variable.owner
+            if node and is_a(node.op, "AdvancedSubtensor", "AdvancedSubtensor1"):
+                indices += node.inputs[1:]
+            elif node and is_random(node.op) and "nomial" in (node.op.name or ""):
+                counts += [x for x in node.inputs[2:3] if is_discrete(x)]
+        return self.parents(counts) & set(self.data), self.parents(indices) & set(self.data)
+
+
+def finite_array(value: Any, name: str, role: str) -> Array:
+    """`value` as floats, or an error that says where it is not a finite number."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name!r} in {role} must hold only numbers, got {value!r}.") from None
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(
+            f"{name!r} in {role} holds NaN or infinity{f' at index {where}' if where else ''}. "
+            "Give every element a finite value."
+        )
+    return array

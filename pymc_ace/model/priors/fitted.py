@@ -1,0 +1,91 @@
+"""A prior made from draws: a posterior's, or those of a prior that has no quantile function."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Array, flatten
+from pymc_ace.graph.draws import Values
+from pymc_ace.graph.nodes import Variable, is_a
+from pymc_ace.graph.noise import Kind
+from pymc_ace.graph.program import Program
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.priors.posterior import effective_size, even_order, read_posterior
+from pymc_ace.model.priors.prior import FittedPart, FittedSampler, Prior, Resampler
+from pymc_ace.model.priors.transforms import own_transform, transform_programs
+from pymc_ace.model.priors.transport import Link, Transport
+
+
+def _link(dag: DAG, name: str) -> Link:
+    transform = own_transform(dag, name)
+    if dag.is_discrete(name):
+        return "discrete"
+    if is_a(transform, "LogTransform"):
+        return "log"
+    return "logit" if is_a(transform, "LogOddsTransform", "IntervalTransform") else "identity"
+
+
+def fit_draws(
+    dag: DAG,
+    keys: Mapping[Variable, Hashable],
+    data: Values,
+    draws: dict[str, Array],
+    first: Mapping[str, Array],
+) -> FittedSampler:
+    """`first` marks the elements that lead the map, so that the rest can be drawn given them."""
+    blocks, links, leads = {}, [], []
+    constrain: dict[str, Program | None] = {}
+    known: Values = dict([*data.items(), *draws.items()])
+    for name, values in draws.items():
+        transform = own_transform(dag, name)
+        forward, constrain[name] = (
+            transform_programs(dag, keys, name, transform) if transform else (None, None)
+        )
+        free = values if forward is None else forward(known)[0]
+        finite = np.isfinite(free)
+        if np.isnan(free).any() or not finite.any(-1).all():
+            raise ValueError(
+                f"{name!r} has draws outside the support of its prior. Pass the posterior of this "
+                "model, or widen the prior."
+            )
+        # A draw that rounded onto a bound joins the most extreme of the others.
+        blocks[name] = np.clip(free, free[finite].min(), free[finite].max())
+        size = len(flatten(free))
+        links += [_link(dag, name)] * size
+        marked = first.get(name, np.zeros(1, bool))
+        leads += list(marked) if len(marked) == size else [marked.any()] * size
+    # Indicators and scales come early, as the others' spread tends to depend on them.
+    rank = {"discrete": 0, "log": 1, "logit": 2, "identity": 3}
+    order = sorted(range(len(links)), key=lambda j: (not leads[j], rank[links[j]]))
+    matrix = np.vstack([flatten(block) for block in blocks.values()])[order]
+    ends = np.cumsum([len(flatten(block)) for block in blocks.values()])
+    parts = tuple(
+        FittedPart(name, block.shape[:-1], rows, constrain[name])
+        for (name, block), rows in zip(
+            blocks.items(), np.split(np.argsort(order), ends[:-1]), strict=True
+        )
+    )
+    transport = Transport(matrix, [links[j] for j in order], effective_size(matrix))
+    kinds: list[Kind] = ["stepped" if links[j] == "discrete" else "smooth" for j in order]
+    return FittedSampler(transport, parts, tuple(kinds))
+
+
+def posterior_as_prior(
+    dag: DAG,
+    keys: Mapping[Variable, Hashable],
+    names: Sequence[str],
+    data: Values,
+    posterior: Any,
+    first: Mapping[str, Array],
+) -> Prior:
+    draws, prior, on_draws = read_posterior(posterior, names, dag), Prior(data), Prior(data)
+    prior.add(fit_draws(dag, keys, data, draws, first))
+    rows = np.vstack([flatten(values) for values in draws.values()])
+    order = even_order(rows)
+    draws, rows = {name: values[..., order] for name, values in draws.items()}, rows[:, order]
+    labels = np.unique(rows, axis=1, return_inverse=True)[1].ravel()
+    # Discrete draws repeat by nature, not because a chain stood still.
+    on_draws.add(Resampler(draws, labels if (rows % 1).any() else np.arange(len(labels))))
+    prior.on_draws = on_draws
+    return prior

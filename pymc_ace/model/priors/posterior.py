@@ -1,0 +1,129 @@
+"""Read and check the draws that `pm.sample` returned."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_ace.arrays import Array
+from pymc_ace.errors import quoted
+from pymc_ace.model.dag import DAG
+
+_FEWEST_DRAWS = 50
+
+
+def opened(posterior: Any) -> Any:
+    """`posterior`, read from its netCDF file if it is a path."""
+    if not isinstance(posterior, str | os.PathLike):
+        return posterior
+    path = Path(posterior).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"`posterior` names {str(posterior)!r}, which is not a file. Save the result of "
+            "pm.sample with `idata.to_netcdf(path)`, or pass that result itself."
+        )
+    for group in ("posterior", None):
+        with suppress(OSError, ValueError, KeyError):
+            draws = xr.load_dataset(path, group=group, engine="h5netcdf")
+            if "draw" in draws.dims and "pymc_ace_format" not in draws.attrs:
+                return draws
+    raise ValueError(
+        f"`posterior` names {str(posterior)!r}, which is not a netCDF file of posterior draws, or "
+        "is cut short. Save the result of pm.sample with `idata.to_netcdf(path)`."
+    )
+
+
+def _posterior_group(posterior: Any) -> Any:
+    group = getattr(posterior, "posterior", posterior)
+    if not getattr(group, "data_vars", None):
+        raise TypeError(
+            "`posterior` must be what pm.sample returned, with a group named 'posterior'; got "
+            f"{type(posterior).__name__} without one."
+        )
+    return group
+
+
+def _draws_of(group: Any, name: str, dag: DAG) -> Array:
+    if name not in group.data_vars:
+        raise ValueError(
+            f"The posterior lacks the free variable {name!r}; it holds {quoted(group.data_vars)}. "
+            "Pass the result of pm.sample for this model, with all its variables."
+        )
+    array = group[name]
+    # az.extract stacks chains and draws into "sample", which is also a fair name for a model's own.
+    sample_dims = [dim for dim in ("chain", "draw") if dim in array.dims]
+    sample_dims = sample_dims or [dim for dim in ("sample", "__sample__") if dim in array.dims][-1:]
+    dims = [dim for dim in array.dims if dim not in sample_dims]
+    declared = list(dag.dims.get(name, ()))
+    dims = declared if set(declared) == set(dims) else dims
+    shape = tuple(array.sizes[dim] for dim in dims)
+    if not sample_dims or shape != dag.shapes[name]:
+        raise ValueError(
+            f"{name!r} has dimensions {dict(array.sizes)} in the posterior, but the model needs "
+            f"chain, draw and the shape {dag.shapes[name]}. Pass the posterior of "
+            "this model."
+        )
+    for axis, dim in enumerate(dims):
+        labels = dag.labels(name, axis)
+        if not labels or dim not in array.indexes:
+            continue
+        ours, theirs = set(labels), set(array.indexes[dim])
+        if ours == theirs and len(ours) == len(labels):
+            array = array.sel({dim: list(labels)})
+        elif ours != theirs and all(isinstance(label, str) for label in ours | theirs):
+            raise ValueError(
+                f"{name!r} has the labels {quoted(sorted(theirs - ours))} along {dim!r} in the "
+                f"posterior, where the model has {quoted(sorted(ours - theirs))}. Pass the "
+                "posterior of this model."
+            )
+    draws = np.asarray(array.transpose(*dims, *sample_dims).values, dtype=float)
+    if not np.isfinite(draws).all():
+        raise ValueError(
+            f"{name!r} holds NaN or infinity in the posterior. Drop those draws, or sample again."
+        )
+    return draws.reshape(*shape, -1)
+
+
+def holds(posterior: Any, name: str) -> bool:
+    return name in _posterior_group(posterior).data_vars
+
+
+def read_posterior(posterior: Any, names: Sequence[str], dag: DAG) -> dict[str, Array]:
+    """The draws of each variable, chain after chain along the last axis."""
+    group = _posterior_group(posterior)
+    draws = {name: _draws_of(group, name, dag) for name in names}
+    count = min(values.shape[-1] for values in draws.values())
+    size = sum(values.size for values in draws.values()) // count
+    needed = max(_FEWEST_DRAWS, 4 * size)
+    if count < needed:
+        raise ValueError(
+            f"The posterior has {count} draws, too few to describe {quoted(names)}. "
+            f"Sample at least {needed}."
+        )
+    return draws
+
+
+def effective_size(draws: Array) -> float:
+    """The typical effective sample size of the rows, allowing for autocorrelation and repeats."""
+    import arviz as az
+
+    typical = np.median([float(az.ess(row[None], method="mean")) for row in draws[:20]])
+    distinct = np.unique(draws, axis=1).shape[1] if (draws % 1).any() else draws.shape[1]
+    return float(max(min(np.nan_to_num(typical, nan=distinct), distinct), 20))
+
+
+def even_order(draws: Array) -> Array:
+    """An order in which evenly spaced picks spread evenly: the leaves of a k-d tree."""
+    centred = draws - draws.mean(1, keepdims=True)
+    scaled = centred / (centred.std(1, keepdims=True) + 1e-300)
+    axes = np.linalg.eigh(scaled @ scaled.T)[1][:, ::-1].T @ scaled
+    count = draws.shape[1]
+    order = np.arange(count)
+    for depth in range(count.bit_length() - 1):
+        cells = np.arange(count) * 2**depth // count
+        order = order[np.lexsort((axes[depth % len(axes), order], cells))]
+    return order

@@ -1,0 +1,1 @@
+"""The observed variables: their samplers, densities and means."""

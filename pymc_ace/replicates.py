@@ -1,0 +1,74 @@
+"""Run independent replicates of an estimate."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_ace.arrays import Array
+from pymc_ace.estimate import Estimate
+
+T = TypeVar("T")
+
+REPLICATES = 16
+_FEWEST_REPLICATES = 4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What an estimate may spend. Past `deadline`, it settles for the replicates that it has."""
+
+    seed: int
+    draws: int | tuple[int, int] | None = None
+    deadline: float = np.inf
+    threads: int = 1
+    started: float = field(default_factory=time.time)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Independent estimates of one loss. The same seed pairs them between designs."""
+
+    values: Array
+    estimator: str
+    draws: int
+    ess: float | None = None
+    doubts: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    def estimate(self, name: str, unit: str) -> Estimate:
+        value, error = float(self.values.mean()), standard_error(self.values)
+        verdict = bool(np.isfinite(value)) and not self.doubts, self.doubts + self.remarks
+        return Estimate(value, error, name, unit, self.estimator, self.draws, self.ess, *verdict)
+
+
+def standard_error(values: Array) -> float:
+    if not np.isfinite(values).all():
+        return float("nan")
+    return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
+
+
+def run_replicates(work: Callable[[int], T], effort: Effort, indices: range) -> list[T]:
+    """`work` at each replicate's own seed. NumPy releases the interpreter, so threads help."""
+
+    def one(index: int) -> list[T]:
+        if index >= _FEWEST_REPLICATES and time.time() > effort.deadline:
+            return []
+        with np.errstate(all="ignore"):
+            return [work(int(np.random.SeedSequence([effort.seed, index]).generate_state(1)[0]))]
+
+    if effort.threads == 1:
+        return [result for index in indices for result in one(index)]
+    pool = ThreadPoolExecutor(effort.threads)
+    try:
+        return [result for results in pool.map(one, indices) for result in results]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def valid_mean(losses: Array) -> float:
+    valid = np.isfinite(losses)
+    return float(losses[valid].mean()) if valid.any() else np.nan

@@ -1,0 +1,64 @@
+"""The arguments that steer a search."""
+
+import os
+import time
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arguments import as_count, as_seed
+from pymc_ace.search.method import ACE
+from pymc_ace.search.workers import available_cores, refuse_rerun_script
+
+MOST_STARTS = 10_000
+
+
+@dataclass
+class Controls:
+    """With `max_time` and no number of `starts`, waves follow one another until the deadline."""
+
+    method: Any
+    starts: Any
+    max_time: Any
+    cores: Any
+    executor: Executor | None
+    checkpoint: str | os.PathLike[str] | None
+    random_seed: Any
+    progressbar: bool
+    began: float = field(default_factory=time.time)
+
+    def __post_init__(self) -> None:
+        refuse_rerun_script()
+        self.method = ACE() if self.method is None else self.method
+        if not isinstance(self.method, ACE):
+            raise TypeError(f"`method` must be an ace.ACE(...); got {self.method!r}.")
+        if self.starts is not None:
+            self.starts = as_count(self.starts, "starts", MOST_STARTS)
+        cores = available_cores() if self.cores is None else as_count(self.cores, "cores", 1024)
+        self.cores = min(cores, self.starts or 32)
+        if self.max_time is not None and not (
+            isinstance(self.max_time, Real) and 0 < float(self.max_time) < np.inf
+        ):
+            raise ValueError(
+                f"`max_time` must be a positive number of seconds; got {self.max_time!r}."
+            )
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise TypeError(
+                "`executor` must be a concurrent.futures.Executor (for Dask, "
+                f"client.get_executor()); got {type(self.executor).__name__}."
+            )
+        self.random_seed = None if self.random_seed is None else as_seed(self.random_seed)
+
+    def after(self, share: float, most_left: float = np.inf) -> float:
+        """The time at which `share` of the budget is spent, or only `most_left` seconds remain."""
+        if self.max_time is None:
+            return np.inf
+        return self.began + max(share * self.max_time, self.max_time - most_left)
+
+    @property
+    def deadline(self) -> float:
+        """For the sweeps. The rest of the time goes to the final estimate."""
+        return self.after(0.85, 1.5)

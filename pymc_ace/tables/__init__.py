@@ -1,0 +1,1 @@
+"""Run sheets, out and in."""

@@ -1,0 +1,113 @@
+"""Which runs share a block, and which run each row of a table stands for."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.model.design_model import DesignModel
+from pymc_ace.tables.cells import numbers, read_runs, row_name
+from pymc_ace.tables.headers import flat, model_inputs, possible_headers
+
+
+def _rows(values: Array, axis: int) -> Array:
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+
+
+def grouped(keys: list[Array], n_runs: int) -> Array:
+    """A number for each run, from 0 in order of appearance, shared by runs with equal `keys`."""
+    table = np.column_stack([np.zeros(n_runs), *keys])
+    return pd.factorize(np.unique(table, axis=0, return_inverse=True)[1].ravel())[0]
+
+
+def single_owner(reached: Array | None) -> Array | None:
+    """The entry that each run depends on (-1 for none), unless some run depends on several."""
+    if reached is None or (reached.sum(0) > 1).any():
+        return None
+    return np.where(reached.any(0), reached.argmax(0), -1)
+
+
+def built_in_blocks(model: DesignModel, n_runs: int) -> Array:
+    """The groups that plain NumPy arrays in the model, such as a block index, put the runs in."""
+    runs = model.runs
+    keys = [
+        _rows(runs.constants[item.key][..., 0], item.axis)
+        for item in runs.inputs
+        if item.key in runs.constants and not item.is_shape and n_runs == runs.count
+    ]
+    return grouped(keys, n_runs)
+
+
+def block_header(model: DesignModel) -> str:
+    """The column for blocks that no `pm.Data` shows."""
+    dag, header = model.dag, "block"
+    taken = {h for name in model_inputs(dag) for h in possible_headers(dag, name)}
+    while header in taken:
+        header += "_"
+    return header
+
+
+def _matched(found: Array, wanted: Array) -> list[int] | None:
+    """The order of the rows of `found` that gives `wanted`. Equal rows keep their order."""
+    waiting: dict[tuple[float, ...], list[int]] = defaultdict(list)
+    for position in reversed(range(len(found))):
+        waiting[tuple(found[position].astype(np.float32).tolist())].append(position)
+    try:
+        return [waiting[tuple(row)].pop() for row in wanted.astype(np.float32).tolist()]
+    except IndexError:
+        return None
+
+
+def in_built_in_order(
+    frame: pd.DataFrame, model: DesignModel, role: str, first_of: int | None = None
+) -> pd.DataFrame:
+    """A sheet that was sorted, with its rows back in the blocks that the model has built in.
+
+    With `first_of`, the rows must be the first of that many runs.
+    """
+    blocks, table = built_in_blocks(model, first_of or len(frame)), flat(frame)
+    if not blocks.any() or (header := block_header(model)) not in table:
+        return frame
+    if not pd.api.types.is_numeric_dtype(table[header]):  # the user's own labels
+        return frame
+    wanted = blocks[: len(frame)]
+    order = _matched(numbers(table, [header], role)[:, None], wanted[:, None])
+    if order is None and first_of:
+        raise ValueError(
+            f"In {role}, column {header!r} must hold the blocks of the experiment's first runs, "
+            f"{wanted.tolist()}, as fixed runs come first. Renumber or drop the column."
+        )
+    return frame if order is None else frame.iloc[order]
+
+
+def in_run_order(
+    frame: pd.DataFrame, model: DesignModel, planned: Design, role: str, strict: bool
+) -> pd.DataFrame:
+    """The rows in the order of the first runs, going by their blocks and their other data.
+
+    `planned` holds those data for the whole experiment. If `strict`, the rows must agree with it.
+    """
+    headers, count = set(flat(frame).columns), len(frame)
+    axes = {
+        name: model.runs.axes[name]
+        for name in planned
+        if headers.intersection(possible_headers(model.dag, name))
+    }
+    if not axes or any(planned[name].shape[axis] < count for name, axis in axes.items()):
+        return frame
+    read = read_runs(frame, model.dag, axes, role)
+    found = {name: _rows(read[name], axis) for name, axis in axes.items()}
+    wanted = {name: _rows(planned[name], axis)[:count] for name, axis in axes.items()}
+    order = _matched(np.hstack([*found.values()]), np.hstack([*wanted.values()]))
+    if order is not None:
+        return frame.iloc[order]
+    for name in axes if strict else ():
+        for k in np.flatnonzero(~np.isclose(found[name], wanted[name], 1e-4, 0).all(1)):
+            raise ValueError(
+                f"In {role}, column {name!r}, {row_name(frame, k)} has "
+                f"{found[name][k].squeeze()}, but run {k} of the experiment has "
+                f"{wanted[name][k].squeeze()}. Fixed runs come first: give {name!r} their values "
+                "in `data=`, or drop the column."
+            )
+    return frame

@@ -1,0 +1,94 @@
+"""Lay a design out as a run sheet."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.independence import reached_runs
+from pymc_ace.tables.blocks import block_header, built_in_blocks, grouped, single_owner
+from pymc_ace.tables.headers import column_spellings
+from pymc_ace.tables.sheet import Sheet
+
+
+def _run_labels(binding: Binding) -> pd.Index:
+    """The model's own labels, unless they belong to other runs."""
+    runs = binding.model.runs
+    labels: Any = binding.dag.model.coords.get(runs.dim)
+    if not labels or len(labels) != binding.n_runs or binding.model.posterior is not None:
+        labels = range(binding.n_runs)
+    plain = [x.item() if isinstance(x, np.number) else x for x in labels]
+    return pd.Index(
+        [x if isinstance(x, int | float) else str(x) for x in plain], name=runs.dim or "run"
+    )
+
+
+def _other_inputs(binding: Binding) -> Design:
+    """The per-run data outside the design that a reader of the sheet needs."""
+    model, axes, others = binding.model, binding.model.runs.axes, {}
+    for name in binding.dag.data:
+        if name in model.inputs.needed and name in axes and name not in model.design_names:
+            values = binding.base.values[name][..., 0]
+            uniform = (values == values.take([0], axes[name])).all()
+            whole = name in model.inputs.indices | model.inputs.counts and not (values % 1).any()
+            if not (uniform and (name in binding.data or name in model.inputs.counts)):
+                others[name] = values.astype(int) if whole else values
+    return others
+
+
+def _structure_of_runs(binding: Binding, experiment: Experiment) -> tuple[Design, bool]:
+    """The entry of each block-level input that each run uses, and whether settings carry over."""
+    axes, owners, carries_over = binding.model.runs.axes, {}, False
+    for name in binding.model.design_names:
+        if binding.dag.shapes[name] and not (experiment.by_run and name in axes):
+            reached = reached_runs(experiment, binding.examples, name)
+            if name in axes:
+                elsewhere = ~np.eye(binding.n_runs, dtype=bool)
+                carries_over |= reached is None or bool((reached & elsewhere).any())
+            elif (owner := single_owner(reached)) is not None and (owner >= 0).all():
+                owners[name] = owner
+    return owners, carries_over
+
+
+def sheet_maker(binding: Binding, experiment: Experiment, fixed: int) -> Callable[[Design], Sheet]:
+    """Besides the design, a sheet shows each run's block and its other inputs."""
+    model, n, axes = binding.model, binding.n_runs, binding.model.runs.axes
+    others = _other_inputs(binding)
+    owners, order_matters = _structure_of_runs(binding, experiment)
+    shown = [v for name, v in others.items() if name in model.inputs.indices and v.ndim == 1]
+    built_in = built_in_blocks(model, n)
+    blocks = grouped([*shown, built_in, *owners.values()], n)
+    extra = {}
+    if (
+        1 < n == built_in.max() + 1 or model.kept
+    ):  # each run has its own place in the model, such as its time
+        order_matters = True
+    elif grouped(shown, n).max() < blocks.max() < n - 1:
+        extra[block_header(model)] = built_in if built_in.any() else blocks
+
+    def make(design: Design) -> Sheet:
+        table: dict[str, Array] = {}
+        inputs = {}
+        for name, values in (design | others).items():
+            axis = axes.get(name)
+            if axis is not None:
+                rows = np.moveaxis(values, axis, 0)
+            elif name in owners:
+                rows, axis = values[owners[name]], 0
+            else:
+                rows = np.broadcast_to(values, (n, *values.shape))
+            headers = tuple(
+                next((header for header in options if header not in table), options[-1])
+                for options in column_spellings(binding.dag, name, axis)
+            )
+            table |= zip(headers, rows.reshape(n, -1).T.copy(), strict=True)
+            if name in design:
+                inputs[name] = headers
+        frame = pd.DataFrame(table | extra, index=_run_labels(binding))
+        return Sheet(frame, inputs, tuple(blocks.tolist()), fixed, order_matters)
+
+    return make

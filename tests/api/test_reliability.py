@@ -1,0 +1,80 @@
+"""`reliable`, `converged` and the last steps of a search mean what they say."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from closed_forms import linear
+
+import pymc_ace as ace
+from pymc_ace.doubts import doubts_about_error
+from pymc_ace.estimators.base import Pilot
+from pymc_ace.losses import monte_carlo
+from pymc_ace.replicates import Effort
+
+QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+
+
+def line():
+    with pm.Model() as model:
+        x = pm.Data("x", np.zeros(3))
+        pm.Normal("y", pm.Normal("a") + pm.Normal("b") * x, observed=np.zeros(3))
+    return model
+
+
+def test_an_infinite_loss_is_not_reliable():
+    with pytest.warns(ace.DesignWarning, match="singular"):
+        estimate = ace.evaluate({"x": np.ones(3)}, "d", model=line())
+    assert (estimate.value, estimate.reliable) == (np.inf, False)
+
+
+def test_a_search_that_stays_infinite_claims_nothing():
+    alike = [lambda design: -np.ptp(design["x"])]
+    with pytest.warns(ace.DesignWarning, match="singular"):
+        result = ace.optimize(
+            {"x": ace.Levels([0, 1, 2])}, "d", constraints=alike, model=line(), **QUICK
+        )
+    assert np.isnan(result.gain)
+    assert "Gain" not in str(result)
+    assert "Search: not converged" in str(result)
+
+
+def test_an_error_too_large_to_rank_designs_is_flagged_unless_the_user_chose_it():
+    noisy, timed = -4.93 + np.array([-0.7, -0.3, 0.3, 0.7]), Effort(0, deadline=1.0)
+    assert "too large to rank designs" in doubts_about_error(noisy, 4.93, True, timed)[0]
+    assert not doubts_about_error(noisy / 20, 4.93, True, timed)
+    assert not doubts_about_error(noisy, 4.93, True, Effort(0, draws=16))
+
+
+def test_a_hurried_search_reports_its_large_error():
+    with pm.Model() as model:
+        mean = pm.Data("x", np.zeros((30, 6))) @ pm.Normal("b", shape=6)
+        pm.StudentT("y", nu=3, mu=mean, sigma=pm.LogNormal("sd", 0, 2), observed=np.zeros(30))
+    with pytest.warns(ace.DesignWarning):
+        loss = ace.optimize({"x": (-1, 1)}, max_time=0.01, model=model, **QUICK).loss
+    assert loss.mcse > 0.01 * abs(loss.value)
+    assert not loss.reliable
+
+
+def test_an_estimator_that_fails_its_final_check_gives_way_to_the_next(monkeypatch):
+    def flattering(pilot, estimator, real=Pilot.report):
+        report = real(pilot, estimator)
+        return report.without_weights(report.losses) if estimator.shares_draws else report
+
+    monkeypatch.setattr(Pilot, "report", flattering)
+    keywords, truth = linear(2, 12, "sil")
+    estimate = ace.evaluate(**keywords, draws=1024, random_seed=1)
+    assert (estimate.estimator, estimate.reliable) == ("importance", True)
+    assert estimate.value == pytest.approx(truth, abs=0.03)
+
+
+@pytest.mark.parametrize("error", [RuntimeError("no luck"), MemoryError(), IndexError("far")])
+def test_a_search_outlives_its_final_estimate(error, monkeypatch):
+    def fail(*arguments):
+        raise error
+
+    monkeypatch.setattr(monte_carlo.MonteCarloLoss, "replicates", fail)
+    with pytest.warns(ace.DesignWarning, match=f"final estimate failed .{type(error).__name__}"):
+        result = ace.optimize({"x": (-1, 1)}, model=line(), **QUICK)
+    np.testing.assert_allclose(np.abs(result.design["x"]), 1)
+    assert not result.loss.reliable
+    assert result.loss.value == pytest.approx(-0.5 * np.log(15), abs=0.1)
