@@ -63,6 +63,30 @@ def solve_upper(factor: Array, b: Array) -> Array:
     return solve_lower(factor[..., ::-1, ::-1, :], b[..., ::-1, :, :])[..., ::-1, :, :]
 
 
+def inverse_factor(a: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    factor, inverse = cholesky(a), np.zeros(a.shape)
+    for i in range(a.shape[-2]):
+        row = np.einsum("...kn,...kjn->...jn", factor[..., i, :i, :], inverse[..., :i, :i, :])
+        inverse[..., i, i, :] = 1 / factor[..., i, i, :]
+        inverse[..., i, :i, :] = -row * inverse[..., i, i, None, :]
+    return inverse
+
+
+def expm(a: Array) -> Array:
+    """The matrix exponential, by scaling, a Taylor series and squaring."""
+    norms = np.abs(a).sum(-2).max(-2)[..., None, None, :]
+    halvings = np.ceil(np.log2(np.clip(np.nan_to_num(norms), 0.25, 1e18))) + 2
+    small, unit = a / 2**halvings, identity(a.shape[-2])
+    # The sum leaves out the identity, which would swamp the small rates of a stiff system.
+    rest = small / 12
+    for k in range(11, 0, -1):
+        rest = matmul(small, unit + rest) / k
+    for k in range(int(halvings.max())):
+        rest = np.where(k < halvings, 2 * rest + matmul(rest, rest), rest)
+    return unit + rest
+
+
 def diagonal(a: Array) -> Array:
     return np.einsum("...iin->...in", a)
 

@@ -132,7 +132,7 @@ class ExpectedLoss(ABC):
 
     @abstractmethod
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
-        """For designs about as informative. The choices are `estimator`, `outer`, `inner`."""
+        """For designs like this one. Users may choose `estimator`, `outer`, `inner`, `guided`."""
 
     @abstractmethod
     def invalidity(self, design: Design) -> float:

@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 import pymc_ace as ace
@@ -120,4 +121,72 @@ PUBLISHED = {
     "poisson-0.5": poisson_design([-0.5, 0.555, -0.309, 0.334, -0.381]),
     "poisson-0.75": poisson_design([-0.22, 0.222, -0.323, 0.11, -0.308]),
     "helicopter": SEL_HELICOPTER,
+}
+
+
+def warfarin(times=8, loss=None):
+    """PopED's example: 32 subjects, who share their sampling times."""
+    with pm.Model(coords={"subject": range(32), "term": ["CL", "V", "ka"]}) as model:
+        t = pm.Data("t", np.ones(times), dims="time")
+        typical = pm.Normal("typical", np.log([0.15, 8, 1]), 0.25, dims="term")
+        spread = pm.LogNormal("spread", 0.5 * np.log([0.07, 0.02, 0.6]), 0.3, dims="term")
+        own = pt.exp(pm.Normal("own", typical, spread, dims=("subject", "term")))
+        clearance, volume, into = (own[:, [k]] for k in range(3))
+        out = clearance / volume
+        mean = 70 * into / (volume * (into - out)) * (pt.exp(-out * t) - pt.exp(-into * t))
+        sd = pt.sqrt(0.01 * mean**2 + 0.01)
+        pm.Normal("y", mean, sd, observed=np.zeros((32, times)), dims=("subject", "time"))
+    loss = loss or ace.SIL(["typical", "spread"])
+    return {"space": {"t": (0.1, 120)}, "loss": loss, "model": model}
+
+
+WARFARIN_TIMES = {"t": [0.5, 1, 2, 6, 24, 36, 72, 120]}
+WARFARIN_POINT = {"typical": np.log([0.15, 8, 1]), "spread": np.sqrt([0.07, 0.02, 0.6])}
+
+
+def blocked_logistic():
+    lower, block = np.array([-3, 4, 5, -6, -2.5]), np.repeat(np.arange(6), 6)
+    with pm.Model() as model:
+        x, beta = pm.Data("x", np.zeros((36, 4))), pm.Uniform("beta", lower, lower + 6)
+        reach = pm.Triangular("reach", lower=0, c=0, upper=np.array([3, 3, 3, 1, 1.0]))
+        own = (beta + pm.Uniform("shift", -reach, reach, shape=(6, 5)))[block]
+        pm.Bernoulli("y", logit_p=own[:, 0] + (x * own[:, 1:]).sum(1), observed=np.zeros(36))
+    return {"space": {"x": (-1, 1)}, "loss": ace.SIL(["beta"]), "model": model}
+
+
+def epidemic():
+    def slope(state, rates):
+        caught = rates[0] * state[0] * state[1]
+        return pt.stack([-caught, caught - rates[1] * state[1]])
+
+    def half_a_day(state, rates):
+        k1 = slope(state, rates)
+        k2 = slope(state + k1 / 4, rates)
+        k3 = slope(state + k2 / 4, rates)
+        return state + (k1 + 2 * k2 + 2 * k3 + slope(state + k3 / 2, rates)) / 12
+
+    with pm.Model() as model:
+        t, rates = pm.Data("t", np.ones(8)), pm.LogNormal("rates", np.log([0.5, 0.15]), 0.3)
+        first = pt.as_tensor(np.array([0.99, 0.01]))
+        path = pytensor.scan(
+            half_a_day, outputs_info=first, non_sequences=rates, n_steps=120, return_updates=False
+        )
+        pm.Poisson("y", 200 * pt.interp(t, np.arange(1, 121) / 2, path[:, 1]), observed=np.zeros(8))
+    return {"space": {"t": (1, 60)}, "loss": "sil", "model": model}
+
+
+def field():
+    with pm.Model() as model:
+        x = pm.Data("x", np.random.default_rng(0).random((12, 2)))
+        kernel = pm.HalfNormal("size", 1) ** 2 * pm.gp.cov.Matern52(2, pm.Gamma("length", 4, 16))
+        noise = pm.HalfNormal("noise", 0.3)
+        pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", x, np.zeros(12), noise)
+    return {"space": {"x": (0, 1)}, "loss": "sil", "model": model}
+
+
+PROBLEMS |= {
+    "warfarin-3": lambda: warfarin(3),
+    "blocked-logistic": blocked_logistic,
+    "epidemic": epidemic,
+    "field": field,
 }

@@ -12,7 +12,8 @@ from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, derivat
 from pymc_ace.replicates import Effort, Replicates, valid_mean
 
 _PILOT_DRAWS = 128
-_DEAR = 1e-3  # seconds for one experiment, past which a pilot takes half as many
+_DEAR = 1e-3  # seconds for one experiment, past which a pilot takes fewer
+_PILOT_SECONDS = 0.8
 _CHEAP = 3e-4  # below it the standard error is small, so that a smaller bias is worth having
 _SEARCH_SHARE = 0.25  # a search only ranks designs, which takes about four effective draws
 _HOPELESS = 10  # a shortfall that more draws of the same kind would not make up
@@ -32,6 +33,8 @@ class Estimator(ABC):
     name: ClassVar[str]  # as `Estimate.estimator` reports it
     is_exact: ClassVar[bool] = False  # see `Scheme`
     shares_draws: ClassVar[bool] = False  # all experiments have the same inner draws
+    patience: ClassVar[float] = 4.0  # seconds of one core, by formula, that an estimate may take
+    precision: ClassVar[float] = 0.002  # the standard error at which it stops: nats, or relative
 
     @classmethod
     @abstractmethod
@@ -106,8 +109,12 @@ class Pilot:
 
     def report(self, estimator: Estimator) -> Report:
         plain = replace(estimator, term=replace(estimator.term, scorer=None, custom=None))
-        halves = 4 if plain.shares_draws else 1 if estimator.cost > _DEAR else 2
-        draws = _PILOT_DRAWS * halves // 2
+        draws = (
+            power_of_two(_PILOT_SECONDS / estimator.cost, 16, _PILOT_DRAWS // 2)
+            if estimator.cost > _DEAR
+            else _PILOT_DRAWS
+        )
+        draws = 2 * _PILOT_DRAWS if plain.shares_draws else draws
         return plain.sample(draws, self.seed, final=not plain.shares_draws).report(self.design)
 
     def shortfall(self, estimator: Estimator) -> float:

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 from pymc_ace.estimators.base import Estimator, Pilot, Term
+from pymc_ace.estimators.grouped import Grouped
+from pymc_ace.estimators.grouped.shared import SharedGroups
 from pymc_ace.estimators.importance import Importance, Proposal
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.summed import Summed
 
 # In order of preference: the first that applies and is adequate is taken.
-ESTIMATORS: list[type[Estimator]] = [Summed, Nested, Importance]
+ESTIMATORS: list[type[Estimator]] = [Summed, Nested, SharedGroups, Grouped, Importance]
 
 _UNSHARED_INNER = 256
 _NEEDS = {

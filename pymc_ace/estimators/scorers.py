@@ -44,6 +44,12 @@ class Scorer(ABC):
     def bend(self, means: Array) -> Array:
         """Minus half the second derivative, through which noise in a mean biases the loss."""
 
+    def corrected(self, features: Array, weights: Array) -> tuple[Array, Array]:
+        """The loss from (features, experiments, draws), and what makes up for their noise."""
+        means = np.vecdot(features, weights).T
+        noise = np.vecdot((features - means.T[..., None]) ** 2, weights**2).T
+        return self.loss(means), (self.bend(means) * noise).sum(1)
+
     def under(self, prior: Prior) -> "Scorer":
         """The same loss for another prior."""
         return self

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.scorers import Scorer
@@ -55,6 +56,17 @@ class InnerDraws:
     count: int
     average: Callable[[Array], Array]
 
+    @classmethod
+    def own(cls, values: Values, log_weights: Array) -> "InnerDraws":
+        """For (experiments, draws) in which each experiment's true parameters come first."""
+        weights = special.softmax(np.nan_to_num(log_weights, nan=-1e300)[:, 1:], axis=1)
+
+        def average(features: Array) -> Array:
+            drawn = features.reshape(len(features), len(weights), -1)[..., 1:]
+            return np.vecdot(np.where(weights > 0, drawn, 0), weights).T
+
+        return cls(values, log_weights.size, average)
+
 
 class SimulatedSample(Sample):
     """Simulated experiments: their true `parameters` and the `noise` of their responses."""
@@ -79,7 +91,8 @@ class Term:
     """One signed term of a loss: what an experiment teaches about the `free` rows of the noise.
 
     The other rows keep their true values. Without a `scorer`, the term is minus the information
-    gained. `custom` puts a user's loss on the same simulated posteriors.
+    gained. `custom` puts a user's loss on the same simulated posteriors. If it `hides_groups`,
+    their effects are integrated out, and the information is about the other free rows alone.
     """
 
     experiment: Experiment
@@ -87,6 +100,7 @@ class Term:
     scorer: Scorer | None = None
     sign: float = 1.0
     custom: Callable[[SimulatedSample], SimulatedSample] | None = None
+    hides_groups: bool = False
 
     @classmethod
     def whole(cls, experiment: Experiment, scorer: Scorer | None = None, sign: float = 1.0) -> Self:
@@ -94,7 +108,7 @@ class Term:
 
     @property
     def is_whole(self) -> bool:
-        return len(self.free) == self.experiment.size
+        return len(self.free) == self.experiment.size and not self.hides_groups
 
     @property
     def is_information(self) -> bool:

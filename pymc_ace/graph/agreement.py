@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,9 @@ def agrees(
     node: Node,
     inputs: Sequence[Any],
     is_stable_form: bool,
+    used: Sequence[bool],
 ) -> bool:
-    """Whether the two match on a few draws, wherever the reference has a finite answer."""
+    """Whether the two match on a few draws, in the `used` outputs, where the reference is finite."""
     passes, count = _passes.get(), count_draws(inputs)
     arrays = (x for x in inputs if isinstance(x, np.ndarray))
     kind = (node.op, *((x.shape[:-1], x.shape[-1] > 1, x.dtype) for x in arrays))
@@ -99,8 +101,10 @@ def agrees(
     kinds = {variable.type.dtype for variable in node.outputs if is_array(variable)}
     # Ill-conditioned matrices, long loops and single precision all magnify rounding.
     magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
-    magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
-    pairs = zip(ours if type(ours) is list else [ours], theirs, strict=True)
+    magnified |= is_a(node.op, "Scan", "DifferentialEquation") or not kinds.isdisjoint(
+        {"float16", "float32"}
+    )
+    pairs = compress(zip(ours if type(ours) is list else [ours], theirs, strict=True), used)
     sound = all(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
     passes[kind] += 1 if sound else -np.inf
     return sound

@@ -129,6 +129,8 @@ def _linear_algebra(node: Node) -> Function | None:
         return _as_matrices(_stacked(_solve), False, op.b_ndim == 1)
     if is_a(op, "MatrixInverse"):
         return _stacked(lambda a: _solve(a, np.eye(a.shape[-1])))
+    if is_a(op, "Expm"):
+        return arrays.expm
     if is_a(op, "Det"):
         return _stacked(np.linalg.det)
     return None

@@ -11,6 +11,7 @@ from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking, log
 from pymc_ace.graph.draws import Values, tile_draws
+from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Variable, is_a, is_array, is_discrete, uses
 from pymc_ace.graph.program import Program
 
@@ -50,9 +51,9 @@ class Derivative:
         self._values = Program(keys, outputs, design)
         self._names = list(parameters)
         self._slopes: Program | None = None
-        self._checks_left = CHECKED_CALLS
-        # PyTensor 2 gets this derivative of a scan wrong, and neither version has it for a product.
-        if uses(outputs, "Scan", "Prod"):
+        self._checks_left, self._memo = CHECKED_CALLS, Memo()
+        # PyTensor 2 gets this derivative of a scan wrong; for the others it has none, or a slow one.
+        if uses(outputs, "Scan", "Prod", "DifferentialEquation", "Expm"):
             return
         directions = {name: variable.type() for name, variable in parameters.items()}
         wrt, tangents = list(parameters.values()), list(directions.values())
@@ -130,14 +131,20 @@ class Derivative:
         """Central differences, with steps in proportion to the parameter, and their rounding."""
         count = values[DIRECTIONS]
         tiled = values | tile_draws({k: v for k, v in values.items() if isinstance(k, str)}, count)
-        moved = [flatten(np.abs(tiled[n] * values["d", n])).sum(0) for n in self._names]
-        size = np.sum(moved, axis=0).reshape(count, -1)
-        size = np.maximum(size, 1e-3 * np.median(size, axis=1, keepdims=True)).ravel()
-        step = share * np.where(size > 0, size, 1)
-        ahead, behind = (
-            self._values(tiled | {n: tiled[n] + h * values["d", n] for n in self._names})
-            for h in (step, -step)
-        )
+
+        def ends() -> tuple[Array, list[Values]]:
+            moved = [flatten(np.abs(tiled[n] * values["d", n])).sum(0) for n in self._names]
+            size = np.sum(moved, axis=0).reshape(count, -1)
+            size = np.maximum(size, 1e-3 * np.median(size, axis=1, keepdims=True)).ravel()
+            step = share * np.where(size > 0, size, 1)
+            return step, [
+                {n: tiled[n] + h * values["d", n] for n in self._names} for h in (step, -step)
+            ]
+
+        # The same arrays for every design let the program reuse what no design affects.
+        given = [values[key] for n in self._names for key in (n, ("d", n))]
+        step, points = self._memo.get([*given, np.array([share])], ends)
+        ahead, behind = (self._values(tiled | point) for point in points)
         slopes = [(up * 1.0 - down) / (2 * step) for up, down in zip(ahead, behind, strict=True)]
         return slopes, [1e-15 * np.abs(up * 1.0) / step for up in ahead]
 

@@ -5,8 +5,7 @@ of draws, or 1 for a value that all draws share. Declared shapes and integer typ
 so one graph serves any number of runs, and an integer placeholder can hold a continuous design.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph import array_rules, nodes, random_rules, truncation
+from pymc_ace.graph import array_rules, nodes, ode, random_rules, truncation
 from pymc_ace.graph.agreement import CHECKED_CALLS, agrees, is_checking, log
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.draws import count_draws
@@ -25,16 +24,7 @@ from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.ragged import run_by_group
 from pymc_ace.graph.scan import run_scan
 from pymc_ace.graph.stable_rules import stable_form
-
-
-@dataclass(slots=True)
-class Step:
-    """A function, the slots that it reads and writes, and whether it takes noise first."""
-
-    function: Callable[..., Any]
-    reads: list[int]
-    writes: list[int]
-    noisy: bool
+from pymc_ace.graph.steps import Early, Step, needed, run
 
 
 class _Origin(NamedTuple):
@@ -147,15 +137,18 @@ class Program:
             writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
             if mergeable:
                 done[same] = writes
-            steps.append(Step(function, reads, writes, noisy))
+            steps.append(
+                Step(function, reads, writes, noisy, not noisy and _is_slow(node, is_fast))
+            )
             if is_fast:
                 self._origins[writes[0]] = _Origin(node, read if form else None)
             if not noisy and known.issuperset(reads):
-                _run(steps[-1:], self._start, None)
+                run(steps[-1:], self._start, None)
                 known.update(writes)
         self._outputs = [slot(variable) for variable in outputs]
-        self._all_steps, self._known = _needed(steps, self._outputs), known
+        self._all_steps, self._known = needed(steps, self._outputs), known
         self._steps = [step for step in self._all_steps if step.writes[0] not in known]
+        self._early = Early(self._steps, self._feeds, self._outputs, settings)
         self._checks_left, self.uses_generators = CHECKED_CALLS, generators
         self.n_steps = len(self._steps)
         self.is_random = any(step.noisy for step in self._steps)
@@ -174,7 +167,7 @@ class Program:
             if checks and not (noise and noise.is_blank and count_draws(slots) == 1):
                 self._run_checked(slots, noise)
             else:
-                _run(self._steps, slots, noise)
+                run(self._early.fill(slots), slots, noise)
         except RaggedError as error:
             if noise and position:
                 noise.used, noise.requests = position[0], noise.requests[: position[1]]
@@ -184,19 +177,27 @@ class Program:
     def _run_checked(self, slots: list[Any], noise: Noise | None) -> None:
         """Run every step, constant ones too, and hand those that err over to PyTensor."""
         self._checks_left -= 1
+        wanted = {*self._outputs, *(index for step in self._all_steps for index in step.reads)}
         for step in self._all_steps:
             if origin := self._origins.get(step.writes[0]):
                 inputs, reference = [slots[index] for index in step.reads], origin.reference()
                 stable = origin.stable_inputs is not None
+                used = [index in wanted for index in step.writes]
                 with np.errstate(all="ignore"):
-                    sound = agrees(step.function, reference, origin.node, inputs, stable)
+                    sound = agrees(step.function, reference, origin.node, inputs, stable, used)
                 if not sound:
                     log.info("The fast rule for %s disagrees with PyTensor.", origin.node.op)
                     step.function = reference
                     del self._origins[step.writes[0]]
-            _run([step], slots, noise)
+            run([step], slots, noise)
             for index in self._known.intersection(step.writes):
                 self._start[index] = slots[index]
+
+
+def _is_slow(node: Node, is_fast: bool) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    by_draw = not (is_fast or is_a(op, "OpFromGraph", "AllocEmpty", "ARange", "Eye"))
+    return by_draw or is_a(op, "Scan", "DifferentialEquation", "Expm", "Cholesky")
 
 
 def _as_logical(value: Array) -> Array:
@@ -213,28 +214,6 @@ def _identity(variable: Variable, index: int, values: list[Any]) -> Hashable:
     return index
 
 
-def _needed(steps: list[Step], outputs: list[int]) -> list[Step]:
-    """The steps without those that a stable form has bypassed."""
-    wanted, kept = set(outputs), []
-    for step in reversed(steps):
-        if not wanted.isdisjoint(step.writes):
-            wanted.update(step.reads)
-            kept.append(step)
-    return kept[::-1]
-
-
-def _run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
-    with np.errstate(all="ignore"):
-        for step in steps:
-            arguments = [slots[index] for index in step.reads]
-            result = step.function(*([noise or Noise()] if step.noisy else ()), *arguments)
-            if type(result) is list:
-                for index, value in zip(step.writes, result, strict=True):
-                    slots[index] = value
-            else:
-                slots[step.writes[0]] = result
-
-
 def _call_inner(program: Program, noise: Noise | None, *arguments: Any) -> list[Array]:
     return program(dict(enumerate(arguments)), noise)
 
@@ -248,6 +227,10 @@ def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]
     function = array_rules.rule(node)
     if function is not None:
         return function, False, not is_a(op, "AllocEmpty")
+    if is_a(op, "DifferentialEquation"):
+        arguments, slope = ode.slope_graph(node)
+        slopes = Program({v: i for i, v in enumerate(arguments)}, [slope])
+        return ode.solver(node, partial(_call_inner, slopes, None)), False, True
     if not is_a(op, "OpFromGraph", "Scan"):
         return draw_by_draw(node), False, False
 

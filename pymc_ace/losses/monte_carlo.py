@@ -12,6 +12,9 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
 from pymc_ace.estimators.base import Estimator, Pilot, Term, power_of_two
 from pymc_ace.estimators.choice import choose, forced, plain
+from pymc_ace.estimators.grouped import Grouped, with_groups_hidden
+from pymc_ace.estimators.grouped.guide import marginal_guide
+from pymc_ace.estimators.grouped.shared import SharedGroups
 from pymc_ace.estimators.importance import Importance, Proposal
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.normal import guide_scheme
@@ -20,6 +23,7 @@ from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Report, SimulatedSample, follows_the_design
 from pymc_ace.expected_loss import SMALL_STEP, Sample, Scheme, SignedSum
 from pymc_ace.losses.base import ModelLoss
+from pymc_ace.model.design_model import MOST_UNKNOWNS
 from pymc_ace.replicates import (
     REPLICATES,
     Effort,
@@ -29,12 +33,12 @@ from pymc_ace.replicates import (
     valid_mean,
 )
 
-_SECONDS = 4.0  # of one core, by formula, for an estimate that cannot reach its precision
-_PRECISION = 0.002  # the standard error aimed at: nats, or relative
 _MOST_ATTEMPTS = 3  # estimators that are run in full before the best of them is reported
 _PROMISING = 3.0  # a pilot aims at a third of the tolerance, so up to this may still pass
 _SAMPLE_SECONDS = 0.02  # for a search's smallest sample, which a sweep scores thousands of times
 _SHARED_OUTER = 512
+_SMALL = 40  # rows of noise, up to which a hierarchy may also be sampled whole
+_MINOR = 0.1  # of the gain; a smaller term hardly changes the ranking of designs
 # Whole samples' worth of work on a coordinate: its candidates and test, or their one run each.
 _WHOLE_SCORES, _ONE_RUN_SCORES, _OVERHEAD = 25, 10, 4e-3
 
@@ -79,7 +83,19 @@ class MonteCarloLoss(ModelLoss):
         if own := on_own_draws(self.terms, design, effort.seed):
             return self._best_attempt(own, design, effort, [])
         hurried = self.searched if np.isfinite(effort.deadline) else []
-        found = self._best_attempt(self.terms, design, effort, hurried)
+        hidden = None if isinstance(effort.draws, tuple) else with_groups_hidden(self.terms)
+        found = self._best_attempt(hidden or self.terms, design, effort, hurried)
+        if (
+            hidden
+            and found.doubts
+            and self.experiment.size <= _SMALL
+            and time.time() < effort.deadline
+        ):
+            found = min(
+                found,
+                self._best_attempt(self.terms, design, effort, []),
+                key=lambda r: bool(r.doubts),
+            )
         return replace(
             found, doubts=found.doubts + doubts_about_fit(self.experiment, design, effort.seed)
         )
@@ -122,7 +138,9 @@ class MonteCarloLoss(ModelLoss):
             count = max(REPLICATES, -(-draws // largest))
             return max(-(-draws // count), 1), count, count
         cost = sum(estimator.cost for estimator in estimators)
-        seconds = min(_SECONDS, effort.threads * (effort.deadline - effort.started))
+        seconds = min(
+            max(e.patience for e in estimators), effort.threads * (effort.deadline - effort.started)
+        )
         outer = power_of_two(seconds / 2 / REPLICATES / cost, 4, min(largest, 2048))
         return outer, REPLICATES, min(int(seconds / (outer * cost)), 8 * REPLICATES)
 
@@ -148,7 +166,8 @@ class MonteCarloLoss(ModelLoss):
             losses = signs @ np.array([[report.losses for report in row] for row in results])
             values = np.array([valid_mean(row) for row in losses])
             size = abs(values.mean())
-            wanted = _PRECISION * (max(1, size / 2) if self.is_logarithmic else size)
+            precision = max(estimator.precision for estimator in estimators)
+            wanted = max(precision, size / 1000) if self.is_logarithmic else precision * size
             if len(results) < count or count >= most or not standard_error(values) > wanted:
                 break
             count = min(2 * count, most)
@@ -194,18 +213,45 @@ class MonteCarloLoss(ModelLoss):
         return np.concatenate([losses, *parameters, [self.cost(design)]])
 
     def guide(self) -> Scheme | None:
-        return guide_scheme(self.terms)
+        experiment = self.experiment
+        # The score of a few binary responses jumps with the design, and is a poor guide to it.
+        is_rough = experiment.size <= 2 * _SMALL and not follows_the_design(experiment)
+        marginal = None if is_rough and experiment.is_fast else marginal_guide(self.terms)
+        return marginal or (guide_scheme(self.terms) if experiment.size <= MOST_UNKNOWNS else None)
+
+    def _for_groups(
+        self, terms: list[Term], pilot: Pilot, guided: bool
+    ) -> list[Estimator] | Scheme:
+        """Integrals around each group's mode are too slow for a search's thousands of scores."""
+        chosen = [choose(term, pilot)[0] for term in terms]
+        if not any(isinstance(e, Grouped) for e in chosen) and not terms[0].hides_groups:
+            return chosen
+        self.searched = chosen
+        if isinstance(chosen[0], SharedGroups):
+            whole, *rest = (
+                valid_mean(e.sample(32, pilot.seed).losses(pilot.design)) for e in chosen
+            )
+            if abs(sum(rest)) < _MINOR * abs(whole):
+                return chosen[:1]
+        return (guided and self.guide()) or chosen
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
         estimator, outer, inner = map(choices.get, ("estimator", "outer", "inner"))
         own = None if estimator == Importance.name else on_own_draws(self.terms, design, seed)
-        terms = own or self.terms
-        pilot = Pilot(design, seed, True, len(terms) == 1, bool(estimator), outer, inner)
-        chosen = (
-            forced(estimator, terms, pilot) if estimator else [choose(t, pilot)[0] for t in terms]
+        terms = own or (not estimator and with_groups_hidden(self.terms)) or self.terms
+        pilot, self.searched = (
+            Pilot(design, seed, True, len(terms) == 1, bool(estimator), outer, inner),
+            [],
         )
-        exact, shares = (all(getattr(e, a) for e in chosen) for a in ("is_exact", "shares_draws"))
-        self.searched = [] if own or exact else chosen
+        chosen = (
+            forced(estimator, terms, pilot)
+            if estimator
+            else self._for_groups(terms, pilot, choices.get("guided", True))
+        )
+        if isinstance(chosen, Scheme):
+            return chosen
+        exact, shares = all(e.is_exact for e in chosen), all(e.shares_draws for e in chosen)
+        self.searched = [] if own or exact else self.searched or chosen
         cost, custom = sum(e.cost for e in chosen), terms[0].custom is not None
         affordable = min(2**21 / _width(chosen), _SAMPLE_SECONDS / cost)
         outer = outer or (_SHARED_OUTER if shares else power_of_two(affordable, 32, 256))

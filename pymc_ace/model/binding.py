@@ -9,13 +9,19 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking
+from pymc_ace.graph.agreement import CHECKED_CALLS, checking, is_checking
 from pymc_ace.graph.derivatives import Derivative
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, holds_noise
 from pymc_ace.model.checks.response_check import checked_experiment
-from pymc_ace.model.design_model import MOST_UNKNOWNS, DesignModel, check_run_count
+from pymc_ace.model.design_model import (
+    MOST_EFFECTS_IN_ALL,
+    MOST_UNKNOWNS,
+    DesignModel,
+    check_run_count,
+)
 from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.groups import MOST_SHARED, find_groups
 from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
 from pymc_ace.model.priors.transforms import refuse_restricted
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
@@ -55,17 +61,20 @@ class Binding:
         also_observed: Collection[str] = (),
         with_responses: bool = True,
         point: Design | None = None,
+        integrated: Collection[str] | None = None,
     ) -> Experiment:
         """The array functions.
 
         Free variables in `also_observed` count as responses, and those in `point` are held there.
+        Those in `integrated` are drawn afresh, and with the per-run variables make up the groups.
         """
         model, dag = self.model, self.dag
         responses = {*also_observed, *(model.responses if with_responses else ())}
         following = [
             name
             for name in model.parameters
-            if name not in also_observed and dag.sources([name]) & set(also_observed)
+            if name in (integrated or ())
+            or (name not in also_observed and dag.sources([name]) & set(also_observed))
         ]
         for name in also_observed:
             refuse_restricted(dag, name)
@@ -92,11 +101,8 @@ class Binding:
                 f"An index in {quoted(sorted(model.inputs.indices))} does not fit what it indexes "
                 f"({error}). Use only the groups or categories that the model has."
             ) from error
-        if experiment.size > MOST_UNKNOWNS:
-            raise ValueError(
-                f"With its per-run variables {quoted(model.latents)}, the experiment has "
-                f"{experiment.size:,} unknowns; the limit is {MOST_UNKNOWNS:,}. Use fewer runs."
-            )
+        if experiment.size > MOST_EFFECTS_IN_ALL:
+            raise self._size_error(experiment, MOST_EFFECTS_IN_ALL)
         if is_checking() and not also_observed and not self._is_checked:
             self._is_checked = True
             experiment = checked_experiment(model, build, self.examples[:CHECKED_CALLS])
@@ -112,8 +118,31 @@ class Binding:
             )
         if self.searching:
             experiment = with_independent_runs(experiment, self.examples)
+        with checking(False):
+            groups = find_groups(
+                experiment,
+                self.examples[:3],
+                [*integrated, *model.latents]
+                if integrated is not None and (integrated or model.latents)
+                else None,
+            )
+        experiment = replace(experiment, groups=groups)
+        if experiment.size > MOST_UNKNOWNS and not (
+            groups and groups.is_smooth and 0 < len(groups.shared) <= MOST_SHARED
+        ):
+            raise self._size_error(experiment, MOST_UNKNOWNS)
         self.built.append(experiment)
         return experiment
+
+    def _size_error(self, experiment: Experiment, limit: int) -> ValueError:
+        latents = self.model.latents
+        counted = f", with its per-run variables {quoted(latents)}" if latents else ""
+        return ValueError(
+            f"The experiment has {experiment.size:,} unknowns{counted}; the limit is {limit:,}"
+            + f", unless all but {MOST_SHARED} fall into independent groups"
+            * (limit == MOST_UNKNOWNS)
+            + ". Use fewer runs, or drop the parameters that the new runs do not involve."
+        )
 
     def parameter_graphs(self, names: Sequence[str]) -> list[Variable]:
         """The graphs of variables that are functions of the parameters alone."""

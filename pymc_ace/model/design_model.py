@@ -23,7 +23,8 @@ from pymc_ace.model.responses.response import Response, compile_response
 from pymc_ace.model.runs import find_runs
 
 MOST_RUNS = 10_000
-MOST_UNKNOWNS = 500
+MOST_UNKNOWNS = 500  # that are sampled jointly
+MOST_EFFECTS_IN_ALL = 20_000
 
 
 class DesignModel:
@@ -110,9 +111,9 @@ class DesignModel:
                 "To keep such a variable, index it by a pm.Data of group numbers.)"
             )
         unknowns = sum(int(np.prod(dag.shapes[name])) for name in self.parameters)
-        if unknowns > MOST_UNKNOWNS:
+        if unknowns > MOST_EFFECTS_IN_ALL:
             raise ValueError(
-                f"The model has {unknowns:,} parameters; the limit is {MOST_UNKNOWNS:,}. Drop the "
+                f"The model has {unknowns:,} parameters; the limit is {MOST_EFFECTS_IN_ALL:,}. Drop the "
                 "ones that the new runs do not involve."
             )
         for name, used in dag.potential_sources().items():

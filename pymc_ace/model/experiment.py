@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Experiment:
     responses_feed_others: bool
     by_run: bool = False
     keeps_precision: bool = True
+    groups: Any = None  # see `find_groups`
     kinds: list[Kind] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -51,17 +53,28 @@ class Experiment:
         self.latents = [step for step in self.steps if isinstance(step, Sampler)]
         values, latent_noise, noise = self.base.values | self.prior(None), Noise(), Noise()
         self.requests: dict[str, list[NoiseRows]] = {}
+        rows = dict(self.prior.rows) if self.prior.resampler is None else {}
         for step in self.steps:
             if isinstance(step, Sampler):
+                first = latent_noise.used
                 step(values, latent_noise)
+                rows[step.name] = len(self.prior.kinds) + np.arange(first, latent_noise.used)
             else:
                 first = len(noise.requests)
                 [values[step.name]] = step.sampler(values, noise)
                 self.requests[step.name] = noise.requests[first:]
         self.kinds = self.prior.kinds + latent_noise.kinds
+        # Each variable's rows of the noise, in its own shape where it has one row for each element.
+        self.rows = {
+            n: r.reshape(values[n].shape[:-1]) if len(r) == values[n].size else r
+            for n, r in rows.items()
+        }
         self.size, self.noise_size = len(self.kinds), noise.used
         self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
         self.n_values = sum(int(np.prod(shape)) for shape in self.shapes.values())
+        joint = (self.shapes[r.name] for r in self.responses if r.family == "multivariate_normal")
+        # A joint normal's likelihood has a term for each pair of its values too.
+        self.n_terms = self.n_values + sum(int(np.prod(shape)) * shape[-1] // 2 for shape in joint)
         self.is_fast = all(response.family for response in self.responses)
         self.factorises = self.is_fast and not self.responses_feed_others and self.keeps_precision
         self.has_common_noise = all(request.kind != "opaque" for request in noise.requests)
@@ -80,7 +93,9 @@ class Experiment:
     @cached_property
     def on_draws(self) -> "Experiment | None":
         """The experiment on a posterior's own draws, not the distribution fitted to them."""
-        return replace(self, prior=self.prior.on_draws) if self.prior.on_draws else None
+        return (
+            replace(self, prior=self.prior.on_draws, groups=None) if self.prior.on_draws else None
+        )
 
     def smooth_rows(self, rows: Array) -> Array:
         """Those of `rows` of the noise that their variables follow smoothly."""
@@ -167,6 +182,11 @@ class Experiment:
             total = part if total is None else total + part
         assert total is not None
         return total
+
+    def cell_densities(self, state: Values, conditions: Conditions, draws: int) -> Array:
+        """(cells, draws), one response after another."""
+        parts = [flatten(self.by_unit(r.logp(state), r, conditions, draws)) for r in self.responses]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     def natural_parameters(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, statistics + 1, draws): the last row of a unit is minus its log partition."""

@@ -15,7 +15,7 @@ from pymc_ace.space.space import Space
 
 def scheme_for(loss: ExpectedLoss, method: ACE, design: Design, seed: int) -> Scheme:
     sizes = {"outer": method.draws, "inner": method.inner_draws}
-    return loss.scheme(design, seed, estimator=method.estimator, **sizes)
+    return loss.scheme(design, seed, estimator=method.estimator, guided=method.guide, **sizes)
 
 
 @dataclass(frozen=True)

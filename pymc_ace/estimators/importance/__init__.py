@@ -12,6 +12,7 @@ from pymc_ace.estimators.importance.mixture import missed_mass, restarts_needed
 from pymc_ace.estimators.importance.sample import ImportanceSample, Proposal
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.simulated import Report
+from pymc_ace.model.design_model import MOST_UNKNOWNS
 
 # Nanoseconds for one draw: the call, each row of noise, a family's value, a step of any other's.
 _CALL, _PER_ROW, _PER_FAST_VALUE, _PER_STEP = 60, 30, 20, 5
@@ -36,7 +37,7 @@ class Importance(Estimator):
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        return True
+        return not term.hides_groups and len(term.free) <= MOST_UNKNOWNS
 
     @property
     def cost(self) -> float:
@@ -45,7 +46,7 @@ class Importance(Estimator):
             _PER_FAST_VALUE if r.family else _PER_STEP * r.density.n_steps
             for r in experiment.responses
         )
-        likelihood = _CALL + _PER_ROW * experiment.size + per_value * experiment.n_values
+        likelihood = _CALL + _PER_ROW * experiment.size + per_value * experiment.n_terms
         components, scales = self.proposal.components, len(self.proposal.scales)
         steps = _STEPS_FROM_TRUTH + _STEPS_FROM_PRIOR * (components - 1) if components else 0
         steps += 2 * (SURVEYS * grid_size(scales) + self.inner) if scales else 0

@@ -1,6 +1,8 @@
 """Normal approximations to many simulated posteriors at once, in the space of the prior's noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +58,9 @@ class Fit:
         return np.log(arrays.diagonal(self.factor)).sum(0)
 
 
+Local = Callable[[Any, Array, Array | None], tuple[Array, Array]]
+
+
 def _scoring(posteriors: Posteriors, z: Array, _factor: Array | None) -> tuple[Array, Array]:
     """The gradient, and a factor of the Fisher information plus the prior precision."""
     experiment, rows, count = posteriors.experiment, posteriors.rows, z.shape[1]
@@ -79,8 +84,13 @@ def _scoring(posteriors: Posteriors, z: Array, _factor: Array | None) -> tuple[A
     return gradient, arrays.cholesky(precision, floor)
 
 
-def _secants(posteriors: Posteriors, z: Array, factor: Array | None) -> tuple[Array, Array]:
-    """The same from differences of the density alone, over most of a standard deviation."""
+def secants(
+    posteriors: Posteriors, z: Array, factor: Array | None, trust: tuple[float, float] = (1e-3, 1e8)
+) -> tuple[Array, Array]:
+    """The same from differences of the density alone, over most of a standard deviation.
+
+    The curvature stays within `trust` times that of `factor`.
+    """
     rows, size, count = posteriors.rows, len(posteriors.rows), z.shape[1]
     if factor is None:
         factor = np.broadcast_to(10 * arrays.identity(size), (size, size, count))
@@ -98,7 +108,7 @@ def _secants(posteriors: Posteriors, z: Array, factor: Array | None) -> tuple[Ar
     curvature[:, range(size), range(size)] = -(ahead + behind)
     curvature[:, first, second] = ahead[:, first] + ahead[:, second] - across
     strengths, axes = np.linalg.eigh(curvature / step**2)
-    roots = axes * np.sqrt(np.clip(np.abs(strengths), 1e-3, 1e8))[:, None, :]
+    roots = axes * np.sqrt(np.clip(np.abs(strengths), *trust))[:, None, :]
     precision = arrays.gram(arrays.matmul(factor, roots.transpose(1, 2, 0)))
     precision += 0.05 * arrays.identity(size)
     gradient = arrays.matmul(factor, ((ahead - behind).T / (2 * step))[:, None])[:, 0]
@@ -110,12 +120,21 @@ def evaluations_per_step(experiment: Experiment, size: int) -> int:
     return 2 * size + 3 if experiment.is_fast else (size + 1) * (size + 2) // 2 + 1
 
 
-def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
-    """Newton's method with step halving, from `start`, for at most `steps` steps."""
+def find_modes(
+    posteriors: Posteriors,
+    start: Array,
+    steps: int,
+    local: Local | None = None,
+    known: Array | None = None,
+) -> Fit:
+    """Newton's method with step halving, from `start`, for at most `steps` steps.
+
+    `local` gives the gradient and the precision's factor, of which `known` is a first guess.
+    """
     experiment, rows, count = posteriors.experiment, posteriors.rows, start.shape[1]
     work = evaluations_per_step(experiment, len(rows)) * (experiment.n_values + experiment.size)
     batch = max(_LARGEST_BATCH // work, 1)
-    if count > batch:
+    if count > batch and local is None:
         parts = [slice(first, first + batch) for first in range(0, count, batch)]
         fits = [find_modes(posteriors.columns(part), start[:, part], steps) for part in parts]
         return Fit(
@@ -128,8 +147,9 @@ def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
     z, height = start.copy(), posteriors.log_density(start)
     factor, active = np.empty((len(rows), len(rows), count)), np.arange(count)
     arrived = np.zeros(count, bool)
-    local = _scoring if experiment.is_fast else _secants
-    known = None if experiment.is_fast else _secants(posteriors, z, None)[1]
+    local = local or (_scoring if experiment.is_fast else secants)
+    if local is secants and known is None:
+        known = secants(posteriors, z, None)[1]
     for _ in range(steps):
         part = posteriors.columns(active)
         gradient, fresh = local(part, z[:, active], known)

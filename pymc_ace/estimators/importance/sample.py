@@ -175,8 +175,7 @@ class ImportanceSample(SimulatedSample):
             losses, offsets = self.scorer.loss(means), particles.features - means.T[..., None]
             centred = np.einsum("bf,fbk->bk", self.scorer.slope(means), offsets)
             if self._corrected:
-                noise = np.vecdot(offsets**2, weights**2).T
-                correction = (self.scorer.bend(means) * noise).sum(1)
+                correction = self.scorer.corrected(particles.features, weights)[1]
         losses[invalid] = np.nan
         return _Weighted(losses, weights, centred, correction)
 
@@ -202,17 +201,9 @@ class ImportanceSample(SimulatedSample):
     def posterior(self, design: Design) -> InnerDraws:
         conditions = self.experiment.conditions(design)
         posteriors, particles, log_likelihood = self._everything(conditions)
-        log_weights = np.nan_to_num(log_likelihood + particles.log_ratio, nan=-1e300)[:, 1:]
-        weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
-        weights /= weights.sum(1, keepdims=True)
-
-        def average(features: Array) -> Array:
-            drawn = features.reshape(len(features), self.outer, -1)[..., 1:]
-            return np.vecdot(np.where(weights > 0, drawn, 0), weights).T
-
         observed = repeat_draws(posteriors.observed, self.inner + 1)
         state = self.experiment.state(particles.parameters, conditions, observed)
-        return InnerDraws(state, log_likelihood.size, average)
+        return InnerDraws.own(state, log_likelihood + particles.log_ratio)
 
     def _by_unit(
         self, conditions: Conditions, particles: Particles, observed: Values | None

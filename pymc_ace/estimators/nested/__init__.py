@@ -14,8 +14,8 @@ _LENIENCE = 1.5  # extrapolation removes more of the bias than the diagnostic al
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
 # A variance suffers sooner than a gain from few effective draws.
 _SEARCH_SHARE = {True: 0.2, False: 0.03}
-# Seconds for a pair of draws: the exponential, and each response and feature in the products.
-_PAIR, _PER_VALUE, _PER_FEATURE = 0.8e-9, 0.06e-9, 0.03e-9
+# Seconds for a pair of draws: the exponential, and each response, feature and pair of responses.
+_PAIR, _PER_VALUE, _PER_FEATURE, _PER_PAIR = 0.8e-9, 0.06e-9, 0.03e-9, 0.25e-9
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,17 @@ class Nested(Estimator):
     @classmethod
     def applies(cls, term: Term) -> bool:
         experiment = term.experiment
-        return experiment.factorises and term.is_whole and experiment.n_values <= _MOST_VALUES
+        return experiment.factorises and term.is_whole and experiment.n_terms <= _MOST_VALUES
 
     @property
     def cost(self) -> float:
         features = min(self.term.scorer.size, 30) if self.term.scorer else 0
-        values = self.term.experiment.n_values
-        return self.inner * (_PAIR + _PER_VALUE * values + _PER_FEATURE * features)
+        values = self.term.experiment.n_terms
+        # Each inner draw's covariance is factorised, once for a search's whole sample.
+        pairs = values - self.term.experiment.n_values
+        return self.inner * (
+            _PAIR + _PER_VALUE * values + _PER_FEATURE * features + _PER_PAIR * pairs
+        )
 
     def sample(self, outer: int, seed: int, final: bool = False) -> NestedSample:
         kind = Extrapolated if final and self.term.custom is None else NestedSample
@@ -67,7 +71,7 @@ class Nested(Estimator):
         return chosen, min(lack, 1) if lack <= _LENIENCE else lack
 
     def holding(self, inner: float) -> "Nested":
-        affordable = min(inner, _MOST_ELEMENTS / self.term.experiment.n_values)
+        affordable = min(inner, _MOST_ELEMENTS / self.term.experiment.n_terms)
         return replace(self, inner=power_of_two(affordable, _FEWEST_FINAL, _MOST_FINAL))
 
     def at_level(self, level: int) -> Estimator:

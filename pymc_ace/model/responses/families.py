@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph.quantiles import LARGEST_RATE
 
@@ -116,6 +117,41 @@ def _beta_tails(y: Array, z: Array, parameters: Terms) -> list[Array] | None:
     ]
 
 
+def _whitened(covariance: Array, vector: Array) -> tuple[Array, Array]:
+    """L⁻¹ times the vector, and log det L, for the Cholesky factor L."""
+    factor = arrays.cholesky(covariance)
+    log_determinant = np.log(arrays.diagonal(factor)).sum(-2)
+    return arrays.solve_lower(factor, vector[..., None, :])[..., 0, :], log_determinant
+
+
+def _joint_logp(y: Array, mean: Array, covariance: Array) -> Array:
+    residual, log_determinant = _whitened(covariance, y - mean)
+    return -0.5 * np.square(residual).sum(-2) - log_determinant
+
+
+def _joint_statistics(y: Array, *_: Array) -> list[Array]:
+    i, j = np.triu_indices(y.shape[-2])
+    return [y, y[..., i, :] * y[..., j, :]]
+
+
+def _joint_natural(mean: Array, covariance: Array) -> list[Array]:
+    inverse, (i, j) = arrays.inverse_factor(covariance), np.triu_indices(covariance.shape[-2])
+    precision = arrays.matmul(arrays.transpose(inverse), inverse)
+    weighted = arrays.matmul(precision, mean[..., None, :])[..., 0, :]
+    partition = 0.5 * (weighted * mean).sum(-2) - np.log(arrays.diagonal(inverse)).sum(-2)
+    return [weighted, precision[..., i, j, :] * np.where(i == j, -0.5, -1)[:, None], partition]
+
+
+def _joint_scores(d: list[Array], mean: Array, covariance: Array) -> list[Array]:
+    inverse = arrays.inverse_factor(covariance)
+    scores = [arrays.matmul(inverse, d[0][..., None, :])[..., 0, :]]
+    if d[1].any():
+        i, j = np.triu_indices(covariance.shape[-2])
+        change = arrays.matmul(arrays.matmul(inverse, d[1]), arrays.transpose(inverse))
+        scores.append(change[..., i, j, :] * np.where(i == j, 0.5**0.5, 1)[:, None])
+    return scores
+
+
 FAMILIES: dict[str | None, Family] = {
     "bernoulli": Family(
         valid=_is_probability,
@@ -169,6 +205,13 @@ FAMILIES: dict[str | None, Family] = {
         natural=lambda a, b: [a, b, special.betaln(a, b)],
         scores=_beta_scores,
         tails=_beta_tails,
+    ),
+    "multivariate_normal": Family(
+        valid=lambda mean, covariance: np.ones(1, bool),  # an indefinite matrix gives NaN by itself
+        statistics=_joint_statistics,
+        natural=_joint_natural,
+        scores=_joint_scores,
+        logp=_joint_logp,
     ),
     "categorical": Family(
         valid=_sums_to_one,

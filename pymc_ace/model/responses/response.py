@@ -76,7 +76,10 @@ class Response:
         """The log-density of each cell of `values[name]`, up to a term free of the parameters."""
         if self.family is None:
             return self.density(values)[0]
-        family, y, parameters = FAMILIES[self.family], values[self.name], self.parameters(values)
+        return self.logp_given(values, self.parameters(values))
+
+    def logp_given(self, values: Values, parameters: list[Array]) -> Array:
+        family, y = FAMILIES[self.family], values[self.name]
         if family.logp is not None:
             return family.logp(y, *parameters)
         *natural, total = family.natural(*parameters)

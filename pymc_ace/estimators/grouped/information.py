@@ -1,0 +1,115 @@
+"""The Fisher information on shared parameters, with the groups' effects integrated out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_ace import sobol
+from pymc_ace.arrays import Array, flatten
+from pymc_ace.estimators.grouped.integrals import NOISE, Integrals, Nodes
+from pymc_ace.estimators.grouped.sample import STEPS_FROM_TRUTH
+from pymc_ace.graph.draws import Values, tile_draws
+from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.groups import Groups
+from pymc_ace.model.information import by_direction
+from pymc_ace.model.responses.families import FAMILIES
+
+NUDGE = 1e-5
+_STEPPED_NODES = 512  # on the prior, for effects that have no mode
+
+
+class MarginalInformation:
+    """At the draws in `context`, along the directions that `nudged` moves in.
+
+    `nudged` turns a context into one block of columns as it is and one for each direction, moved by
+    `NUDGE`. Linear, normal groups have a formula. Otherwise the information is the variance of the
+    score, over about `simulated` groups for each draw.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        groups: Groups,
+        context: Values,
+        nudged: Callable[[Values], Values],
+        simulated: int,
+        nodes: int,
+        seed: int,
+    ) -> None:
+        self.experiment, self.groups, self._nudged = experiment, groups, nudged
+        self._draws = context[NOISE].shape[1]
+        self._repeats = 1 if groups.is_linear else -(-simulated // groups.rows.shape[1])
+        self._context = tile_draws(context, self._repeats)
+        if groups.is_linear:
+            return
+        rng, own = np.random.default_rng([seed, 3]), groups.own
+        z = np.stack(
+            [
+                sobol.normals(len(own) + experiment.noise_size, self._repeats, rng)
+                for _ in range(self._draws)
+            ],
+            -1,
+        )
+        z, rows = z.reshape(len(z), -1), np.tile(context[NOISE], self._repeats)
+        rows[own], self._noise = z[: len(own)], z[len(own) :]
+        self._context[NOISE] = rows
+        self._nodes = Nodes.of(groups, nodes if groups.is_smooth else _STEPPED_NODES, seed)
+
+    def roots(self, conditions: Conditions) -> Array:
+        """(1, directions, terms, draws)"""
+        return self.with_groups(conditions)[0]
+
+    def with_groups(self, conditions: Conditions) -> tuple[Array, Array]:
+        """The roots, and the gain about the groups given the shared parameters, for each draw."""
+        integrals = Integrals(self.experiment, self.groups, conditions)
+        roots, gain = (self._by_formula if self.groups.is_linear else self._by_scores)(integrals)
+        return roots.reshape(1, len(roots), -1, self._draws), gain
+
+    def _by_scores(self, integrals: Integrals) -> tuple[Array, Array]:
+        z = self._context[NOISE]
+        parameters = self.experiment.draw(z) | self._context
+        context = self._context | self.experiment.simulate(
+            parameters, integrals.conditions, self._noise
+        )
+        modes = integrals.modes(context, integrals.effects_of(z), STEPS_FROM_TRUTH)
+        # The nodes move with the mode, which takes most of the noise out of the score.
+        moved = self._nudged(context)
+        blocks = moved[NOISE].shape[1] // z.shape[1]
+        there = integrals.modes(moved, np.tile(modes.effects, blocks), 1)
+        values = integrals.integrate(moved, there, self._nodes).log_likelihood
+        values = by_direction(np.where(values > -1e29, values, np.nan), blocks)
+        gain = modes.log_determinant.sum(0).reshape(-1, self._draws).mean(0)
+        return (values[1:] - values[0]) / (NUDGE * np.sqrt(self._repeats)), gain
+
+    def _by_formula(self, integrals: Integrals) -> tuple[Array, Array]:
+        """Each group's responses are jointly normal, with covariance Z Zᵀ + diag(sd²)."""
+        experiment, (size, n_groups) = self.experiment, self.groups.rows.shape
+        moved = self._nudged(self._context)
+        count = moved[NOISE].shape[1]
+        points = np.broadcast_to(
+            np.eye(size, size + 1, 1)[:, None, :, None], (size, n_groups, size + 1, count)
+        )
+        state, total = integrals.state(moved, points), (size + 1) * count
+        mean, sd = (
+            np.vstack(
+                [
+                    flatten(experiment.by_unit(p, r, integrals.conditions, total))
+                    for p, r in zip(column, experiment.responses, strict=True)
+                ]
+            ).reshape(-1, size + 1, count)
+            for column in zip(*(r.parameters(state) for r in experiment.responses), strict=True)
+        )
+        sizes = np.bincount(integrals.of_cells, minlength=n_groups)
+        real = np.arange(sizes.max()) < sizes[:, None]
+        cells = np.zeros(real.shape, int)
+        cells[real] = np.argsort(integrals.of_cells, kind="stable")
+        mean, sd = mean[cells] * real[..., None, None], np.where(real[..., None], sd[cells, 0], 1)
+        loadings = mean[:, :, 1:] - mean[:, :, :1]
+        covariance = np.einsum("gikn,gjkn->gijn", loadings, loadings)
+        covariance[:, range(real.shape[1]), range(real.shape[1])] += sd**2
+        blocks = [by_direction(x, count // self._draws) for x in (mean[:, :, 0], covariance)]
+        slopes = [(x[1:] - x[0]) / NUDGE for x in blocks]
+        scores = FAMILIES["multivariate_normal"].scores(slopes, *(x[0] for x in blocks))
+        roots = np.concatenate([score.reshape(len(score), -1, self._draws) for score in scores], 1)
+        determinants = np.linalg.slogdet(np.moveaxis(blocks[1][0], -1, 0))[1].sum(1)
+        return roots, 0.5 * determinants - np.log(sd[..., : self._draws]).sum((0, 1))

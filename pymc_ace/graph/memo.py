@@ -1,0 +1,43 @@
+"""Remember what was worked out for a set of draws, for as long as those draws exist."""
+
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Arrays of draws are recognised by identity, and shared values by their content."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, tuple[Hashable, Any]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, ()
+
+    def get(self, arrays: Sequence[Any], compute: Callable[[], T]) -> T:
+        present = [x for x in arrays if isinstance(x, np.ndarray)]
+        drawn = [x for x in present if x.shape[-1] > 1]
+        key = tuple(map(id, drawn))
+        shared = tuple((x.shape, x.tobytes()) for x in present if x.shape[-1] == 1)
+        entry = self._entries.get(key)
+        if entry is not None and entry[0] == shared:
+            return entry[1]
+        result = compute()
+        for array in drawn if entry is None else ():
+            weakref.finalize(array, self._entries.pop, key, None)
+        self._entries[key] = shared, _detached(result, drawn)
+        return result
+
+
+def _detached(value: Any, arrays: Sequence[Any]) -> Any:
+    """A result that is a view of its own key would keep that key alive for ever."""
+    if isinstance(value, list | tuple):
+        return type(value)(_detached(item, arrays) for item in value)
+    if isinstance(value, dict):
+        return {key: _detached(item, arrays) for key, item in value.items()}
+    is_view = isinstance(value, np.ndarray) and any(np.may_share_memory(value, x) for x in arrays)
+    return value.copy() if is_view else value
