@@ -26,6 +26,7 @@ class Effort:
     deadline: float = np.inf
     threads: int = 1
     started: float = field(default_factory=time.time)
+    report: Callable[[float], None] = lambda done: None  # the share of the replicates that is done
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,15 @@ def standard_error(values: Array) -> float:
     return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
-def run_replicates(work: Callable[[int], T], effort: Effort, indices: range) -> list[T]:
+def run_replicates(
+    work: Callable[[int], T], effort: Effort, indices: range, most: int = 0
+) -> list[T]:
     """`work` at each replicate's own seed. NumPy releases the interpreter, so threads help."""
 
     def one(index: int) -> list[T]:
         if index >= _FEWEST_REPLICATES and time.time() > effort.deadline:
             return []
+        effort.report(index / max(most, indices.stop))
         with np.errstate(all="ignore"):
             return [work(int(np.random.SeedSequence([effort.seed, index]).generate_state(1)[0]))]
 
@@ -66,7 +70,7 @@ def run_replicates(work: Callable[[int], T], effort: Effort, indices: range) -> 
     try:
         return [result for results in pool.map(one, indices) for result in results]
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
 
 
 def valid_mean(losses: Array) -> float:

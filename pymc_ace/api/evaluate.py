@@ -1,6 +1,8 @@
 """Score and compare given designs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss, ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
+from pymc_ace.progress import Draw, bar_if_slow
 from pymc_ace.replicates import Effort, standard_error
 from pymc_ace.results.result import Result
 from pymc_ace.search.workers import available_cores, single_blas_thread
@@ -45,10 +48,12 @@ class _Scorer:
             loss = prepared_loss(self._loss, binding.model, binding.data)
         return bind(loss, binding), binding.examples[0]
 
-    def __call__(self, loss: ModelLoss, design: Design) -> tuple[Estimate, Array]:
+    def __call__(
+        self, loss: ModelLoss, design: Design, report: Callable[[float], None]
+    ) -> tuple[Estimate, Array]:
         """The estimate, and the replicates that it is the mean of."""
         with single_blas_thread():
-            replicates = loss.replicates(design, self._effort)
+            replicates = loss.replicates(design, replace(self._effort, report=report))
         return replicates.estimate(loss.name, loss.unit), replicates.values
 
 
@@ -61,6 +66,7 @@ def evaluate(
     draws: int | tuple[int, int] | None = None,
     model: Any = None,
     random_seed: Any = None,
+    progressbar: bool = True,
 ) -> Estimate:
     """Estimate the expected loss of a design.
 
@@ -84,6 +90,8 @@ def evaluate(
         Default: the model in context.
     random_seed
         An integer or a NumPy Generator.
+    progressbar
+        Whether to show one if the estimate takes over two seconds.
 
     Returns
     -------
@@ -101,7 +109,10 @@ def evaluate(
     """
     scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
     scorer.points = design._prediction_points if isinstance(design, Result) else ()
-    estimate = scorer(*scorer.bind(design, "the design"))[0]
+    with bar_if_slow(progressbar) as draw:
+        bound = scorer.bind(design, "the design")
+        estimate = scorer(*bound, lambda done: draw(done, "Simulating experiments"))[0]
+        draw(1, "Done")
     warn_of(estimate.warnings)
     return estimate
 
@@ -125,6 +136,33 @@ def _difference_error(a: Array, b: Array) -> float:
     return float(np.hypot(paired, longer.std(ddof=1) * np.sqrt(len(longer) - common) / len(longer)))
 
 
+def _scored(
+    scorer: _Scorer, designs: Mapping[Any, Any], draw: Draw
+) -> tuple[dict[Any, Estimate], dict[Any, Array]]:
+    """All the designs are read before any is scored, so that a faulty one fails quickly."""
+
+    def report(position: int, done: float) -> None:
+        draw((position + done) / len(designs), f"Design {position + 1} of {len(designs)}")
+
+    bound = {}
+    for name, design in designs.items():
+        role = f"the design {name!r}"
+        try:
+            bound[name] = scorer.bind(design, role)
+        except ValueError as error:
+            if role not in str(error):
+                error.add_note(f"This arose with {role}.")
+            raise
+    estimates, replicates = {}, {}
+    for position, (name, arguments) in enumerate(bound.items()):
+        try:
+            estimates[name], replicates[name] = scorer(*arguments, partial(report, position))
+        except InvalidDesignError as error:
+            raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
+    draw(1, "Done")
+    return estimates, replicates
+
+
 def compare(
     designs: Mapping[Any, Any],
     loss: Loss | str = "sil",
@@ -134,6 +172,7 @@ def compare(
     draws: int | tuple[int, int] | None = None,
     model: Any = None,
     random_seed: Any = None,
+    progressbar: bool = True,
 ) -> pd.DataFrame:
     """Rank designs on common draws. They may differ in their number of runs.
 
@@ -164,21 +203,8 @@ def compare(
     scorer = _Scorer(loss, data, posterior, draws, model, random_seed)
     results = [design for design in designs.values() if isinstance(design, Result)]
     scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
-    bound = {}
-    for name, design in designs.items():
-        role = f"the design {name!r}"
-        try:
-            bound[name] = scorer.bind(design, role)
-        except ValueError as error:
-            if role not in str(error):
-                error.add_note(f"This arose with {role}.")
-            raise
-    estimates, replicates = {}, {}
-    for name, arguments in bound.items():
-        try:
-            estimates[name], replicates[name] = scorer(*arguments)
-        except InvalidDesignError as error:
-            raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
+    with bar_if_slow(progressbar) as draw:
+        estimates, replicates = _scored(scorer, designs, draw)
     order = sorted(estimates, key=lambda name: estimates[name].value)
     best = estimates[order[0]]
     table = pd.DataFrame(

@@ -20,16 +20,19 @@ _MOST_KEPT = 2**25  # array elements, for the information in each run
 class Criterion:
     """A summary of the covariance J M⁻¹ Jᵀ, where `targets` is Jᵀ (parameters, targets, draws).
 
-    `ridge` (parameters, draws) is added to the diagonal of M.
+    `ridge` (parameters, draws) is added to the diagonal of M, and a `prior` precision to M.
     """
 
     kind: Kind
     targets: Array | None
     ridge: Array
+    prior: Array | float = 0.0
 
     def factorise(self, information: Array) -> tuple[Array, Array]:
         unit = arrays.identity(len(self.ridge))
-        factor = arrays.cholesky(information + unit * self.ridge[:, None], floor=self.ridge)
+        factor = arrays.cholesky(
+            information + (unit * self.ridge[:, None] + self.prior), floor=self.ridge
+        )
         return factor, unit if self.targets is None else self.targets
 
     def value(self, information: Array) -> Array:

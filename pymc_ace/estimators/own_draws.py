@@ -40,8 +40,16 @@ def on_own_draws(terms: Sequence[Term], design: Design, seed: int) -> list[Term]
         return None
     trial = plain(moved[0], draws.even_count)
     trial = replace(trial, inner=min(trial.inner, 16384 if trial.shares_draws else 2048))
-    share = trial.crowding(Pilot(design, seed).report(trial))
+    report = Pilot(design, seed).report(trial)
+    share = trial.crowding(report)
     most = _MOST_SHARE["nats" if terms[0].is_information else "relative"]
+    if moved[0].experiment.latents:  # only the gain about the parameters wears the draws thin
+        experiment = moved[0].experiment
+        given = plain(
+            Term(experiment, np.arange(len(experiment.prior.kinds), experiment.size)), 2048
+        )
+        gain = valid_mean(Pilot(design, seed).report(given).losses) - valid_mean(report.losses)
+        return moved if share <= most and np.exp(gain) <= most * draws.distinct / 3 else None
     # The generating draw's repeats in the pilot share its weight.
     return None if share > 2 * most or share * trial.inner / draws.distinct > most else moved
 

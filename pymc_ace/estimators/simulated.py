@@ -93,6 +93,7 @@ class Term:
     The other rows keep their true values. Without a `scorer`, the term is minus the information
     gained. `custom` puts a user's loss on the same simulated posteriors. If it `hides_groups`,
     their effects are integrated out, and the information is about the other free rows alone.
+    It `is_dear` if `custom` costs far more for each inner draw than the likelihood does.
     """
 
     experiment: Experiment
@@ -101,6 +102,7 @@ class Term:
     sign: float = 1.0
     custom: Callable[[SimulatedSample], SimulatedSample] | None = None
     hides_groups: bool = False
+    is_dear: bool = False
 
     @classmethod
     def whole(cls, experiment: Experiment, scorer: Scorer | None = None, sign: float = 1.0) -> Self:

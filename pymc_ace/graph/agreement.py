@@ -73,7 +73,7 @@ def agrees(
     is_stable_form: bool,
     used: Sequence[bool],
 ) -> bool:
-    """Whether the two match on a few draws, in the `used` outputs, where the reference is finite."""
+    """Whether their `used` outputs match on a few draws, where the reference is finite."""
     passes, count = _passes.get(), count_draws(inputs)
     arrays = (x for x in inputs if isinstance(x, np.ndarray))
     kind = (node.op, *((x.shape[:-1], x.shape[-1] > 1, x.dtype) for x in arrays))

@@ -52,7 +52,7 @@ class Derivative:
         self._names = list(parameters)
         self._slopes: Program | None = None
         self._checks_left, self._memo = CHECKED_CALLS, Memo()
-        # PyTensor 2 gets this derivative of a scan wrong; for the others it has none, or a slow one.
+        # PyTensor 2 gets a scan's derivative wrong; for the others it has none, or a slow one.
         if uses(outputs, "Scan", "Prod", "DifferentialEquation", "Expm"):
             return
         directions = {name: variable.type() for name, variable in parameters.items()}

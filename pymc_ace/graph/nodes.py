@@ -49,7 +49,7 @@ def is_discrete(variable: Variable) -> bool:
 
 def uses(outputs: Iterable[Variable], *names: str) -> bool:
     """Whether any of these operations is in the graph, or in a graph inside it."""
-    ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
+    ops = (getattr(v.owner.op, "core_op", v.owner.op) for v in ancestors(outputs) if v.owner)
     return any(is_a(op, *names) or uses(getattr(op, "inner_outputs", ()), *names) for op in ops)
 
 

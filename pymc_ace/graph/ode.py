@@ -10,7 +10,8 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.nodes import Node, Variable
 
-_TOLERANCE = 1e-10  # relative; small enough for differences of the solution to be slopes
+# Relative. All draws take the same steps, so differences between them are far more accurate.
+_TOLERANCE = 1e-8
 _MOST_SLOPES = 30_000  # past this the system is stiff, or some draws blow up
 
 
@@ -47,7 +48,7 @@ def solver(node: Node, slope: Callable[..., list[Array]]) -> Callable[..., list[
             return np.where(invalid, 0, np.broadcast_to(rates, shape)).ravel()
 
         state = np.where(invalid, 0, np.broadcast_to(first, shape))
-        floor = 1e-3 * _TOLERANCE * (np.abs(state).max() or 1.0)
+        floor = 1e-2 * _TOLERANCE * (np.abs(state).max() or 1.0)
         try:
             found = solve_ivp(
                 change,

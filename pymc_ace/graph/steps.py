@@ -44,7 +44,7 @@ def run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
 
 
 class Early:
-    """Slow steps that no design input reaches, such as an ODE's path: run once for a set of draws."""
+    """Slow steps that no design input reaches, such as an ODE's path: run once for each draw."""
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from pymc_ace.errors import quoted
 from pymc_ace.estimators.fisher import Kind
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
@@ -16,16 +17,24 @@ class _Alphabetic(Loss):
     _kind: ClassVar[Kind]
     var_names: Sequence[str] | None
     point: Mapping[str, Any] | None
+    random_effects: Sequence[str] | None
+    prior_information: bool
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "var_names", as_names(self.var_names))
+        effects = (
+            as_names(self.random_effects, "random_effects")
+            if self.random_effects not in ([], ())
+            else ()
+        )
+        object.__setattr__(self, "random_effects", effects)
 
     def _target(self, model: FisherModel, binding: Binding) -> None:
         if self.var_names:
             model.estimate(binding, self.var_names)
 
     def _bind(self, binding: Binding) -> ModelLoss:
-        model = FisherModel(binding, self.point or {})
+        model = FisherModel(binding, self.point or {}, self.random_effects or ())
         self._target(model, binding)
         logarithmic = self._kind == "determinant"
         loss = PseudoBayesianLoss(
@@ -35,14 +44,25 @@ class _Alphabetic(Loss):
             model=model,
             kind=self._kind,
         )
-        if binding.model.posterior is not None:
-            loss.remarks = (
+        if self.random_effects is None and (likely := model.likely_random(binding, self._about)):
+            loss.remarks += (
+                f"{quoted(likely)} looks like a random effect, but the {self._name} loss takes it "
+                f"as fixed parameters. To integrate it out, give the loss random_effects={likely}; "
+                "to keep it fixed, random_effects=[].",
+            )
+        if self.prior_information:
+            loss.prior_precision = model.prior_precision()
+        elif binding.model.posterior is not None:
+            loss.remarks += (
                 f"The {self._name} loss counts the information in the design's own runs only, not "
-                "that in the posterior. To build on the old data, use ace.SIL or ace.SEL, or "
-                "include the old runs with `fixed=`.",
+                "that in the posterior. To build on the old data, give it "
+                "`prior_information=True`, or use ace.SIL or ace.SEL.",
             )
         if binding.searching:
-            loss.prepare_search(binding.examples)
+            try:
+                loss.prepare_search(binding.examples)
+            except ValueError as error:
+                raise ValueError(" ".join([str(error), *loss.remarks[:1]])) from None
         return loss
 
 
@@ -57,6 +77,10 @@ class DOptimal(_Alphabetic):
         covariance, with the other parameters as nuisance.
     point
         Values to hold parameters at, for a locally optimal design.
+    random_effects
+        Free variables to integrate out of the likelihood, as per-run variables always are.
+    prior_information
+        Add the precision of the prior, or of `posterior=`, to the information.
 
     Examples
     --------
@@ -66,6 +90,8 @@ class DOptimal(_Alphabetic):
     _name, _kind = "D", "determinant"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
+    random_effects: Sequence[str] | None = None
+    prior_information: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +106,8 @@ class AOptimal(_Alphabetic):
     _name, _kind = "A", "trace"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
+    random_effects: Sequence[str] | None = None
+    prior_information: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +122,8 @@ class EOptimal(_Alphabetic):
     _name, _kind = "E", "largest"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
+    random_effects: Sequence[str] | None = None
+    prior_information: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +138,10 @@ class VOptimal(_Alphabetic):
         Deterministics to predict instead, such as the linear predictor.
     point
         Values to hold parameters at, for a locally optimal design.
+    random_effects
+        Free variables to integrate out of the likelihood, as per-run variables always are.
+    prior_information
+        Add the precision of the prior, or of `posterior=`, to the information.
 
     Examples
     --------
@@ -118,6 +152,8 @@ class VOptimal(_Alphabetic):
     at: Any = None
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
+    random_effects: Sequence[str] | None = None
+    prior_information: bool = False
 
     def _target(self, model: FisherModel, binding: Binding) -> None:
         if self.var_names and not binding.depends_on_design(self.var_names):

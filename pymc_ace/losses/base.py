@@ -72,13 +72,13 @@ def bind(loss: Loss, binding: Binding) -> ModelLoss:
     return bound
 
 
-def as_names(var_names: Any) -> tuple[str, ...] | None:
+def as_names(var_names: Any, argument: str = "var_names") -> tuple[str, ...] | None:
     if var_names is None:
         return None
     listed = [var_names] if isinstance(var_names, str) or hasattr(var_names, "owner") else var_names
     names = tuple(dict.fromkeys(getattr(item, "name", item) for item in listed))
     if not names or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"`var_names` must name at least one variable, got {var_names!r}.")
+        raise ValueError(f"`{argument}` must name at least one variable, got {var_names!r}.")
     return names
 
 

@@ -162,7 +162,7 @@ class MonteCarloLoss(ModelLoss):
 
         results: list[list[Report]] = []
         while True:
-            results += run_replicates(work, effort, range(len(results), count))
+            results += run_replicates(work, effort, range(len(results), count), most)
             losses = signs @ np.array([[report.losses for report in row] for row in results])
             values = np.array([valid_mean(row) for row in losses])
             size = abs(values.mean())

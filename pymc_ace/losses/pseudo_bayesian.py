@@ -19,13 +19,20 @@ from pymc_ace.estimators.fisher import (
     fewer_targets,
     total_information,
 )
+from pymc_ace.estimators.grouped.information import NUDGE, MarginalInformation
+from pymc_ace.estimators.grouped.integrals import NOISE
+from pymc_ace.estimators.simulated import follows_the_design
 from pymc_ace.expected_loss import SMALL_STEP, Scheme
+from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import ModelLoss, usable_rows
+from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher_model import FisherModel
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, valid_mean
 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14
+# Where the information is simulated: prior draws in a sample, and the most groups for each.
+_SIMULATED_DRAWS, _MOST_SIMULATED = 4, 2048
 # Seconds for a coordinate: the calls, and each unit of work, which is a step of a factorisation.
 _OVERHEAD, _SECONDS = 2.5e-3, 1e-8
 _SLOPE_WORK, _GENERAL_WORK = 20, 40  # a fast family's slope, and how many of those any other costs
@@ -39,17 +46,28 @@ def _rank(roots: Array) -> int:
     return int(np.linalg.matrix_rank(stack, rtol=1e-9).max())
 
 
+def _marginal_cost(experiment: Experiment, size: int, draws: int) -> float:
+    each = experiment.n_values / experiment.groups.rows.shape[1]
+    values = experiment.n_values * each if experiment.groups.is_linear else 2000 * each
+    return 14 * (_OVERHEAD + draws * (size + 2) * values * 6 * _SECONDS)
+
+
 @dataclass(kw_only=True)
 class PseudoBayesianLoss(ModelLoss):
     model: FisherModel
     kind: Kind
     references: Sequence[Design] = ()
     is_linear: bool = False
+    prior_precision: Array | float = 0.0
 
     @property
     def _is_constant(self) -> bool:
         """Whether the criterion is the same all over the prior."""
         return self.model.is_local or self.is_linear
+
+    @property
+    def _is_noiseless(self) -> bool:
+        return self._is_constant and not self.model.is_simulated
 
     def signature(self, design: Design) -> Array:
         return np.r_[self._search_sample(8, 0, 0, fitted=True).losses(design), self.cost(design)]
@@ -67,8 +85,18 @@ class PseudoBayesianLoss(ModelLoss):
         if targets is not None:
             targets = self._reduced(targets[:, usable_rows(targets.sum(0), model.may_drop_targets)])
         ridge = np.zeros((len(model.owners), draws))
-        criterion = Criterion(self.kind, targets, ridge)
-        return FisherSample(experiment, model.roots(parameters, draws, nodes), criterion)
+        criterion = Criterion(self.kind, targets, ridge, self.prior_precision)
+        if not model.random:
+            return FisherSample(experiment, model.roots(parameters, draws, nodes), criterion)
+        lengths = model.lengths(parameters, draws)
+        context: Values = {name: parameters[name] for name in experiment.prior.rows}
+        context[NOISE] = np.zeros((experiment.size, draws))
+        nudged = partial(model.nudged, step=NUDGE, lengths=lengths)
+        simulated = int(np.clip(8 * nodes, 64, _MOST_SIMULATED))
+        marginal = MarginalInformation(
+            experiment, experiment.groups, context, nudged, simulated, 8 if nodes < 64 else 16, seed
+        )
+        return FisherSample(experiment, lambda c: marginal.roots(c) / lengths[:, None], criterion)
 
     def _reduced(self, targets: Array) -> Array:
         if self.kind != "determinant":
@@ -89,23 +117,31 @@ class PseudoBayesianLoss(ModelLoss):
 
     def _default_draws(self, most: int) -> int:
         experiment, size = self.experiment, len(self.model.owners)
+        if self.model.is_simulated:
+            return _SIMULATED_DRAWS
         each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
+        if self.model.random:  # a covariance matrix for each group
+            each *= 1 + experiment.n_values // experiment.groups.rows.shape[1]
         return power_of_two(2**20 / each, 16, most)
 
     def _checked_losses(self, sample: FisherSample, design: Design) -> Array:
         """Each draw's loss, and whether rounding errors decide it, as with a singular matrix."""
-        information = sample.information(design)
+        roots = sample.roots(self.experiment.conditions(design))
+        information = total_information(roots)
         scale = arrays.diagonal(information) + 1e-200
-        ridged = (replace(sample.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30))
+        ridged = [replace(sample.criterion, ridge=k * _ROUNDING_RIDGE * scale) for k in (1, 30)]
         losses, blunter = (criterion.value(information) for criterion in ridged)
         change = np.abs(losses - blunter) / (1 if self.is_logarithmic else losses + 1e-300)
+        if self.model.is_simulated:  # the jackknife removes the bias of a sample's covariance
+            halves = (2 * total_information(half) for half in (roots[:, :, ::2], roots[:, :, 1::2]))
+            losses = 2 * losses - np.mean([ridged[0].value(half) for half in halves], axis=0)
         return np.stack([losses, change > 0.2])
 
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
         if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
         draws = max(effort.draws // REPLICATES, 1) if effort.draws else self._default_draws(2048)
-        count = 1 if self._is_constant else REPLICATES
+        count = 1 if self._is_noiseless else REPLICATES
         nodes = 1024 if self._is_constant else 96
 
         def work(seed: int) -> Array:
@@ -147,7 +183,7 @@ class PseudoBayesianLoss(ModelLoss):
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
         invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
-        if invalid or max(map(_rank, roots)) == size:
+        if invalid or np.ndim(self.prior_precision) or max(map(_rank, roots)) == size:
             return
         if sample.criterion.targets is not None and not all(
             self._checked_losses(sample, design)[1].all() for design in examples
@@ -199,5 +235,13 @@ class PseudoBayesianLoss(ModelLoss):
         cost = _OVERHEAD + (1 if self._is_constant else draws) * work * runs * _SECONDS
         smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
         step = (SMALL_STEP if experiment.is_fast else 1e-4) * smooth
+        if self.model.random:
+            smooth = follows_the_design(experiment) and not any(
+                r.is_discrete for r in experiment.responses
+            )
+            cost, step = (
+                _marginal_cost(experiment, size, 1 if self._is_constant else draws),
+                1e-3 * smooth,
+            )
         sample, by_run = partial(self._search_sample, draws), experiment.by_run
-        return Scheme("quadrature", sample, cost, by_run, True, True, step, self._is_constant)
+        return Scheme("quadrature", sample, cost, by_run, True, True, step, self._is_noiseless)

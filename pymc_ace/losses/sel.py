@@ -9,6 +9,7 @@ import numpy as np
 from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Term
 from pymc_ace.losses.base import Loss, ModelLoss, as_names, usable_rows
+from pymc_ace.losses.kriging import kriging_for
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 
@@ -24,7 +25,8 @@ class SEL(Loss):
         them, the loss is the variance of the mean response, averaged over `at`.
     at
         The design to predict at. In `optimize` the default is a space-filling set over the space.
-        With `var_names`, it gives the settings for Deterministics that depend on the design.
+        With `var_names`, it gives the settings for Deterministics that depend on the design. For
+        a Gaussian process, the loss is then the variance left in the fitted function.
 
     Examples
     --------
@@ -42,6 +44,9 @@ class SEL(Loss):
         names, count = self.var_names, 1024
         predicts = names is None or (self.at is not None and binding.depends_on_design(names))
         experiment = binding.experiment()
+        if predicts and (kriging := kriging_for(binding, tuple(names) if names else None, self.at)):
+            term = Term(experiment, np.arange(experiment.size), custom=kriging, is_dear=True)
+            return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
         quantities = binding.prediction(names, self.at) if predicts else binding.named(names or ())
         values = quantities(experiment.prior.sample(count), count)
         rows = usable_rows(values, predicts and self.at is None)

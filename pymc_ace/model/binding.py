@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array, Design, flatten
@@ -70,11 +72,11 @@ class Binding:
         """
         model, dag = self.model, self.dag
         responses = {*also_observed, *(model.responses if with_responses else ())}
+        late_ones = {*also_observed, *(integrated or ())}
         following = [
             name
             for name in model.parameters
-            if name in (integrated or ())
-            or (name not in also_observed and dag.sources([name]) & set(also_observed))
+            if name not in also_observed and {name, *dag.sources([name])} & late_ones
         ]
         for name in also_observed:
             refuse_restricted(dag, name)
@@ -108,7 +110,9 @@ class Binding:
             experiment = checked_experiment(model, build, self.examples[:CHECKED_CALLS])
             self._keeps_precision = experiment.keeps_precision
             if model.posterior is not None:
-                refuse_correlated_runs(experiment, self.examples[0])
+                refuse_correlated_runs(
+                    experiment, self.examples[0], [p.fresh for p in model.processes]
+                )
         elif not self._keeps_precision:
             experiment = replace(experiment, keeps_precision=False)
         if prior.misfit and not prior.on_draws and not self.built:
@@ -118,14 +122,9 @@ class Binding:
             )
         if self.searching:
             experiment = with_independent_runs(experiment, self.examples)
+        among = [step.name for step in experiment.latents] if integrated is not None else None
         with checking(False):
-            groups = find_groups(
-                experiment,
-                self.examples[:3],
-                [*integrated, *model.latents]
-                if integrated is not None and (integrated or model.latents)
-                else None,
-            )
+            groups = find_groups(experiment, self.examples[:3], among) if among != [] else None
         experiment = replace(experiment, groups=groups)
         if experiment.size > MOST_UNKNOWNS and not (
             groups and groups.is_smooth and 0 < len(groups.shared) <= MOST_SHARED
@@ -192,8 +191,13 @@ class Binding:
                 used[name] = (quantities(base | {name: moved}, size) != quantities(base, 1)).any(0)
         return used
 
-    def prediction_graphs(self, names: Sequence[str] | None) -> tuple[list[Variable], list[str]]:
-        """What to predict (by default each mean response), and what it needs drawn afresh."""
+    def prediction_graphs(
+        self, names: Sequence[str] | None, typical: Collection[str] = ()
+    ) -> tuple[list[Variable], list[str]]:
+        """What to predict (by default each mean response), and what it needs drawn afresh.
+
+        The variables in `typical` are held at their means.
+        """
         model, dag = self.model, self.dag
         if names is None:
             driven = [r for r in model.responses if dag.sources([r]) & {*model.design_names}]
@@ -201,14 +205,20 @@ class Binding:
             graphs = [dag.graphs[r] if m is None else m for r, m in zip(driven, means, strict=True)]
         else:
             graphs = model.value_graphs(names)
+        for name in reversed([name for name in dag.order if name in typical]):
+            if (mean := mean_graph(dag, name)) is not None:
+                swap = {dag.placeholders[name]: mean * pt.ones_like(dag.graphs[name], "float64")}
+                graphs = clone_replace(graphs, swap, rebuild_strict=False)
         per_run = [name for name in dag.order if name in model.latents + model.responses]
         needed = dag.parents(graphs) & set(per_run)
         needed |= dag.sources(needed)
         shaped = {dag.keys.get(v) for v in ancestors(graphs)}
         return graphs, [name for name in per_run if name in needed | shaped]
 
-    def prediction(self, names: Sequence[str] | None, at: Design | None) -> Quantities:
-        graphs, fresh = self.prediction_graphs(names)
+    def prediction(
+        self, names: Sequence[str] | None, at: Design | None, typical: Collection[str] = ()
+    ) -> Quantities:
+        graphs, fresh = self.prediction_graphs(names, typical)
         program, settings = self.model.program(graphs), self._points(at)
         noisy = self.dag.parents(graphs) & set(fresh)
         weight = sum(conditions.n_runs for conditions in settings) ** -0.5
@@ -228,6 +238,11 @@ class Binding:
                 "loss. Declare the mean as a Deterministic and name it in `var_names=`."
             )
         return quantities
+
+    def joined_points(self, at: Design | None) -> Conditions:
+        """The settings to predict at, as the runs of one design."""
+        parts = self._points(at)
+        return parts[0] if len(parts) == 1 else _joined(parts, self.built[0])
 
     def _points(self, at: Design | None) -> list[Conditions]:
         runs = self.model.runs

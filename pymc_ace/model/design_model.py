@@ -19,6 +19,7 @@ from pymc_ace.model.priors.fitted import posterior_as_prior
 from pymc_ace.model.priors.posterior import holds, opened
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
+from pymc_ace.model.processes import conditioned, find_processes
 from pymc_ace.model.responses.response import Response, compile_response
 from pymc_ace.model.runs import find_runs
 
@@ -70,6 +71,14 @@ class DesignModel:
         if self.kept:
             axes = {name: axis for name, axis in self.runs.axes.items() if name not in self.kept}
             self.runs = replace(self.runs, axes=axes, resizable=False, kept=tuple(self.kept))
+        per_run_names = [name for name in dag.order if name in self.runs.axes]
+        self.unconditioned = dag
+        self.processes = find_processes(
+            dag, self.keys, self.runs, per_run_names, posterior is not None
+        )
+        for process in self.processes if posterior is not None else ():
+            dag, self.keys, self.runs = conditioned(dag, self.keys, self.runs, process)
+        self.dag = dag
         self.latents = [name for name in dag.free if name in self.runs.axes]
         self.parameters = [name for name in dag.free if name not in self.latents]
         per_run = dag.parents(dag.graphs[n] for n in self.responses + self.latents)
@@ -113,8 +122,8 @@ class DesignModel:
         unknowns = sum(int(np.prod(dag.shapes[name])) for name in self.parameters)
         if unknowns > MOST_EFFECTS_IN_ALL:
             raise ValueError(
-                f"The model has {unknowns:,} parameters; the limit is {MOST_EFFECTS_IN_ALL:,}. Drop the "
-                "ones that the new runs do not involve."
+                f"The model has {unknowns:,} parameters; the limit is {MOST_EFFECTS_IN_ALL:,}. "
+                "Drop the ones that the new runs do not involve."
             )
         for name, used in dag.potential_sources().items():
             on_runs = used & {*self.design_names, *self.latents, *self.responses}

@@ -11,7 +11,7 @@ from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.noise import Kind, Noise, NoiseRows
-from pymc_ace.model.priors.prior import Prior, Sampler
+from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 from pymc_ace.model.runs import Runs
@@ -96,6 +96,11 @@ class Experiment:
         return (
             replace(self, prior=self.prior.on_draws, groups=None) if self.prior.on_draws else None
         )
+
+    @property
+    def own_draws(self) -> Resampler | None:
+        """A posterior's own draws, if they are all that an inner sample can hold."""
+        return None if self.latents else self.prior.resampler
 
     def smooth_rows(self, rows: Array) -> Array:
         """Those of `rows` of the noise that their variables follow smoothly."""

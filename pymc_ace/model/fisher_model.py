@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Array
+from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.derivatives import DIRECTIONS, free_directions
 from pymc_ace.graph.draws import Values, repeat_draws, tile_draws
@@ -15,11 +15,13 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.checks.response_check import moving_range
 from pymc_ace.model.dag import finite_array
 from pymc_ace.model.experiment import Conditions
+from pymc_ace.model.groups import MOST_EFFECTS
 from pymc_ace.model.information import by_direction, information_roots
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.model.random_effects import likely_random_effects
 from pymc_ace.model.responses.response import Response
 
-_RANGE_DRAWS = 2048
+_RANGE_DRAWS, _PRECISION_DRAWS = 2048, 2**15
 
 
 def _checked_point(binding: Binding, point: Mapping[str, Any]) -> dict[str, Array]:
@@ -59,17 +61,27 @@ def _range_error(response: str, names: Sequence[str]) -> UnsupportedModelError:
 
 
 class FisherModel:
-    """Its parameters are the continuous free variables that enter the likelihood directly."""
+    """Its parameters are the continuous free variables that enter the likelihood directly.
 
-    def __init__(self, binding: Binding, point: Mapping[str, Any]) -> None:
+    The `random` effects and the per-run variables are integrated out of it first.
+    """
+
+    def __init__(
+        self, binding: Binding, point: Mapping[str, Any], random: Sequence[str] = ()
+    ) -> None:
         model, dag = binding.model, binding.dag
-        if model.latents:
-            raise UnsupportedModelError(
-                f"The Fisher information would need {quoted(model.latents)}, drawn afresh in each "
-                "run, to be integrated out. Use the SIL or SEL loss."
-            )
-        used = dag.parents(dag.graphs[name] for name in model.responses)
-        direct = [name for name in model.parameters if name in used]
+        for name in random:
+            if name not in dag.free or name in point:
+                raise ValueError(
+                    f"{name!r} in `random_effects` must be a free variable that is not in `point`. "
+                    f"The free variables are: {quoted(dag.free)}. For non-centred effects, name "
+                    "the standard normal ones."
+                )
+        self.random = [
+            n for n in dag.free if n in model.latents or {n, *dag.sources([n])} & {*random}
+        ]
+        used = dag.parents(dag.graphs[name] for name in [*model.responses, *self.random])
+        direct = [name for name in model.parameters if name in used and name not in self.random]
         self.names = [name for name in direct if not dag.is_discrete(name)]
         if not self.names:
             raise UnsupportedModelError(
@@ -81,16 +93,26 @@ class FisherModel:
                 raise _range_error(name, sorted(moving))
         held = _checked_point(binding, point)
         try:
-            model.prior(binding.data, {}, (), {})
+            model.prior(binding.data, {}, set(self.random), {})
         except UnsupportedModelError:  # an improper prior, which `point` may replace
             whole = None
         else:  # checked first, as a held parameter would hide a faulty sampler
-            whole = binding.experiment()
-        self.experiment = whole if whole and not held else binding.experiment(point=held)
+            whole = binding.experiment(integrated=random)
+        self.experiment = (
+            whole if whole and not held else binding.experiment(point=held, integrated=random)
+        )
+        self._whole, groups = whole, self.experiment.groups
+        if self.random and not (groups and (groups.is_linear or len(groups.rows) <= MOST_EFFECTS)):
+            raise UnsupportedModelError(
+                f"{quoted(self.random)} cannot be integrated out of the Fisher information: it is "
+                f"neither linear in a normal response, nor in independent groups of up to "
+                f"{MOST_EFFECTS} effects. Use the SIL or SEL loss."
+            )
+        self.is_simulated = bool(groups and not groups.is_linear)
         self.is_local = set(direct) <= set(point)
         count = 64 + 2 * max(int(np.prod(dag.shapes[name])) for name in self.names)
         prior = (whole or self.experiment).prior.sample(count)
-        if not self.experiment.is_fast:
+        if not self.experiment.is_fast and not self.random:
             spread = (whole or self.experiment).prior.sample(_RANGE_DRAWS)
             if whole is None:
                 jitter = np.exp(0.1 * np.random.default_rng(0).standard_normal(_RANGE_DRAWS))
@@ -103,7 +125,9 @@ class FisherModel:
         self._slopes = {
             response.name: binding.density_derivative(response, self.names)
             for response in self.experiment.responses
+            if not self.random
         }
+        self._spread = self._coordinates(prior, count).std(1, keepdims=True)
         self._targets: Quantities | None = None
         self.may_drop_targets = False
 
@@ -120,8 +144,8 @@ class FisherModel:
         self._targets = replace(binding.named(names), program=derivative)
 
     def predict(self, binding: Binding, names: Sequence[str] | None, at: Any) -> None:
-        graphs, _ = binding.prediction_graphs(names)
-        quantities = binding.prediction(names, at)
+        graphs, _ = binding.prediction_graphs(names, self.random)
+        quantities = binding.prediction(names, at, self.random)
         if quantities.averages or any(g.owner and is_random(g.owner.op) for g in graphs):
             raise UnsupportedModelError(
                 f"The mean of {quoted(binding.model.responses)} has no formula to differentiate. "
@@ -129,6 +153,44 @@ class FisherModel:
             )
         derivative = binding.derivative(graphs, self.names, "The prediction")
         self._targets, self.may_drop_targets = replace(quantities, program=derivative), at is None
+
+    def likely_random(self, binding: Binding, wanted: Sequence[str]) -> list[str]:
+        if binding.model.posterior is not None or self._whole is None:
+            return []
+        return likely_random_effects(binding, self._whole, self.names, wanted)
+
+    def _coordinates(self, parameters: Values, draws: int) -> Array:
+        """(directions, draws)"""
+        parts = (
+            flatten(self._directions["d", n]).T @ flatten(parameters[n], draws) for n in self.names
+        )
+        return sum(parts, np.zeros(1))
+
+    def prior_precision(self) -> Array:
+        """The inverse of the prior's covariance, or of a posterior's."""
+        if self._whole is None:
+            raise UnsupportedModelError(
+                "`prior_information` needs a proper prior. Give one, or pass `posterior=`."
+            )
+        prior = self._whole.prior.on_draws or self._whole.prior
+        coordinates = self._coordinates(prior.sample(_PRECISION_DRAWS), _PRECISION_DRAWS)
+        return np.linalg.inv(np.atleast_2d(np.cov(coordinates)))[..., None]
+
+    def nudged(self, context: Values, step: float, lengths: Array) -> Values:
+        """The columns as they are, then a block for each direction, `lengths` steps along it."""
+        count = max(value.shape[-1] for value in context.values())
+        full = {key: np.broadcast_to(x, (*x.shape[:-1], count)) for key, x in context.items()}
+        moved: Values = {key: np.tile(x, len(self.owners) + 1) for key, x in full.items()}
+        amounts = step * np.tile(lengths, count // lengths.shape[1])
+        for name in self.names:
+            change = self._directions["d", name][..., None] * amounts
+            moved[name][..., count:] += change.reshape(*change.shape[:-2], -1)
+        return moved
+
+    def lengths(self, parameters: Values, draws: int) -> Array:
+        """(directions, draws): the scale of each, for a difference along it."""
+        size = np.abs(self._coordinates(parameters, draws)) + 0.1 * self._spread
+        return np.where(size > 0, size, 1)
 
     def _along_directions(self, parameters: Values, draws: int) -> Values:
         directions: Values = repeat_draws(self._directions, draws)

@@ -85,15 +85,16 @@ def label_cells(cells: Cells, size: int, rows: Array, labels: Array) -> Array | 
 def _partitions(
     probes: Sequence[Cells], size: int, variables: Mapping[str, Array]
 ) -> Iterator[tuple[str, Array, Array]]:
-    """Each variable that splits along an axis: its rows (effects, labels), and its cells' labels."""
+    """For each variable that splits on an axis: its rows (effects, labels) and cells' labels."""
     for name, rows in variables.items():
         for axis, length in enumerate(rows.shape):
             table = np.moveaxis(rows, axis, -1).reshape(-1, length)
             if length > 1 and len(table) <= MOST_EFFECTS:
                 labels = np.tile(np.arange(length), len(table))
                 found = [label_cells(cells, size, table.ravel(), labels) for cells in probes]
-                if all(part is not None for part in found) and (np.hstack(found) >= 0).any():
-                    yield name, table, np.hstack(found)
+                kept = [part for part in found if part is not None]
+                if len(kept) == len(found) and (np.hstack(kept) >= 0).any():
+                    yield name, table, np.hstack(kept)
 
 
 def _absorbed(table: Array, labels: Array, groups: Array, count: int) -> list[Array] | None:
@@ -119,7 +120,9 @@ def grouped_rows(
     """Of the ways to group the rows, the one that leaves the fewest shared, and its variables."""
     partitions, best = list(_partitions(probes, size, variables)), None
     for first in partitions:
-        count, members, names = first[1].shape[1], [], []
+        count = first[1].shape[1]
+        members: list[list[Array]] = []
+        names: list[str] = []
         for name, table, labels in [first, *partitions]:
             parts = None if name in names else _absorbed(table, labels, first[2], count)
             if (

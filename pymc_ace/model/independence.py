@@ -1,16 +1,17 @@
 """Find out, by trying it, how the runs of an experiment relate to one another."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_ace import sobol
+from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.responses.response import Response
 
 _DRAWS = 8
 _MOST_ROWS = 24
@@ -56,14 +57,20 @@ def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> 
     return experiment
 
 
-def _shared_noise(experiment: Experiment, conditions: Conditions) -> str | None:
-    """A response in which, given the parameters, one random number moves several runs."""
+def _shared_noise(
+    experiment: Experiment, conditions: Conditions, apart: Collection[str]
+) -> str | None:
+    """A response in which, given the parameters, one random number moves several runs.
+
+    The noise of the variables `apart` is not tried.
+    """
     axes, first = experiment.runs.axes, len(experiment.prior.kinds)
     responses = [r for r in experiment.responses if r.name in axes]
     kinds = list(experiment.kinds)
     for response in experiment.responses:
         requests = experiment.requests[response.name]
-        kinds += [request.kind for request in requests for _ in range(request.size)]
+        skipped = response.name in apart
+        kinds += ["opaque" if skipped else r.kind for r in requests for _ in range(r.size)]
         joint = axes.get(response.name, -1) >= response.cell_ndim
         if joint and any(request.kind == "opaque" for request in requests):
             return response.name
@@ -79,6 +86,7 @@ def _shared_noise(experiment: Experiment, conditions: Conditions) -> str | None:
 
     observed, densities = outcomes(z)
     rows = [row for row in range(first, len(kinds)) if kinds[row] != "opaque"]
+    rows = [row for row in rows if not any(row in experiment.rows.get(name, ()) for name in apart)]
     for row in rows[:: len(rows) // _MOST_ROWS + 1]:
         moved, after = outcomes(z + 2.0 * (np.arange(len(z)) == row)[:, None], observed)
         for r, *pair in zip(responses, densities, after, strict=True):
@@ -89,21 +97,32 @@ def _shared_noise(experiment: Experiment, conditions: Conditions) -> str | None:
     return None
 
 
-def refuse_correlated_runs(experiment: Experiment, design: Design) -> None:
+def refuse_correlated_runs(
+    experiment: Experiment, design: Design, conditioned: Collection[str]
+) -> None:
     """If new runs are correlated with each other, then they are with the old ones too."""
     conditions = experiment.conditions(design)
     if experiment.runs.resizable:  # replicates show a correlation most clearly, and cost little
         conditions = Conditions(experiment.select(conditions, np.zeros(3, int)).values, 3)
         experiment = replace(experiment, base=conditions)
-    if name := _shared_noise(experiment, conditions):
+    if name := _shared_noise(experiment, conditions, conditioned):
         through = [latent.name for latent in experiment.latents]
         raise UnsupportedModelError(
             f"The runs of {name!r} are correlated given the parameters"
             + (f", through {quoted(through)}" if through else "")
-            + " (a Gaussian process or a time series, perhaps), so new runs depend on the old "
+            + " (a random walk or a time series, perhaps), so new runs depend on the old "
             "ones in a way that `posterior=` does not carry. Leave it out and pass the old runs as "
-            "`fixed=`, or write the process on a basis, as pm.gp.HSGP does."
+            "`fixed=`, or write the process with pm.gp.Marginal, Latent or HSGP."
         )
+
+
+def _by_value(response: Response, state: Values, experiment: Experiment) -> Array:
+    """What changes with a run: its density, or among jointly normal runs its mean and variance."""
+    if experiment.runs.axes[response.name] < response.cell_ndim:
+        return response.logp(state)
+    mean, covariance = response.density(state)
+    value = mean + np.pi * arrays.diagonal(covariance)
+    return np.broadcast_to(value, (*experiment.shapes[response.name], _DRAWS))
 
 
 def reached_runs(experiment: Experiment, designs: Sequence[Design], name: str) -> Array | None:
@@ -114,14 +133,21 @@ def reached_runs(experiment: Experiment, designs: Sequence[Design], name: str) -
     conditions = experiment.conditions(designs[0])
     parameters, observed = experiment.probe(conditions, _DRAWS)
     axes = experiment.runs.axes
-    responses = [r for r in experiment.responses if axes.get(r.name, r.cell_ndim) < r.cell_ndim]
+    joint = [
+        r
+        for r in experiment.responses
+        if r.family == "multivariate_normal" and axes.get(r.name) == r.cell_ndim
+    ]
+    responses = [
+        r for r in experiment.responses if axes.get(r.name, r.cell_ndim) < r.cell_ndim
+    ] + joint
     if not responses:
         return None
 
     def densities(values: Array) -> Array:
         moved = experiment.conditions(designs[0] | {name: values})
         state = experiment.state(parameters, moved, observed)
-        parts = [np.moveaxis(r.logp(state), axes[r.name], 0) for r in responses]
+        parts = [np.moveaxis(_by_value(r, state, experiment), axes[r.name], 0) for r in responses]
         return np.hstack([part.reshape(experiment.n_runs, -1) for part in parts])
 
     start, axis = designs[0][name], axes.get(name, 0)

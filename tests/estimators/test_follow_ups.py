@@ -130,19 +130,3 @@ def test_noise_that_runs_share_is_refused(design):
     posterior = as_posterior({"b": DRAWS[:, 0]})
     with pytest.raises(ace.UnsupportedModelError, match="runs of 'y' are correlated"):
         ace.evaluate({"x": design}, posterior=posterior, model=model)
-
-
-@pytest.mark.parametrize("latent", [False, True])
-def test_a_gaussian_process_is_refused(latent):
-    with pm.Model() as model:
-        x = pm.Data("x", np.arange(3.0), dims="run")
-        kernel = pm.gp.cov.ExpQuad(1, pm.LogNormal("length"))
-        if latent:
-            pm.Normal(
-                "y", pm.gp.Latent(cov_func=kernel).prior("f", x[:, None]), observed=np.zeros(3)
-            )
-        else:
-            pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", x[:, None], np.zeros(3), 0.3)
-    posterior = as_posterior({"length": np.exp(0.1 * DRAWS[:, 0])})
-    with pytest.raises(ace.UnsupportedModelError, match="runs of 'y' are correlated"):
-        ace.evaluate({"x": [50.0]}, posterior=posterior, model=model)

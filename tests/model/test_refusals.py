@@ -130,7 +130,11 @@ def test_a_bad_design_is_named(design, message):
     ("declare", "loss", "message"),
     [
         (lambda x: pm.Uniform("y", 0, pm.LogNormal("b") * x, observed=X), "d", "range of 'y'"),
-        (lambda x: observe(pm.Normal("u", pm.Normal("b") * x)), "d", "would need 'u'"),
+        (
+            lambda x: observe(pm.Normal("u", pm.Normal("b") * x) ** 2 + pm.Normal("z", observed=X)),
+            "d",
+            "'u' cannot be integrated out",
+        ),
         (
             lambda x: pm.Cauchy("y", pm.Normal("b") * x, 1, observed=X),
             ace.SEL(at={"x": X}),

@@ -37,7 +37,7 @@ class Grouped(Estimator):
     steps: int = 1
     missed: float = 0.0
 
-    name, patience, precision = "grouped", 12.0, 0.008
+    name, patience, precision = "grouped", 12.0, 0.012
 
     @classmethod
     def applies(cls, term: Term) -> bool:

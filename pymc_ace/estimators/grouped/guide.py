@@ -21,7 +21,7 @@ from pymc_ace.model.information import differences, nudged
 _DRAWS, _SIMULATED, _NODES = 8, 96, 8  # about a thousand groups in all rank designs well
 _STEP = 1e-3  # of a coordinate's range: the scores are differences of differences already
 _CANDIDATES = 14  # that a sweep scores for one coordinate
-_PER_VALUE = 6e-8  # seconds
+_PER_VALUE = 1.2e-7  # seconds
 
 
 def _nudged(rows: Array, context: Values) -> Values:
@@ -49,9 +49,8 @@ def _sample(terms: Sequence[Term], seed: int, level: int) -> Sample:
     rows, draws = groups.shared, _DRAWS * 2**level * (4 if groups.is_linear else 1)
     z = np.zeros((experiment.size, draws))
     z[rows] = sobol.normals(len(rows), draws, np.random.default_rng(seed))
-    simulated = _SIMULATED * 2**level
     information = MarginalInformation(
-        experiment, groups, {NOISE: z}, partial(_nudged, rows), simulated, _NODES, seed
+        experiment, groups, {NOISE: z}, partial(_nudged, rows), _SIMULATED, _NODES, seed
     )
     prior_precision = np.ones((len(rows), draws))
     if isinstance(scorer, Variance):
@@ -71,7 +70,8 @@ def _ignores_groups(term: Term) -> bool:
     z = np.random.default_rng(0).standard_normal((experiment.size, 8))
     other = z.copy()
     other[groups.own] *= -1
-    return np.array_equal(*(term.scorer.values(experiment.draw(at), 8) for at in (z, other)))
+    before, after = (term.scorer.values(experiment.draw(at), 8) for at in (z, other))
+    return np.array_equal(before, after)
 
 
 def marginal_guide(terms: Sequence[Term]) -> Scheme | None:

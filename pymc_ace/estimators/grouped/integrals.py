@@ -31,7 +31,7 @@ _IMPOSSIBLE = -1e30
 
 @dataclass(frozen=True)
 class Nodes:
-    """Points (effects, groups, nodes) for standardised effects, and the log-density they are from."""
+    """Points (effects, groups, nodes) for standardised effects, and their log-density."""
 
     points: Array
     log_density: Array
@@ -89,7 +89,7 @@ class Integrals:
         self._members = sparse.csr_array((np.ones(len(cells)), (self.of_cells, cells)), shape)
 
     def state(self, context: Values, effects: Array) -> Values:
-        """For `effects` (effects, groups, points, columns), with a block of columns for each point."""
+        """For `effects` (effects, groups, points, columns), with a block of columns a point."""
         tiled, size = tile_draws(context, effects.shape[2]), self.groups.size
         z = np.empty((size + 1, effects[0, 0].size))
         z[:size] = tiled.pop(NOISE)

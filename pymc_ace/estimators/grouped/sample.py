@@ -22,6 +22,7 @@ SHARED_STEPS = 3  # and for the shared parameters
 
 _NUDGE = 1e-3
 _TRUST = (0.3, 3.0)  # one group with a hard integral must not decide the curvature
+_WIDENING = 1.1  # a few groups' noise in the curvature should leave the proposal too wide
 _MOST_SHARE = 0.99  # so that one poor fit in hundreds does not condemn an estimate
 _ELEMENTS = 2**20  # effects in the inner draws of one batch of experiments
 
@@ -101,10 +102,12 @@ class _Particles:
 
 def _noise_in_entropy(distance: Array, size: int) -> Array:
     """The error that these draws would make in the entropy of a normal posterior."""
-    log_weights = -0.5 * distance - log_student(distance, size)
+    log_weights = (
+        size * np.log(_WIDENING) - 0.5 * _WIDENING**2 * distance - log_student(distance, size)
+    )
     weights = special.softmax(log_weights, axis=1)
     evidence = special.logsumexp(log_weights, axis=1) - np.log(distance.shape[1])
-    return evidence + 0.5 * (np.vecdot(weights, distance) - size)
+    return evidence + 0.5 * (_WIDENING**2 * np.vecdot(weights, distance) - size)
 
 
 class GroupedSample(SimulatedSample):
@@ -165,13 +168,17 @@ class GroupedSample(SimulatedSample):
         truth, rows, size = self.truth[:, block], self.rows, len(self.rows)
         marginals, fit = self._fit(marginals.columns(block), truth)
         rng, shape = np.random.default_rng([self._seed, block.start]), (self.inner, truth.shape[1])
-        df, upper = degrees_of_freedom(size), arrays.transpose(fit.factor)
+        df, upper = degrees_of_freedom(size), arrays.transpose(fit.factor) / _WIDENING
         standard = rng.standard_normal((size, *shape)) * np.sqrt(df / rng.chisquare(df, shape))
         own = arrays.matmul(upper, (truth - fit.mode)[rows, None])
         standard = np.concatenate([own, standard], axis=1)
         z = np.repeat(truth[:, :, None], self.inner + 1, axis=2)
         z[rows] = (fit.mode[rows, None] + arrays.solve_upper(upper, standard)).swapaxes(1, 2)
-        log_proposal = (fit.log_determinant + log_student(np.square(standard).sum(0), size)).T
+        log_proposal = (
+            fit.log_determinant
+            - size * np.log(_WIDENING)
+            + log_student(np.square(standard).sum(0), size)
+        ).T
         return (
             marginals,
             z,
@@ -226,21 +233,22 @@ class GroupedSample(SimulatedSample):
         """The true parameters only serve the diagnostic: in a rare poor fit they would swamp it."""
         log_weights, scorer = particles.log_weights[:, 1:], self.term.scorer
         weights = special.softmax(log_weights, axis=1)
+        share = np.minimum(special.softmax(particles.log_weights, axis=1)[:, 0], _MOST_SHARE)
+        diagnostic = Report.from_share(share, share, self.inner)
         if scorer is None:
             evidence = special.logsumexp(log_weights, axis=1) - np.log(self.inner)
             losses = evidence - np.vecdot(
                 weights, np.where(weights > 0, particles.heights[:, 1:], 0)
             )
-            correction = 0.5 * (np.vecdot(weights, weights) - 1 / self.inner)
+            correction = diagnostic.gap / 2  # with and without the truth, two bounds enclose it
         else:
             features = scorer.features(self.experiment.draw(particles.z), particles.heights.size)
             losses, correction = scorer.corrected(
                 features.reshape(-1, *particles.heights.shape)[..., 1:], weights
             )
         valid = np.minimum(particles.log_weights[:, 0], log_weights.max(1)) > -1e29
-        share = np.minimum(special.softmax(particles.log_weights, axis=1)[:, 0], _MOST_SHARE)
-        return Report.from_share(
-            np.where(valid, losses + self._final * correction, np.nan), share, self.inner
+        return replace(
+            diagnostic, losses=np.where(valid, losses + self._final * correction, np.nan)
         )
 
     def report(self, design: Design) -> Report:
@@ -270,7 +278,7 @@ class GroupedSample(SimulatedSample):
         )
         ratio = (restart.height - restart.log_determinant) - (main.height - main.log_determinant)
         extra = np.where(distance > 9 + len(offset[0]), np.logaddexp(0, np.minimum(ratio, 3)), 0)
-        # What every value of the shared rows misses alike cancels, unless the groups are of interest.
+        # What every value of the shared rows misses alike cancels, unless the groups matter.
         return float(
             np.nan_to_num(extra.mean() * (len(self.rows) if self.term.hides_groups else len(extra)))
         )

@@ -61,7 +61,7 @@ class Importance(Estimator):
         return ImportanceSample(self.term, self.proposal, (outer, self.inner), seed, final)
 
     def bias(self, report: Report) -> float:
-        if self.term.is_whole and self.term.experiment.prior.resampler:
+        if self.term.is_whole and self.term.experiment.own_draws:
             return 0.0
         return report.mean(report.gap) / 2 + self.missed  # the correction takes up half the gap
 
@@ -71,7 +71,7 @@ class Importance(Estimator):
     @classmethod
     def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float] | None:
         if not pilot.for_search:
-            if term.is_whole and (draws := term.experiment.prior.resampler):
+            if term.is_whole and (draws := term.experiment.own_draws):
                 trial = cls(term, min(draws.even_count, 2048), Proposal(0))
                 wanted = trial.crowding(pilot.report(trial)) * trial.inner / _OWN_DRAWS_SHARE
                 return replace(trial, inner=power_of_two(wanted, 256, 4096)), 0.0

@@ -10,8 +10,10 @@ _MOST_VALUES = 400  # responses; the inner sample holds all of them for each of 
 _MOST_ELEMENTS = 2**21
 _FEWEST_FINAL, _MOST_FINAL = 8192, 32768
 _FEWEST_IN_SEARCH, _MOST_IN_SEARCH = 256, 2048
+_FEW, _AMPLE = (512, 2048, 8192), 0.005  # for a dear term; the share is its relative bias
 _LENIENCE = 1.5  # extrapolation removes more of the bias than the diagnostic allows for
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
+_DEAR_PAIRS = 150  # what a dear term's features add to the cost
 # A variance suffers sooner than a gain from few effective draws.
 _SEARCH_SHARE = {True: 0.2, False: 0.03}
 # Seconds for a pair of draws: the exponential, and each response, feature and pair of responses.
@@ -40,6 +42,7 @@ class Nested(Estimator):
         values = self.term.experiment.n_terms
         # Each inner draw's covariance is factorised, once for a search's whole sample.
         pairs = values - self.term.experiment.n_values
+        pairs += _DEAR_PAIRS * self.term.is_dear
         return self.inner * (
             _PAIR + _PER_VALUE * values + _PER_FEATURE * features + _PER_PAIR * pairs
         )
@@ -50,7 +53,7 @@ class Nested(Estimator):
 
     def bias(self, report: Report) -> float:
         # A posterior's own draws are used only where they are known to suffice.
-        return 0.0 if self.term.experiment.prior.resampler else super().bias(report)
+        return 0.0 if self.term.experiment.own_draws else super().bias(report)
 
     @classmethod
     def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float]:
@@ -61,7 +64,10 @@ class Nested(Estimator):
             lack = largest.crowding(pilot.report(largest)) / _SEARCH_SHARE[term.is_information]
             inner = power_of_two(3 * largest.inner * lack, _FEWEST_IN_SEARCH, largest.inner)
             return cls(term, inner), lack if lack < 1 else max(pilot.shortfall(largest), 1.001)
-        if draws := term.experiment.prior.resampler:
+        for few in (cls(term, inner) for inner in _FEW if term.is_dear):
+            if few.crowding(pilot.report(few)) < _AMPLE:
+                return few, 0.0
+        if draws := term.experiment.own_draws:
             return cls(term, draws.even_count), 0.0
         lack = pilot.shortfall(cls(term, _FEWEST_FINAL))
         chosen = cls(term, _FEWEST_FINAL).holding(4 * _FEWEST_FINAL * lack)

@@ -122,7 +122,7 @@ class Extrapolated(NestedSample):
 
     def __init__(self, term: Term, outer: int, inner: int, seed: int) -> None:
         super().__init__(term, outer, inner, seed)
-        draws = term.experiment.prior.resampler
+        draws = term.experiment.own_draws
         fine = min(inner, max(draws.distinct, 8)) if draws else inner
         self._coarse = NestedSample(term, outer, 2 ** round(np.log2(fine / 4)), seed)
         self._ratio = fine / self._coarse.inner

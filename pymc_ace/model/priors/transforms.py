@@ -14,14 +14,14 @@ from pymc_ace.model.dag import DAG
 
 
 def default_transform(dag: DAG, name: str) -> Any:
-    rv = dag.model[name]
+    rv = dag.model.named_vars.get(name, dag.graphs[name])
     with warnings.catch_warnings(action="ignore"):  # of mixtures, for which PyMC finds none
         return _default_transform(rv.owner.op, rv)
 
 
 def own_transform(dag: DAG, name: str) -> Any:
     """Switching a transform off does not remove the bounds of a distribution."""
-    own = dag.model.rvs_to_transforms.get(dag.model[name])
+    own = dag.model.rvs_to_transforms.get(dag.model.named_vars.get(name))
     return default_transform(dag, name) if own is None else own
 
 
