@@ -16,7 +16,8 @@ class Estimate:
     name, unit
         The loss, such as ``"SIL"``, and its unit where it has a fixed one.
     estimator
-        ``"summed"``, ``"nested"``, ``"importance"``, ``"quadrature"`` or ``"monte carlo"``.
+        ``"summed"``, ``"nested"``, ``"grouped"``, ``"importance"``, ``"quadrature"`` or
+        ``"monte carlo"``.
     draws
         The number of simulated experiments, or of points in the prior integral.
     ess

@@ -96,6 +96,8 @@ class Scheme:
         Every sample is the same.
     favours_guide
         The guide is close enough to this loss for every start to begin on it.
+    starts_slowly
+        A sample's first score costs far more than later ones, as when it solves an ODE.
     """
 
     name: str
@@ -107,6 +109,7 @@ class Scheme:
     step: float = SMALL_STEP
     noiseless: bool = False
     favours_guide: bool = False
+    starts_slowly: bool = False
 
 
 @dataclass(kw_only=True)

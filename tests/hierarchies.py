@@ -116,3 +116,15 @@ def sensors(form):
         v = after @ terms.T @ SEEN / NOISE**2 + z @ np.linalg.cholesky(after).T
         draws[model.free_RVs[1].name] = v @ terms.T if form == "centred" else v
     return {"model": model, "posterior": as_posterior(draws)}
+
+
+def known_groups(groups, zero_sum=False):
+    """A posterior for `intercepts` after one visit to each group, and its covariance."""
+    rng, size = np.random.default_rng(0), groups + 2
+    before = np.eye(size)
+    before[0, 2:] = before[2:, 0] = 1
+    before[2:, 2:] = 1 + 0.49 * (np.eye(groups) - zero_sum * 0.99 / groups)
+    terms = np.column_stack([np.zeros(groups), np.sin(np.arange(groups)), np.eye(groups)])
+    covariance = np.linalg.inv(np.linalg.inv(before) + terms.T @ terms / (4 if zero_sum else 0.25))
+    draws = rng.multivariate_normal(np.zeros(size), covariance, 8000).T
+    return as_posterior({"a": draws[0], "b": draws[1], "u": draws[2:].T}), covariance

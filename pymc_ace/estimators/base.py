@@ -8,7 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_ace.arrays import Design
-from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, derivative_step
+from pymc_ace.estimators.simulated import (
+    Report,
+    SimulatedSample,
+    Term,
+    derivative_step,
+    follows_the_design,
+)
 from pymc_ace.replicates import Effort, Replicates, valid_mean
 
 _PILOT_DRAWS = 128
@@ -33,6 +39,7 @@ class Estimator(ABC):
     name: ClassVar[str]  # as `Estimate.estimator` reports it
     is_exact: ClassVar[bool] = False  # see `Scheme`
     shares_draws: ClassVar[bool] = False  # all experiments have the same inner draws
+    scores_jumps: ClassVar[bool] = False  # its gradient holds for binary responses too
     patience: ClassVar[float] = 4.0  # seconds of one core, by formula, that an estimate may take
     precision: ClassVar[float] = 0.002  # the standard error at which it stops: nats, or relative
 
@@ -66,8 +73,10 @@ class Estimator(ABC):
 
     @property
     def step(self) -> float:
-        """See `Scheme`."""
-        return derivative_step(self.term.experiment)
+        """See `Scheme`. Responses that jump need a `linearise` of the sample's own."""
+        experiment = self.term.experiment
+        smooth = self.scores_jumps or follows_the_design(experiment)
+        return derivative_step(experiment) if smooth else 0.0
 
     @property
     def favours_guide(self) -> bool:

@@ -20,6 +20,7 @@ from pymc_ace.model.information import difference_slopes, differences, informati
 
 # Seconds for a coordinate: the calls, factorising the information, and each slope of a response.
 _OVERHEAD, _PER_CUBE, _PER_SLOPE = 2e-3, 3e-7, 2e-5
+_PAIR_SLOPES = 3  # what an entry of a joint response's covariance counts as
 _STEP = 1e-4  # the slopes are differences themselves, whose rounding a smaller step would magnify
 
 
@@ -60,9 +61,10 @@ def guide_scheme(terms: Sequence[Term]) -> Scheme | None:
     if not (first.is_information or has_variance) or not all(t.can_be_fitted for t in terms):
         return None
     size, nodes = experiment.size, 1 if experiment.is_fast else 20
-    runs = 1 if experiment.by_run else experiment.n_values
+    pairs = experiment.n_terms - experiment.n_values
+    runs = 1 if experiment.by_run else experiment.n_values + _PAIR_SLOPES * pairs
     cost = _OVERHEAD + len(terms) * size * (_PER_CUBE * size**2 + _PER_SLOPE * nodes * runs)
     by_run = all(term.experiment.by_run for term in terms)
-    sample = partial(_guide_sample, terms, power_of_two(2**16 / size**2, 16, 128))
+    sample = partial(_guide_sample, terms, power_of_two(2**16 / (size**2 + 16 * pairs), 16, 128))
     smooth = all(r.family or not r.is_discrete for r in experiment.responses)
     return Scheme("normal", sample, cost, by_run, exact=True, smooth=True, step=_STEP * smooth)

@@ -23,7 +23,9 @@ def _lengths(*values: Array) -> tuple[int, ...]:
 
 def _same_draws(values: tuple[Array, ...]) -> list[Array]:
     draws = max(value.shape[-1] for value in values)
-    return [np.broadcast_to(value, (*value.shape[:-1], draws)) for value in values]
+    return [
+        x if x.shape[-1] == draws else np.broadcast_to(x, (*x.shape[:-1], draws)) for x in values
+    ]
 
 
 def reduced_axes(node: Node) -> tuple[int, ...]:
@@ -216,7 +218,8 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "Reshape": _plain(lambda x, shape: x.reshape(*_lengths(shape), x.shape[-1])),
     "Alloc": _plain(lambda x, *shape: np.broadcast_to(x, (*_lengths(*shape), x.shape[-1]))),
     "AllocEmpty": _plain(lambda *shape: np.zeros((*_lengths(*shape), 1))),
-    "MakeVector": _plain(lambda *xs: np.stack(_same_draws(xs)) if xs else np.zeros((0, 1), int)),
+    "MakeVector": _plain(lambda *xs: np.array(_same_draws(xs)) if xs else np.zeros((0, 1), int)),
+    "Eye": _plain(lambda *sizes: np.eye(*_lengths(*sizes))[..., None]),
     "Join": _with_axis(0, lambda axis, *xs: np.concatenate(_same_draws(xs), axis)),
     "Split": _with_axis(1, lambda axis, x, n: np.split(x, np.cumsum(_lengths(n))[:-1], axis)),
     "SortOp": _with_axis(1, lambda axis, x: np.sort(x, axis)),

@@ -18,6 +18,9 @@ class Memo:
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()
 
+    def call(self, function: Callable[..., T], *arrays: Any) -> T:
+        return self.get(arrays, lambda: function(*arrays))
+
     def get(self, arrays: Sequence[Any], compute: Callable[[], T]) -> T:
         present = [x for x in arrays if isinstance(x, np.ndarray)]
         drawn = [x for x in present if x.shape[-1] > 1]

@@ -19,6 +19,7 @@ from pymc_ace.graph import array_rules, nodes, ode, random_rules, truncation
 from pymc_ace.graph.agreement import CHECKED_CALLS, agrees, is_checking, log
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.draws import count_draws
+from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Node, RaggedError, Variable, is_a, is_array
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.ragged import run_by_group
@@ -150,7 +151,7 @@ class Program:
         self._steps = [step for step in self._all_steps if step.writes[0] not in known]
         self._early = Early(self._steps, self._feeds, self._outputs, settings)
         self._checks_left, self.uses_generators = CHECKED_CALLS, generators
-        self.n_steps = len(self._steps)
+        self.n_steps, self.starts_slowly = len(self._steps), bool(self._early.inputs)
         self.is_random = any(step.noisy for step in self._steps)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -196,7 +197,7 @@ class Program:
 
 def _is_slow(node: Node, is_fast: bool) -> bool:
     op = getattr(node.op, "core_op", node.op)
-    by_draw = not (is_fast or is_a(op, "OpFromGraph", "AllocEmpty", "ARange", "Eye"))
+    by_draw = not (is_fast or is_a(op, "OpFromGraph", "AllocEmpty", "ARange"))
     return by_draw or is_a(op, "Scan", "DifferentialEquation", "Expm", "Cholesky")
 
 
@@ -231,6 +232,8 @@ def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]
         arguments, slope = ode.slope_graph(node)
         slopes = Program({v: i for i, v in enumerate(arguments)}, [slope])
         return ode.solver(node, partial(_call_inner, slopes, None)), False, True
+    if is_a(op, "ARange"):  # its inputs are mostly shapes, and so seldom change
+        return partial(Memo().call, draw_by_draw(node)), False, False
     if not is_a(op, "OpFromGraph", "Scan"):
         return draw_by_draw(node), False, False
 

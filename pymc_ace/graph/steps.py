@@ -59,9 +59,9 @@ class Early:
             found = {-1} if step.noisy else set().union(*(sources.get(i, ()) for i in step.reads))
             sources |= dict.fromkeys(step.writes, found)
         slow = [sources[step.writes[0]] for step in steps if step.is_slow]
-        self._inputs = set().union(*(found for found in slow if barred.isdisjoint(found)))
-        self._steps = [step for step in steps if self._inputs >= sources[step.writes[0]]]
-        self._later = [step for step in steps if not self._inputs >= sources[step.writes[0]]]
+        self.inputs = set().union(*(found for found in slow if barred.isdisjoint(found)))
+        self._steps = [step for step in steps if self.inputs >= sources[step.writes[0]]]
+        self._later = [step for step in steps if not self.inputs >= sources[step.writes[0]]]
         wanted = {*outputs, *(index for step in self._later for index in step.reads)}
         self._kept = [index for step in self._steps for index in step.writes if index in wanted]
         self._memo = Memo()
@@ -74,7 +74,7 @@ class Early:
             return [slots[index] for index in self._kept]
 
         if self._steps:
-            results = self._memo.get([slots[index] for index in self._inputs], compute)
+            results = self._memo.get([slots[index] for index in self.inputs], compute)
             for index, value in zip(self._kept, results, strict=True):
                 slots[index] = value
         return self._later

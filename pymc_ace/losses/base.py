@@ -68,7 +68,9 @@ def bind(loss: Loss, binding: Binding) -> ModelLoss:
     bound.doubts += tuple(binding.doubts)
     bound.remarks += tuple(binding.remarks)
     graphs = binding.dag.graphs.values()
-    bound.has_revised_sampler = uses(graphs, "CustomDistRV", "CensoredRV", "CARRV")
+    bound.has_revised_sampler = uses(graphs, "CustomDistRV", "CensoredRV", "CARRV") or any(
+        experiment.prior.fits_groups for experiment in binding.built
+    )
     return bound
 
 

@@ -254,7 +254,9 @@ class MonteCarloLoss(ModelLoss):
         self.searched = [] if own or exact else self.searched or chosen
         cost, custom = sum(e.cost for e in chosen), terms[0].custom is not None
         affordable = min(2**21 / _width(chosen), _SAMPLE_SECONDS / cost)
-        outer = outer or (_SHARED_OUTER if shares else power_of_two(affordable, 32, 256))
+        # With a joint response, each experiment has a covariance of its own to factorise.
+        shared = _SHARED_OUTER // (1 + (self.experiment.n_terms > self.experiment.n_values))
+        outer = outer or (shared if shares else power_of_two(affordable, 32, 256))
         by_run = all(term.experiment.by_run for term in terms) and not custom
         step = 0.0 if custom else max(e.step for e in chosen) * all(e.step for e in chosen)
         continuous = follows_the_design(self.experiment) and step == SMALL_STEP
@@ -268,4 +270,5 @@ class MonteCarloLoss(ModelLoss):
             smooth=exact or (shares and continuous),
             step=step,
             favours_guide=any(e.favours_guide for e in chosen),
+            starts_slowly=any(r.density.starts_slowly for r in self.experiment.responses),
         )

@@ -32,7 +32,7 @@ from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14
 # Where the information is simulated: prior draws in a sample, and the most groups for each.
-_SIMULATED_DRAWS, _MOST_SIMULATED = 4, 2048
+_SIMULATED_DRAWS, _MOST_SIMULATED = 4, 1536
 # Seconds for a coordinate: the calls, and each unit of work, which is a step of a factorisation.
 _OVERHEAD, _SECONDS = 2.5e-3, 1e-8
 _SLOPE_WORK, _GENERAL_WORK = 20, 40  # a fast family's slope, and how many of those any other costs
@@ -94,7 +94,7 @@ class PseudoBayesianLoss(ModelLoss):
         nudged = partial(model.nudged, step=NUDGE, lengths=lengths)
         simulated = int(np.clip(8 * nodes, 64, _MOST_SIMULATED))
         marginal = MarginalInformation(
-            experiment, experiment.groups, context, nudged, simulated, 8 if nodes < 64 else 16, seed
+            experiment, experiment.groups, context, nudged, simulated, 8 if nodes < 64 else 32, seed
         )
         return FisherSample(experiment, lambda c: marginal.roots(c) / lengths[:, None], criterion)
 

@@ -25,6 +25,7 @@ from pymc_ace.model.design_model import (
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.groups import MOST_SHARED, find_groups
 from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
+from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.priors.transforms import refuse_restricted
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
 from pymc_ace.model.responses.means import mean_graph
@@ -84,15 +85,23 @@ class Binding:
         if not with_responses:
             late &= dag.sources(also_observed)
         names = [name for name in dag.order if name in responses | late]
-        prior = model.prior(self.data, first or {}, {*also_observed, *following}, point or {})
         feeds = bool(dag.sources(responses | late) & responses)
 
-        def build() -> Experiment:
+        def on(prior: Prior) -> Experiment:
             steps = [model.response(n) if n in responses else model.sampler(n) for n in names]
             return Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
 
+        def grouping(prior: Prior) -> Array | None:
+            with checking(False):
+                groups = find_groups(on(prior), self.examples[:3])
+            return groups and groups.labels(len(prior.kinds))
+
         try:
-            experiment = build()
+            without, plain = {*also_observed, *following}, not (point or late_ones)
+            prior = model.prior(
+                self.data, first or {}, without, point or {}, grouping if plain else None
+            )
+            experiment = on(prior)
         except NotImplementedError as error:
             raise UnsupportedModelError(
                 f"One of {quoted(names)} has no sampler. Give its pm.CustomDist `random=` or "
@@ -107,7 +116,7 @@ class Binding:
             raise self._size_error(experiment, MOST_EFFECTS_IN_ALL)
         if is_checking() and not also_observed and not self._is_checked:
             self._is_checked = True
-            experiment = checked_experiment(model, build, self.examples[:CHECKED_CALLS])
+            experiment = checked_experiment(model, lambda: on(prior), self.examples[:CHECKED_CALLS])
             self._keeps_precision = experiment.keeps_precision
             if model.posterior is not None:
                 refuse_correlated_runs(

@@ -15,7 +15,7 @@ from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
 from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
-from pymc_ace.model.priors.fitted import posterior_as_prior
+from pymc_ace.model.priors.fitted import Grouping, posterior_as_prior
 from pymc_ace.model.priors.posterior import holds, opened
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
@@ -188,7 +188,12 @@ class DesignModel:
             )
 
     def prior(
-        self, data: Design, first: Mapping[str, Array], without: Collection[str], point: Design
+        self,
+        data: Design,
+        first: Mapping[str, Array],
+        without: Collection[str],
+        point: Design,
+        grouping: Grouping | None = None,
     ) -> Prior:
         # A prior that summarises the old runs stays as it was, however many new ones there are.
         values = self.dag.old_values | self.runs.constants
@@ -203,7 +208,7 @@ class DesignModel:
             if self.posterior is None:
                 self._priors[key] = declared_prior(*arguments, point)
             else:
-                self._priors[key] = posterior_as_prior(*arguments, self.posterior, first)
+                self._priors[key] = posterior_as_prior(*arguments, self.posterior, first, grouping)
                 for name, value in point.items():
                     self._priors[key].add(Held(name, value))
         return self._priors[key]

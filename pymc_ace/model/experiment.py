@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design, flatten
-from pymc_ace.graph.draws import Values, select_draws
+from pymc_ace.graph.draws import Values
 from pymc_ace.graph.noise import Kind, Noise, NoiseRows
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
 from pymc_ace.model.responses.families import FAMILIES
@@ -205,9 +205,9 @@ class Experiment:
 
     def statistics(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, statistics + 1, draws), ending in ones, to match `natural_parameters`."""
-        rows, one_draw = [], select_draws(state, slice(1))
+        rows = []
         for response in self.responses:
-            for statistic in response.statistics(state, response.density(one_draw)):
+            for statistic in response.statistics(state):
                 rows.append(self.by_unit(statistic, response, conditions, draws))
         return np.concatenate([*rows, np.ones((len(rows[0]), 1, draws))], axis=1)
 

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.graph.draws import tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
 
 MOST_EFFECTS = 12  # in one group; beyond it an integral needs too many nodes
 MOST_SHARED = 60  # their curvature takes a number of evaluations that grows with the square
@@ -42,6 +43,15 @@ class Groups:
     @property
     def shared(self) -> Array:
         return np.setdiff1d(np.arange(self.size), self.rows)
+
+    def labels(self, count: int) -> Array | None:
+        """The group of each of the first `count` rows, or -1. None if too few have one."""
+        labels = np.full(self.size + 1, -1)
+        labels[self.rows] = np.arange(self.rows.shape[1])
+        enough = (
+            self.rows.shape[1] >= FEWEST_GROUPS and (labels[:count] >= 0).sum() >= FEWEST_EFFECTS
+        )
+        return labels[:count] if enough else None
 
     def of_cells(self, experiment: Experiment, conditions: Conditions) -> Array:
         """Each cell's group. It may change with the design, if that holds an index."""

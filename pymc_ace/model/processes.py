@@ -25,7 +25,7 @@ Keys = Mapping[Variable, Hashable]
 
 
 def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False) -> Variable:
-    """`matrix[rows, columns]`, or its diagonal as a column, without the rest of a kernel."""
+    """A block off the diagonal, or its own diagonal as a column, without the rest of a kernel."""
     done: dict[Variable, Variable] = {}
 
     def part(x: Variable) -> Variable:
@@ -37,6 +37,8 @@ def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False
         elif node and is_a(node.op, "Dot") and {v.type.ndim for v in node.inputs} == {2}:
             left, right = node.inputs[0][rows], node.inputs[1][:, columns]
             found = (left * right.T).sum(1, keepdims=True) if diagonal else pt.dot(left, right)
+        elif node and is_a(node.op, "Eye") and getattr(node.inputs[2], "data", None) == 0:
+            found = pt.zeros((1, 1))  # its size would take the whole kernel to work out
         else:
             wanted = zip((rows, columns), x.type.broadcastable, strict=True)
             found = x[tuple(slice(None) if single else at for at, single in wanted)]

@@ -1,5 +1,6 @@
 """Follow the gradient in all continuous coordinates at once, to finish what a sweep has found."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from pymc_ace.space.feasible import continuous, minimise_within, project
 from pymc_ace.space.space import Space
 
 _ITERATIONS = 40
+_REUSED = 4  # samples that a stochastic descent takes in turn, where fresh ones are dear
+_DEAR_GRADIENT = 0.8  # seconds for a sweep, by formula
 _FIRST_STEP, _LARGEST_STEP = 0.01, 0.05  # as shares of a coordinate's range
 
 
@@ -63,14 +66,19 @@ def _quasi_newton(sweep: Sweep, objective: Objective, x: Array, free: Array) -> 
 def _stochastic(sweep: Sweep, x: Array, free: Array) -> Array:
     """Fresh draws at each step; a step length for each coordinate; the second half averaged."""
     space, count = sweep.space, _ITERATIONS * 2**sweep.level * 3 // 4
+    if not sweep.scheme.by_run and sweep.scheme.cost * len(free) > _DEAR_GRADIENT:
+        count //= 2  # each coordinate's slope takes a whole score
     width = space.width[free]
     steps, trend, power = np.full(len(free), _FIRST_STEP), np.zeros(len(free)), np.zeros(len(free))
     point = x
     path: list[Array] = []
+    reused = _REUSED * 2**sweep.level if sweep.scheme.starts_slowly else 0
+    objectives = (sweep.fresh_objective(0) for _ in range(reused or count))
+    turns = cycle(objectives) if reused else objectives
     for k in range(1, count + 1):
         if sweep.out_of_time():
             break
-        value, gradient = sweep.fresh_objective(0).gradient(point, free)
+        value, gradient = next(turns).gradient(point, free)
         if not np.isfinite(value):
             point, steps = path[-2] if len(path) > 1 else x, steps / 2
             continue

@@ -7,7 +7,18 @@ from pathlib import Path
 
 import numpy as np
 from closed_forms import beetle_model, beetle_posterior
-from problems import logistic, poisson, potato
+from hierarchies import (
+    GRID,
+    SITES,
+    X,
+    decay,
+    intercepts,
+    intercepts_covariance,
+    kriged,
+    sensors,
+    unknown_spread,
+)
+from problems import PROBLEMS, WARFARIN_POINT, WARFARIN_TIMES, logistic, poisson, potato, warfarin
 
 import pymc_ace as ace
 
@@ -118,6 +129,47 @@ def cores(folder):
     return f"potato, {one:.1f} s on one, {two:.1f} s on two ({ratio}); same design: {same}"
 
 
+def against(exact, *arguments, **keywords):
+    estimate, seconds = timed(ace.evaluate, *arguments, **keywords, **QUIET)
+    return f"{estimate} against {exact:.4f} in {seconds:.1f} s"
+
+
+def standard_times(folder):
+    model, local = warfarin()["model"], ace.DOptimal(point=WARFARIN_POINT, random_effects="own")
+    pairs = (-7.055, warfarin()["loss"]), (-35.99, local)
+    return "; ".join(against(exact, WARFARIN_TIMES, loss, model=model) for exact, loss in pairs)
+
+
+def many_groups(folder):
+    exact = 0.5 * np.linalg.slogdet(intercepts_covariance(1000)[:2, :2])[1]
+    design, loss = {"x": np.tile(X, 1000)}, ace.SIL(["a", "b"])
+    return against(exact, design, loss, model=intercepts(1000, True))
+
+
+def spread(folder):
+    keywords, exact = unknown_spread(50)
+    return against(exact, **keywords)
+
+
+def equation(folder):
+    exact = ace.evaluate({"x": 3.0}, model=decay("formula"), **QUIET).value
+    return against(exact, {"x": 3.0}, model=decay("ode"))
+
+
+def two_sensors(folder):
+    loss, given = ace.SEL(at={"x": GRID}), sensors("marginal")
+    result, seconds = timed(ace.optimize, {"x": (0, 1)}, loss, n_runs=2, **given, **QUIET)
+    best = min(np.trace(kriged(np.r_[SITES, a, b])) for a in GRID for b in GRID)
+    ratio = np.trace(kriged(np.r_[SITES, result.design["x"]])) / best
+    return f"{ratio:.4f} times the best variance on the grid, in {seconds:.1f} s"
+
+
+def structured_budgets(folder):
+    names = "warfarin-3", "blocked-logistic", "epidemic", "field"
+    runs = {name: timed(ace.optimize, **PROBLEMS[name](), max_time=10, **QUIET) for name in names}
+    return "; ".join(f"{name} {r.loss} in {seconds:.1f} s" for name, (r, seconds) in runs.items())
+
+
 CHECKS = {
     "import": importing,
     "evaluate": evaluating,
@@ -127,4 +179,10 @@ CHECKS = {
     "growth": growth,
     "large": large,
     "cores": cores,
+    "warfarin": standard_times,
+    "groups": many_groups,
+    "spread": spread,
+    "ode": equation,
+    "sensors": two_sensors,
+    "max-time-10": structured_budgets,
 }

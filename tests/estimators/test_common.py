@@ -8,12 +8,13 @@ import numpy as np
 import pymc as pm
 import pytest
 from reference import exact_sel, exact_sil, linear_sil, normal_grid
-from scipy import special
+from scipy import special, stats
 
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
 from pymc_ace.estimators.base import Pilot
 from pymc_ace.estimators.choice import ESTIMATORS
+from pymc_ace.estimators.grouped import with_groups_hidden
 from pymc_ace.expected_loss import Candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -28,6 +29,19 @@ def binary(mean):
     pm.Bernoulli("y", logit_p=mean, observed=np.zeros(2))
 
 
+def blocks(mean):
+    pm.Bernoulli("y", logit_p=mean + pm.Normal("u", shape=(6, 1)), observed=np.zeros((6, 2)))
+
+
+def blocks_sil():
+    """Each block has one of four outcomes, so their counts say it all."""
+    u, weights = np.polynomial.hermite_e.hermegauss(30)
+    first, second = (special.expit(np.multiply.outer([1, -1], (A + B * x)[:, None] + u)) for x in X)
+    table = (first[:, None] * second).reshape(4, len(A), -1) @ (weights / weights.sum())
+    counts = np.array([c for c in np.ndindex(7, 7, 7, 7) if sum(c) == 6])
+    return exact_sil(WEIGHTS, stats.multinomial.pmf(counts, 6, table.T[:, None]))
+
+
 def normal(mean):
     pm.Normal("y", mean, observed=np.zeros(2))
 
@@ -37,6 +51,7 @@ PROBLEMS = {
     "binary, information": (binary, "sil", exact_sil(WEIGHTS, *TABLES)),
     "binary, variance": (binary, ace.SEL(["b"]), exact_sel(WEIGHTS, *TABLES, [B])),
     "normal, information": (normal, "sil", linear_sil(np.vander(X))),
+    "blocks, information": (blocks, ace.SIL(["a", "b"]), blocks_sil()),
 }
 
 
@@ -45,7 +60,8 @@ def term_of(name):
     respond, loss, _ = PROBLEMS[name]
     with pm.Model() as model:
         respond(pm.Normal("a") + pm.Normal("b") * pm.Data("x", X))
-    return specify({"x": (-2, 2)}, loss, model=model).loss.terms[0]
+    terms = specify({"x": (-2, 2)}, loss, model=model).loss.terms
+    return (with_groups_hidden(terms) or terms)[0]
 
 
 @pytest.fixture(
@@ -62,7 +78,7 @@ def case(request):
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_it_is_documented_and_tested(kind):
-    assert "(19" in kind.__doc__ or "(20" in kind.__doc__, "Give the formula and its source."
+    assert "(19" in kind.__doc__ or "(20" in kind.__doc__, "Cite its source as Author (year)."
     assert any(kind.applies(term_of(name)) for name in PROBLEMS), "Add a problem that it suits."
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from hierarchies import X, intercepts, intercepts_covariance, unknown_spread
+from hierarchies import X, intercepts, intercepts_covariance, known_groups, unknown_spread
 from reference import assert_agrees, linear_sil
 from scipy import linalg, special
 
@@ -111,6 +111,19 @@ def test_the_effects_themselves_under_sel_and_a_custom_loss():
     assert_agrees(score(model, ace.Custom(squared_error), x, 512), np.trace(after[2:, 2:]), 0.04)
 
 
+@pytest.mark.parametrize("zero_sum", [False, True])
+def test_more_runs_in_known_groups(zero_sum):
+    """Effects that sum to zero are not independent, and must not be fitted as if they were."""
+    (posterior, before), x = known_groups(20, zero_sum), np.tile(X, 20)
+    terms = np.column_stack([np.zeros(60), x, np.eye(20).repeat(3, 0)])
+    after = np.linalg.inv(np.linalg.inv(before) + terms.T @ terms / 0.25)
+    for loss, rows in [("sil", slice(None)), (ace.SIL(["a", "b"]), slice(2))]:
+        estimate = score(intercepts(20, True), loss, x, 512, posterior=posterior)
+        assert (estimate.estimator == "grouped") != zero_sum
+        change = np.linalg.solve(before[rows, rows], after[rows, rows])
+        assert_agrees(estimate, 0.5 * np.linalg.slogdet(change)[1], 0.06)
+
+
 def test_an_unknown_spread():
     keywords, expected = unknown_spread(20)
     assert_agrees(ace.evaluate(**keywords, draws=1024, random_seed=1), expected, 0.02)
@@ -123,6 +136,14 @@ def test_a_linear_hierarchy_in_disguise_gives_the_same():
     assert_agrees(
         score(model, ace.SIL(["b"]), draws=1024), linear_sil(RUNS[:, None], None, noise), 0.02
     )
+
+
+def test_the_effects_of_a_hierarchy_in_disguise():
+    terms = np.column_stack([np.eye(G).repeat(3, 0), np.eye(15), RUNS])
+    after = np.linalg.inv(np.eye(21) + terms.T @ terms)
+    estimate = score(model_of(nested, pm.LogNormal), ace.SEL(["site"]))
+    assert estimate.estimator == "grouped"
+    assert_agrees(estimate, np.trace(after[:G, :G]), 0.03)
 
 
 def test_crossed_effects():

@@ -1,6 +1,7 @@
 """Differential equations and Gaussian processes, against their formulas."""
 
 import gc
+import signal
 import weakref
 
 import numpy as np
@@ -8,15 +9,17 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hierarchies import GRID, NOISE, SITES, decay, kernel, kriged, sensors
+from hierarchies import GRID, NOISE, SITES, decay, intercepts, kernel, kriged, sensors
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import as_posterior, assert_agrees, linear_sil
 from scipy import linalg
 
 import pymc_ace as ace
-from pymc_ace import arrays
+from pymc_ace import arrays, progress
+from pymc_ace.estimators.grouped.sample import GroupedSample
 from pymc_ace.graph import by_draw, program
+from pymc_ace.replicates import REPLICATES
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -124,6 +127,27 @@ def test_sensors_without_old_runs(form):
         {"x": new}, ace.SEL(at={"x": GRID}), draws=512, model=model, random_seed=1
     )
     assert_agrees(estimate, np.diag(kriged(new)).mean(), 0.02)
+
+
+def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    keywords, started = {"draws": 64, "model": intercepts(8, True), "random_seed": 1}, []
+    ace.evaluate({"x": np.ones(24)}, **keywords, progressbar=False)
+    assert not capsys.readouterr().err
+    ace.compare({"a": {"x": np.ones(24)}, "b": {"x": np.zeros(24)}}, **keywords)
+    assert capsys.readouterr().err
+
+    def interrupted(sample, design):
+        started.append(sample)
+        if len(started) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return report(sample, design)
+
+    report = GroupedSample.report
+    monkeypatch.setattr(GroupedSample, "report", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ace.evaluate({"x": np.ones(24)}, **keywords | {"draws": 4096})
+    assert len(started) < REPLICATES
 
 
 def test_a_run_sheet_shows_the_whole_plots_of_a_joint_response():

@@ -15,9 +15,9 @@ from pymc_ace.estimators.grouped.sample import (
 )
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.groups import MOST_SHARED
+from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
 from pymc_ace.replicates import standard_error
 
-_FEWEST_GROUPS, _FEWEST_EFFECTS = 3, 6  # in all; fewer are no burden to the other estimators
 # Nodes in a group, and Newton steps towards its mode, in order of cost.
 _RULES = ((8, 2), (32, 2), (128, 3), (512, 4))
 _PER_VALUE, _PER_EFFECT = 40e-9, 30e-9  # seconds, in one evaluation of the model
@@ -45,7 +45,7 @@ class Grouped(Estimator):
         if groups is None or not np.isin(groups.own, term.free).all():
             return False
         shared = np.intersect1d(term.free, groups.shared)
-        worthwhile = groups.rows.shape[1] >= _FEWEST_GROUPS and len(groups.own) >= _FEWEST_EFFECTS
+        worthwhile = groups.rows.shape[1] >= FEWEST_GROUPS and len(groups.own) >= FEWEST_EFFECTS
         smooth = groups.is_smooth and len(experiment.smooth_rows(shared)) == len(shared)
         return worthwhile and smooth and 0 < len(shared) <= MOST_SHARED
 

@@ -42,17 +42,17 @@ class MarginalInformation:
         self._context = tile_draws(context, self._repeats)
         if groups.is_linear:
             return
-        rng, own = np.random.default_rng([seed, 3]), groups.own
-        z = np.stack(
-            [
-                sobol.normals(len(own) + experiment.noise_size, self._repeats, rng)
-                for _ in range(self._draws)
-            ],
-            -1,
+        rng, (size, n_groups) = np.random.default_rng([seed, 3]), groups.rows.shape
+        # All groups share one even spread of effects, and alternate ones are even by themselves.
+        count = n_groups * self._repeats
+        order = np.arange(count) // 2 + np.arange(count) % 2 * -(-count // 2)
+        effects, noise = (
+            np.stack([sobol.normals(*shape, rng) for _ in range(self._draws)], -1)
+            for shape in ((size, count), (experiment.noise_size, self._repeats))
         )
-        z, rows = z.reshape(len(z), -1), np.tile(context[NOISE], self._repeats)
-        rows[own], self._noise = z[: len(own)], z[len(own) :]
-        self._context[NOISE] = rows
+        rows, real = np.tile(context[NOISE], self._repeats), groups.rows < groups.size
+        rows[groups.rows[real]] = effects[:, order].reshape(size, n_groups, -1)[real]
+        self._context[NOISE], self._noise = rows, noise.reshape(len(noise), -1)
         self._nodes = Nodes.of(groups, nodes if groups.is_smooth else _STEPPED_NODES, seed)
 
     def roots(self, conditions: Conditions) -> Array:

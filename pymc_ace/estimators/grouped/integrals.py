@@ -26,6 +26,7 @@ _BATCH = 2**17  # cells times columns in one evaluation, so that its arrays stay
 _LONGEST_MOVE = 2.0  # prior standard deviations in one Newton step
 _FAR, _EXTRA_ROUNDS = 1.0, 2  # a last step that should gain more nats than this is not trusted
 _CURVATURE_STEP = 1e-3  # for second differences, where there is no Fisher information to hand
+_REFRESHMENTS = 4
 _IMPOSSIBLE = -1e30
 
 
@@ -37,10 +38,10 @@ class Nodes:
     log_density: Array
 
     @classmethod
-    def of(cls, groups: Groups, count: int, seed: int, on_sphere: bool = False) -> "Nodes":
+    def of(cls, groups: Groups, count: int, seed: int) -> "Nodes":
         """Mirrored pairs of Sobol points: Student t, or normal where that is exact or is the prior.
 
-        Points `on_sphere` have the normal's variance exactly, which makes an entropy exact.
+        Linear groups' points have the normal's variance exactly, which makes an entropy exact.
         """
         rng, (size, n_groups) = np.random.default_rng([seed, 2]), groups.rows.shape
         shifted = sobol.uniforms(size + 1, count // 2, rng)[:, None] + rng.random(
@@ -52,7 +53,7 @@ class Nodes:
             half *= np.sqrt(
                 degrees_of_freedom(size) / special.chdtri(degrees_of_freedom(size), u[size])
             )
-        elif on_sphere and groups.is_linear:
+        elif groups.is_linear:
             half *= np.sqrt(size / np.square(half).sum(0))
         points = np.concatenate([half, -half], axis=2)
         distance = np.square(points).sum(0)
@@ -245,3 +246,39 @@ class Integrals:
             results.append((top + np.log(total / count), (weights * heights).sum(1), drawn))
         evidence, mean_height, drawn = (np.concatenate(p, -1) for p in zip(*results, strict=True))
         return Integral(evidence - modes.log_determinant, mean_height, drawn)
+
+    def refreshed(
+        self, context: Values, modes: Modes, effects: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draws that are no longer confined to the nodes, which all columns share.
+
+        Each takes a few Metropolis steps, to fresh points around its mode.
+        """
+        size, results = len(effects), []
+        count = 1 if self.groups.is_linear else _REFRESHMENTS
+        for few, part in self._batches(context, count + 1):
+            centre, upper = (
+                modes.effects[:, :, None, part],
+                arrays.transpose(modes.factor[..., part]),
+            )
+            here = effects[:, :, None, part]
+            fresh = rng.standard_normal((centre.shape[1], size, count, centre.shape[-1]))
+            if not self.groups.is_linear:
+                spread = rng.chisquare(degrees_of_freedom(size), fresh[:, :1].shape)
+                fresh *= np.sqrt(degrees_of_freedom(size) / spread)
+            points = centre + arrays.solve_upper(upper, fresh).swapaxes(0, 1)
+            if self.groups.is_linear:  # these are exact
+                results.append(points[:, :, 0])
+                continue
+            points = np.concatenate([here, points], axis=2)
+            distance = np.square(arrays.matmul(upper, (points - centre).swapaxes(0, 1))).sum(1)
+            log_weights = self.heights(few, points) - log_student(distance, size)
+            here, level = here[:, :, 0], log_weights[:, 0]
+            for k in range(1, count + 1):
+                moves = log_weights[:, k] - level > -rng.exponential(size=level.shape)
+                here, level = (
+                    np.where(moves, points[:, :, k], here),
+                    np.where(moves, log_weights[:, k], level),
+                )
+            results.append(here)
+        return np.concatenate(results, -1)

@@ -129,7 +129,7 @@ class GroupedSample(SimulatedSample):
         self.truth, self.noise = np.empty_like(z[: experiment.size]), z[experiment.size :]
         self.truth[np.r_[groups.shared, groups.own]] = z[: experiment.size]
         self.parameters = experiment.draw(self.truth)
-        self._nodes = Nodes.of(groups, nodes, seed, on_sphere=term.is_information)
+        self._nodes = Nodes.of(groups, nodes, seed)
 
     def marginals(self, design: Design) -> _Marginals:
         experiment, conditions = self.experiment, self.experiment.conditions(design)
@@ -204,7 +204,9 @@ class GroupedSample(SimulatedSample):
         pick = None if self.term.is_information else rng.random(modes.height.shape)
         found = marginals.integrals.integrate(context, modes, nodes, pick)
         real = self.groups.rows < self.groups.size
-        z[self.groups.rows[real]] = found.effects[real]
+        if pick is not None:
+            effects = marginals.integrals.refreshed(context, modes, found.effects, rng)
+            z[self.groups.rows[real]] = effects[real]
         log_joint = found.log_likelihood.sum(0).reshape(log_prior.shape) + log_prior
         # The prior's expected log-density is known, so only the posterior's entropy is simulated.
         heights = log_joint + size / 2

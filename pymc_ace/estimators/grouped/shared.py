@@ -78,7 +78,7 @@ class SharedGroupsSample(SimulatedSample):
         state = experiment.state(self.parameters, conditions, observed)
         minus_one = [np.full((*[1] * r.cell_ndim, 1), -1.0) for r in experiment.responses]
         terms = [
-            [*r.statistics(state, r.density(state)), last]
+            [*r.statistics(state), last]
             for r, last in zip(experiment.responses, minus_one, strict=True)
         ]
         blocks = self._by_cell(terms, conditions, self.outer)
@@ -185,6 +185,7 @@ class SharedGroups(Estimator):
     nodes: int = 16
 
     name, shares_draws, patience, precision = "grouped", True, 10.0, 0.006
+    scores_jumps = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:

@@ -33,7 +33,7 @@ class Importance(Estimator):
     proposal: Proposal = field(default_factory=Proposal)
     missed: float = 0.0
 
-    name = "importance"
+    name, scores_jumps = "importance", True
 
     @classmethod
     def applies(cls, term: Term) -> bool:

@@ -29,7 +29,7 @@ class Nested(Estimator):
     family, all the likelihoods are one matrix product.
     """
 
-    name, shares_draws = "nested", True
+    name, shares_draws, scores_jumps = "nested", True, True
 
     @classmethod
     def applies(cls, term: Term) -> bool:

@@ -1,6 +1,6 @@
 """A prior made from draws: a posterior's, or those of a prior that has no quantile function."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,11 @@ from pymc_ace.model.priors.posterior import effective_size, even_order, read_pos
 from pymc_ace.model.priors.prior import FittedPart, FittedSampler, Prior, Resampler
 from pymc_ace.model.priors.transforms import own_transform, transform_programs
 from pymc_ace.model.priors.transport import Link, Transport
+
+FEWEST_GROUPS, FEWEST_EFFECTS = 3, 6  # in all; fewer are no burden to a general method
+
+# From a prior to each row's group, or -1 for a shared row. None if there are no groups.
+Grouping = Callable[[Prior], Array | None]
 
 
 def _link(dag: DAG, name: str) -> Link:
@@ -32,6 +37,7 @@ def fit_draws(
     data: Values,
     draws: dict[str, Array],
     first: Mapping[str, Array],
+    grouping: Grouping | None = None,
 ) -> FittedSampler:
     """`first` marks the elements that lead the map, so that the rest can be drawn given them."""
     blocks, links, leads = {}, [], []
@@ -57,18 +63,34 @@ def fit_draws(
         leads += list(marked) if len(marked) == size else [marked.any()] * size
     # Indicators and scales come early, as the others' spread tends to depend on them.
     rank = {"discrete": 0, "log": 1, "logit": 2, "identity": 3}
-    order = sorted(range(len(links)), key=lambda j: (not leads[j], rank[links[j]]))
-    matrix = np.vstack([flatten(block) for block in blocks.values()])[order]
+    order = np.array(sorted(range(len(links)), key=lambda j: (not leads[j], rank[links[j]])))
+    matrix = np.vstack([flatten(block) for block in blocks.values()])
     ends = np.cumsum([len(flatten(block)) for block in blocks.values()])
-    parts = tuple(
-        FittedPart(name, block.shape[:-1], rows, constrain[name])
-        for (name, block), rows in zip(
-            blocks.items(), np.split(np.argsort(order), ends[:-1]), strict=True
+
+    def sampler(order: Array, transport: Callable[[Array], Array]) -> FittedSampler:
+        rows = np.split(np.argsort(order), ends[:-1])
+        parts = (
+            FittedPart(name, block.shape[:-1], own, constrain[name])
+            for (name, block), own in zip(blocks.items(), rows, strict=True)
         )
-    )
-    transport = Transport(matrix, [links[j] for j in order], effective_size(matrix))
-    kinds: list[Kind] = ["stepped" if links[j] == "discrete" else "smooth" for j in order]
-    return FittedSampler(transport, parts, tuple(kinds))
+        kinds: list[Kind] = ["stepped" if links[j] == "discrete" else "smooth" for j in order]
+        return FittedSampler(transport, tuple(parts), tuple(kinds))
+
+    ordered, groups = matrix[order], None
+    effective = effective_size(ordered)
+    if grouping and len(order) >= FEWEST_EFFECTS and "discrete" not in links:
+        # With independent coordinates, the likelihood alone shows which of them form groups.
+        centre, spread, apart = ordered.mean(1)[:, None], ordered.std(1)[:, None], Prior(data)
+        apart.add(sampler(order, lambda z: centre + spread * z))
+        groups = grouping(apart)
+    if groups is not None and (all(leads) or not np.array(leads)[order][groups >= 0].any()):
+        moved = np.argsort(groups >= 0, kind="stable")
+        transport = Transport(
+            ordered[moved], [links[j] for j in order[moved]], effective, groups[moved]
+        )
+        if transport.separable:
+            return sampler(order[moved], transport)
+    return sampler(order, Transport(ordered, [links[j] for j in order], effective))
 
 
 def posterior_as_prior(
@@ -78,9 +100,10 @@ def posterior_as_prior(
     data: Values,
     posterior: Any,
     first: Mapping[str, Array],
+    grouping: Grouping | None,
 ) -> Prior:
     draws, prior, on_draws = read_posterior(posterior, names, dag), Prior(data), Prior(data)
-    prior.add(fit_draws(dag, keys, data, draws, first))
+    prior.add(fit_draws(dag, keys, data, draws, first, grouping))
     rows = np.vstack([flatten(values) for values in draws.values()])
     order = even_order(rows)
     draws, rows = {name: values[..., order] for name, values in draws.items()}, rows[:, order]

@@ -1,5 +1,6 @@
 """The parameters' distribution before the experiment, as a function of standard normal noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,7 +53,7 @@ class FittedPart:
 class FittedSampler:
     """Draws variables jointly, from a distribution fitted to their unconstrained draws."""
 
-    transport: Transport
+    transport: Callable[[Array], Array]
     parts: tuple[FittedPart, ...]
     kinds: tuple[Kind, ...]
 
@@ -102,6 +103,7 @@ class Prior:
     kinds: list[Kind] = field(default_factory=list)
     uniform: list[bool] = field(default_factory=list)
     misfit: list[str] = field(default_factory=list)
+    fits_groups: bool = False
     on_draws: "Prior | None" = None
 
     def __call__(self, z: Array | None, flat: bool = False) -> Values:
@@ -127,8 +129,10 @@ class Prior:
         self.uniform += [r.is_uniform for r in noise.requests for _ in range(r.size)]
         if isinstance(sampler, FittedSampler):
             self.rows |= {part.name: first + part.rows for part in sampler.parts}
-            misfit = sampler.transport.misfit
-            self.misfit += [p.name for p in sampler.parts if misfit[p.rows].max() > _MOST_MISFIT]
+            if isinstance(fit := sampler.transport, Transport):
+                missed = fit.misfit > _MOST_MISFIT
+                self.misfit += [part.name for part in sampler.parts if missed[part.rows].any()]
+                self.fits_groups |= fit.n_shared < len(sampler.kinds)
         else:
             names = list(sampler.draws) if isinstance(sampler, Resampler) else [sampler.name]
             self.rows |= dict.fromkeys(names, np.arange(first, len(self.kinds)))

@@ -2,6 +2,7 @@
 
 Each coordinate is a regression on the earlier ones, for its mean and for its log scale, with a free
 residual distribution. Unlike the draws themselves, the map has no repeats and no finite resolution.
+In a hierarchy, a group's coordinates are regressed only on the shared ones and on each other.
 """
 
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ Term = tuple[tuple[int, int], ...]  # a product of (coordinate, which of its par
 
 @dataclass(frozen=True)
 class _Conditional:
+    parents: Array | slice
     slopes: Array
     intercept: float
     mean_terms: dict[Term, float]
@@ -160,23 +162,29 @@ class Transport:
     """The map fitted to `draws` (coordinates, draws), which are worth `effective` independent ones.
 
     `misfit` holds, for each coordinate, the strongest dependence that the map leaves unexplained,
-    as a correlation. It is zero where that could be chance.
+    as a correlation. It is zero where that could be chance. `groups` labels the coordinates, with
+    -1 for the shared ones, which come first. They are `separable` if the draws agree with that.
     """
 
-    def __init__(self, draws: Array, links: list[Link], effective: float) -> None:
+    def __init__(
+        self, draws: Array, links: list[Link], effective: float, groups: Array | None = None
+    ) -> None:
         rng = np.random.default_rng(0)
         size, count = draws.shape
+        groups = np.full(size, -1) if groups is None else groups
+        shared = self.n_shared = int((groups < 0).sum())
         self._coordinates: list[_Coordinate] = []
         self._conditionals: list[_Conditional] = []
         parents, noise = np.empty((size, 3, count)), np.empty((size, count))
         basis = np.full((1, count), count**-0.5)
         for j, link in enumerate(links):
             coordinate, target = _describe(draws[j], link, rng)
-            if j <= _NONLINEAR_PARENTS:
+            if j <= min(_NONLINEAR_PARENTS, shared):
                 terms = _library(j)
                 library = np.array([_product(t, parents) for t in terms]).reshape(-1, count)
             in_mean = _select(target, basis, library, effective)
-            columns = np.vstack([parents[:j, 0], library[in_mean]])
+            own = np.flatnonzero(np.isin(groups[:j], [-1, groups[j]]))
+            columns = np.vstack([parents[own, 0], library[in_mean]])
             weights = _regress(target, columns)
             residual = target - weights[0] - weights[1:] @ columns
             magnitude = np.log(np.abs(residual) + 0.1 * np.median(np.abs(residual)) + 1e-300)
@@ -187,9 +195,10 @@ class Transport:
             self._coordinates.append(coordinate)
             self._conditionals.append(
                 _Conditional(
-                    weights[1 : j + 1],
+                    slice(j) if len(own) == j else own,
+                    weights[1 : len(own) + 1],
                     weights[0],
-                    {terms[t]: w for t, w in zip(in_mean, weights[j + 1 :], strict=True)},
+                    {terms[t]: w for t, w in zip(in_mean, weights[len(own) + 1 :], strict=True)},
                     {terms[t]: w for t, w in zip(in_scale, slopes, strict=True)},
                     knots,
                     quantiles,
@@ -198,9 +207,10 @@ class Transport:
             parents[j] = coordinate.parent_terms(draws[j])
             noise[j] = np.interp(residual, quantiles, knots) if coordinate.spread else 0
             fresh = parents[j, 0] - basis @ parents[j, 0] @ basis
-            if np.linalg.norm(fresh) > 1e-8:
+            if j < shared and np.linalg.norm(fresh) > 1e-8:
                 basis = np.vstack([basis, fresh / np.linalg.norm(fresh)])
         self.misfit = _leftover_dependence(noise, effective)
+        self.separable = shared == size or _are_uncorrelated(noise[shared:], effective)
 
     def __call__(self, z: Array) -> Array:
         values, parents = np.empty(z.shape), np.empty((len(z), 3, z.shape[1]))
@@ -210,11 +220,17 @@ class Transport:
             residual = np.interp(z[j], law.knots, law.quantiles)
             if law.scale_terms:
                 residual *= np.exp(_combination(law.scale_terms, parents))
-            mean = law.intercept + law.slopes @ parents[:j, 0]
+            mean = law.intercept + law.slopes @ parents[law.parents, 0]
             values[j] = coordinate.value(mean + _combination(law.mean_terms, parents) + residual)
             if j + 1 < len(z):
                 parents[j] = coordinate.parent_terms(values[j])
         return values
+
+
+def _are_uncorrelated(noise: Array, effective: float) -> bool:
+    """By chance, the eigenvalues keep to the range of Marchenko and Pastur (1967)."""
+    spreads = np.sqrt(np.abs(np.linalg.eigvalsh(noise @ noise.T / noise.shape[1])))
+    return bool(np.abs(spreads - 1).max() < 1.5 * np.sqrt((len(noise) + 4) / effective))
 
 
 def _leftover_dependence(noise: Array, effective: float) -> Array:

@@ -29,7 +29,7 @@ class Family:
     valid
         Where the parameters are allowed.
     statistics
-        Of y.
+        Of y, and a function that gives the parameters of one draw.
     natural
         One natural parameter for each statistic, then the log partition function.
     scores
@@ -79,7 +79,7 @@ def _positive(x: Array) -> Array:
 def _normal(transform: Callable[[Array], Array]) -> Family:
     return Family(
         valid=lambda mu, sd: np.isfinite(mu) & _positive(sd),
-        statistics=lambda y, *_: [transform(y), transform(y) ** 2],
+        statistics=lambda y, _: [transform(y), transform(y) ** 2],
         natural=lambda mu, sd: [mu / sd**2, -0.5 / sd**2, 0.5 * (mu / sd) ** 2 + np.log(sd)],
         scores=lambda d, mu, sd: [d[0] / sd, np.sqrt(2) * d[1] / sd],
         logp=lambda y, mu, sd: -0.5 * ((transform(y) - mu) / sd) ** 2 - np.log(sd),
@@ -129,7 +129,7 @@ def _joint_logp(y: Array, mean: Array, covariance: Array) -> Array:
     return -0.5 * np.square(residual).sum(-2) - log_determinant
 
 
-def _joint_statistics(y: Array, *_: Array) -> list[Array]:
+def _joint_statistics(y: Array, _: object) -> list[Array]:
     i, j = np.triu_indices(y.shape[-2])
     return [y, y[..., i, :] * y[..., j, :]]
 
@@ -155,35 +155,35 @@ def _joint_scores(d: list[Array], mean: Array, covariance: Array) -> list[Array]
 FAMILIES: dict[str | None, Family] = {
     "bernoulli": Family(
         valid=_is_probability,
-        statistics=lambda y, p: [y],
+        statistics=lambda y, _: [y],
         natural=lambda p: [_log(p / _complement(p)), -np.log(_complement(p))],
         scores=lambda d, p: [d[0] / np.sqrt(_floor(p) * _complement(p))],
         logp=lambda y, p: _log(np.abs(1 - y - p)),
     ),
     "binomial": Family(
         valid=lambda n, p: _is_probability(p) & (n >= 0) & (n % 1 == 0),
-        statistics=lambda y, n, p: [y],
+        statistics=lambda y, _: [y],
         natural=lambda n, p: [_log(p / _complement(p)), -n * np.log(_complement(p))],
         scores=lambda d, n, p: [d[1] * np.sqrt(n / (_floor(p) * _complement(p)))],
         known=(0,),
     ),
     "poisson": Family(
         valid=lambda mu: (mu >= 0) & (mu <= LARGEST_RATE),
-        statistics=lambda y, mu: [y],
+        statistics=lambda y, _: [y],
         natural=lambda mu: [_log(mu), mu],
         scores=lambda d, mu: [d[0] / np.sqrt(_floor(mu))],
         logp=lambda y, mu: y * _log(mu / np.maximum(y, 1)) + (y - mu),
     ),
     "negative_binomial": Family(
         valid=lambda n, p: (p > 0) & (p <= 1) & _positive(n) & (n * (1 - p) <= LARGEST_RATE * p),
-        statistics=lambda y, n, p: [y],
+        statistics=lambda y, _: [y],
         natural=lambda n, p: [np.log(_complement(p)), -n * np.log(p)],
         scores=lambda d, n, p: [d[1] / p * np.sqrt(n / _complement(p))],
         known=(0,),
     ),
     "gamma": Family(
         valid=lambda k, scale: _positive(k) & _positive(scale),
-        statistics=lambda y, *_: [y, np.log(y)],
+        statistics=lambda y, _: [y, np.log(y)],
         natural=lambda k, scale: [-1 / scale, k, special.gammaln(k) + k * np.log(scale)],
         scores=lambda d, k, scale: [
             np.sqrt(k) * (d[1] / scale + d[0] / k),
@@ -193,7 +193,7 @@ FAMILIES: dict[str | None, Family] = {
     ),
     "exponential": Family(
         valid=_positive,
-        statistics=lambda y, scale: [y],
+        statistics=lambda y, _: [y],
         natural=lambda scale: [-1 / scale, np.log(scale)],
         scores=lambda d, scale: [d[0] / scale],
     ),
@@ -201,7 +201,7 @@ FAMILIES: dict[str | None, Family] = {
     "lognormal": _normal(np.log),
     "beta": Family(
         valid=lambda a, b: _positive(a) & _positive(b),
-        statistics=lambda y, *_: [np.log(y), np.log1p(-y)],
+        statistics=lambda y, _: [np.log(y), np.log1p(-y)],
         natural=lambda a, b: [a, b, special.betaln(a, b)],
         scores=_beta_scores,
         tails=_beta_tails,
@@ -215,13 +215,13 @@ FAMILIES: dict[str | None, Family] = {
     ),
     "categorical": Family(
         valid=_sums_to_one,
-        statistics=lambda y, p: [y[..., None, :] == np.arange(p.shape[-2])[:, None]],
+        statistics=lambda y, given: [y[..., None, :] == np.arange(given()[0].shape[-2])[:, None]],
         natural=lambda p: [_log(p), 0 * p[..., 0, :]],
         scores=lambda d, p: [d[0] / np.sqrt(_floor(p))],
     ),
     "multinomial": Family(
         valid=lambda n, p: _sums_to_one(p) & (n >= 0) & (n % 1 == 0),
-        statistics=lambda y, n, p: [y],
+        statistics=lambda y, _: [y],
         natural=lambda n, p: [_log(p), 0 * p[..., 0, :]],
         scores=lambda d, n, p: [d[1] * np.sqrt(n[..., None, :] / _floor(p))],
         known=(0,),

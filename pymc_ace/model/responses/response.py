@@ -14,7 +14,7 @@ from scipy import special
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.draws import Values
+from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.nodes import Variable, holds_noise, is_a, is_discrete, uses
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
@@ -56,10 +56,14 @@ class Response:
             return {self.name: y} | dict(zip(self.exact_keys, exact or (), strict=False))
         return {self.name: y}
 
-    def statistics(self, values: Values, parameters: list[Array]) -> list[Array]:
+    def statistics(self, values: Values) -> list[Array]:
         if self.exact_keys[0] in values:
             return [values[key] for key in self.exact_keys]
-        return FAMILIES[self.family].statistics(values[self.name], *parameters)
+
+        def given() -> list[Array]:
+            return self.density(select_draws(values, slice(1)))
+
+        return FAMILIES[self.family].statistics(values[self.name], given)
 
     def parameters(self, values: Values) -> list[Array]:
         """Those of a fast family, NaN where they are invalid."""
@@ -84,7 +88,7 @@ class Response:
             return family.logp(y, *parameters)
         *natural, total = family.natural(*parameters)
         total = -total
-        for statistic, weight in zip(self.statistics(values, parameters), natural, strict=True):
+        for statistic, weight in zip(self.statistics(values), natural, strict=True):
             product = statistic * weight
             total = total + (product.sum(-2) if product.ndim > self.cell_ndim + 1 else product)
         return total
