@@ -13,6 +13,7 @@ from pymc_ace.replicates import Effort, Replicates
 # The loss near a design, to first order, as one term for each unit.
 Linearisation = Callable[[Design], Array]
 
+RESERVE = 1.5  # seconds of a long search's budget that go to the final estimate
 SMALL_STEP = 1e-6  # of a coordinate's range: small enough for a one-sided difference
 
 
@@ -144,6 +145,11 @@ class ExpectedLoss(ABC):
     @abstractmethod
     def signature(self, design: Design) -> Array:
         """A few losses on fixed draws, which tell a checkpoint's problem from another."""
+
+    @property
+    def reserve(self) -> float:
+        """Seconds to keep back for the final estimate, once a scheme is chosen."""
+        return RESERVE
 
     def signature_moved(self, design: Design) -> bool:
         """Whether checkpoints without a revision hold another signature for this same loss."""

@@ -35,7 +35,7 @@ def shrink(patch):
     for name in ("optimize", "minimize"):
         limit(ace, name, {"starts": 1, "progressbar": False}, {"method": ace.ACE(max_sweeps=2)})
     for name in ("evaluate", "compare"):
-        limit(ace, name, {}, {"draws": 512})
+        limit(ace, name, {"progressbar": False}, {"draws": 512})
     limit(pm, "sample", {"draws": 500, "tune": 150, "chains": 1, "cores": 1}, {})
 
 
@@ -82,6 +82,12 @@ CLAIMS = {
         "abs(np.median(result.design['dose']) - ld50.mean()) < 0.015",
         "result.loss.value < 0.6 * ld50.var()",
     ],
+    "epidemic.py": ["-3.95 < result.loss.value < even.value - 0.1"],
+    "sensors.py": ["0.35 < result.design['x'].min() and result.design['x'].max() < 0.85"],
+    "warfarin.ipynb": [
+        "list(table.index) == ['standard 8', 'best 3', 'usual 3']",
+        "abs(local.value + 35.99) < 0.2",
+    ],
     "first_design.ipynb": [
         "list(table.index) == ['optimal', 'evenly spaced', 'both ends']",
         "size_table.index[0] == 'optimal, 16'",
@@ -123,6 +129,7 @@ CLAIMS = {
         "mistakes.loc['telling', 'loss'] < mistakes.loc['ends only', 'loss'] < 0.5",
         "0 < decisive.loss.value < 1",
         "worth.index[0] == '8 runs'",
+        "abs(ace.evaluate({'heat': [-1, -1, 1, 1]}, mixed, model=plots).value - 13 / 6) < 1e-3",
     ],
     "models.md": ["ace.evaluate(design, data={'trials': 5}, model=model).value < -0.5"],
     "results.md": ["table.index[0] == 'two more runs'", "len(done) == 6"],

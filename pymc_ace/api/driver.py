@@ -117,6 +117,7 @@ class _Run:
             if search.scouted is None:
                 search.scouted = scout(self.problem, self.problem.fallback, controls.after(0.2))
             self.problem = self.problem.tuned(search.scouted)
+            controls.reserve = self.problem.loss.reserve
 
             def report(search: Search) -> None:
                 show(search)

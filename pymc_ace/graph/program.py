@@ -231,7 +231,8 @@ def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]
     if is_a(op, "DifferentialEquation"):
         arguments, slope = ode.slope_graph(node)
         slopes = Program({v: i for i, v in enumerate(arguments)}, [slope])
-        return ode.solver(node, partial(_call_inner, slopes, None)), False, True
+        # The slopes are checked by themselves; PyMC's own solver would take seconds to compile.
+        return ode.solver(node, partial(_call_inner, slopes, None)), False, False
     if is_a(op, "ARange"):  # its inputs are mostly shapes, and so seldom change
         return partial(Memo().call, draw_by_draw(node)), False, False
     if not is_a(op, "OpFromGraph", "Scan"):

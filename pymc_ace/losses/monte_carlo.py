@@ -21,7 +21,7 @@ from pymc_ace.estimators.normal import guide_scheme
 from pymc_ace.estimators.own_draws import doubts_about_fit, on_own_draws
 from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Report, SimulatedSample, follows_the_design
-from pymc_ace.expected_loss import SMALL_STEP, Sample, Scheme, SignedSum
+from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
 from pymc_ace.losses.base import ModelLoss
 from pymc_ace.model.design_model import MOST_UNKNOWNS
 from pymc_ace.replicates import (
@@ -205,6 +205,10 @@ class MonteCarloLoss(ModelLoss):
         # A custom loss may well be near 0, so its error is set against its spread too.
         size = max(abs(values.mean()), losses.std() if term.custom else 0)
         return tuple(doubts) or doubts_about_error(values, size, self.is_logarithmic, effort)
+
+    @property
+    def reserve(self) -> float:
+        return max([RESERVE, *(estimator.patience / 3 for estimator in self.searched)])
 
     def signature(self, design: Design) -> Array:
         estimators = [Importance(term, 8, Proposal(0)) for term in self.terms]

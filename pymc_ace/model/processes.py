@@ -8,6 +8,7 @@ runs add a fresh part.
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,7 +32,7 @@ def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False
     def part(x: Variable) -> Variable:
         if x in done:
             return done[x]
-        node = x.owner
+        node: Any = x.owner
         if node and is_a(node.op, "Elemwise"):
             found = node.op(*map(part, node.inputs))
         elif node and is_a(node.op, "Dot") and {v.type.ndim for v in node.inputs} == {2}:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arguments import as_count, as_seed
+from pymc_ace.expected_loss import RESERVE
 from pymc_ace.search.method import ACE
 from pymc_ace.search.workers import available_cores, refuse_rerun_script
 
@@ -29,6 +30,7 @@ class Controls:
     random_seed: Any
     progressbar: bool
     began: float = field(default_factory=time.time)
+    reserve: float = RESERVE
 
     def __post_init__(self) -> None:
         refuse_rerun_script()
@@ -61,4 +63,4 @@ class Controls:
     @property
     def deadline(self) -> float:
         """For the sweeps. The rest of the time goes to the final estimate."""
-        return self.after(0.85, 1.5)
+        return self.after(1 - self.reserve / 10, self.reserve)

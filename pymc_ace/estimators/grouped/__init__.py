@@ -90,8 +90,9 @@ class Grouped(Estimator):
         pairs = pairwise(sample.under_rules(pilot.design, _RULES))
         for k, (coarse, fine) in enumerate(pairs):
             change = np.nan_to_num(fine - coarse)
-            # Noise in a log-likelihood biases a gain by half its variance.
-            error = max(abs(change.mean()) - 2 * standard_error(change), change.var() / 2)
+            # Noise in a log-likelihood biases a gain by half its variance, and the next rule shows
+            # only part of that noise.
+            error = max(abs(change.mean()) - 2 * standard_error(change), 2 * change.var())
             if not error > term.tolerance(np.nanmean(fine)) / 3 or k == len(_RULES) - 2:
                 break
         missed = float(error) + sample.missed_mass(pilot.design)

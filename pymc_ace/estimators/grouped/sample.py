@@ -17,6 +17,7 @@ from pymc_ace.estimators.simulated import InnerDraws, Report, SimulatedSample, T
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.model.groups import Groups
 
+_REACH = 1.5  # standard deviations from the mode, at which a fit is checked
 STEPS_FROM_TRUTH = 4  # of Newton's method for a group's effects
 SHARED_STEPS = 3  # and for the shared parameters
 
@@ -161,12 +162,31 @@ class GroupedSample(SimulatedSample):
             marginals, rough.mode, 1, partial(secants, trust=_TRUST), rough.factor
         )
 
+    def _corrected(self, marginals: _Marginals, truth: Array, fit: Fit) -> Fit:
+        """The fit rests on rough integrals. Move and stretch it, axis by axis, to the real ones."""
+        size, z = len(self.rows), np.repeat(truth[:, :, None], 2 * len(self.rows) + 1, axis=2)
+        points = _REACH * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)])[..., None]
+        upper = arrays.transpose(fit.factor)
+        moved = fit.mode[self.rows, None] + arrays.solve_upper(upper, points)
+        z[self.rows] = moved.swapaxes(1, 2)
+        context, modes = marginals.given(z.reshape(len(z), -1), z.shape[2], self._steps)
+        found = marginals.integrals.integrate(context, modes, self._nodes).log_likelihood
+        heights = found.sum(0).reshape(z.shape[1:]).T - 0.5 * np.square(moved).sum(0)
+        ahead, behind = np.split(heights[1:] - heights[0], 2)
+        curvature = np.clip(-(ahead + behind) / _REACH**2, 0.3, 2)
+        shift = np.clip((ahead - behind) / (2 * _REACH * curvature), -_REACH, _REACH)
+        mode = fit.mode.copy()
+        mode[self.rows] += arrays.solve_upper(upper, shift[:, None])[:, 0]
+        return replace(fit, mode=mode, factor=fit.factor * np.sqrt(curvature))
+
     def _proposed(
         self, marginals: _Marginals, block: slice
     ) -> tuple[_Marginals, Array, Array, Array]:
         """The posteriors in `block`, shared draws, their proposal's log-density, and its noise."""
         truth, rows, size = self.truth[:, block], self.rows, len(self.rows)
         marginals, fit = self._fit(marginals.columns(block), truth)
+        if not self.groups.is_linear and self.inner > 8 * size:
+            fit = self._corrected(marginals, truth, fit)
         rng, shape = np.random.default_rng([self._seed, block.start]), (self.inner, truth.shape[1])
         df, upper = degrees_of_freedom(size), arrays.transpose(fit.factor) / _WIDENING
         standard = rng.standard_normal((size, *shape)) * np.sqrt(df / rng.chisquare(df, shape))
