@@ -1,11 +1,14 @@
+import gc
 import os
 
 # Building a model folds a few constants; compiling C for that would dominate the suite's time.
 os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side
 
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(50_000, 20, 20)  # PyTensor's many small objects set off needless collections
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -39,7 +39,8 @@ def blocks_sil():
     first, second = (special.expit(np.multiply.outer([1, -1], (A + B * x)[:, None] + u)) for x in X)
     table = (first[:, None] * second).reshape(4, len(A), -1) @ (weights / weights.sum())
     counts = np.array([c for c in np.ndindex(7, 7, 7, 7) if sum(c) == 6])
-    return exact_sil(WEIGHTS, stats.multinomial.pmf(counts, 6, table.T[:, None]))
+    chances = stats.multinomial.pmf(counts, 6, table.T[:, None])
+    return exact_sil(WEIGHTS, chances, np.ones((len(A), 1)))
 
 
 def normal(mean):

@@ -10,6 +10,7 @@ from scipy import linalg, special
 
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
+from pymc_ace.estimators.grouped import Grouped
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 G, INDEX = 5, np.repeat(np.arange(5), 3)
@@ -141,9 +142,9 @@ def test_a_linear_hierarchy_in_disguise_gives_the_same():
 def test_the_effects_of_a_hierarchy_in_disguise():
     terms = np.column_stack([np.eye(G).repeat(3, 0), np.eye(15), RUNS])
     after = np.linalg.inv(np.eye(21) + terms.T @ terms)
-    estimate = score(model_of(nested, pm.LogNormal), ace.SEL(["site"]))
-    assert estimate.estimator == "grouped"
-    assert_agrees(estimate, np.trace(after[:G, :G]), 0.03)
+    bound = specify({"x": (-1, 1)}, ace.SEL(["site"]), model=model_of(nested, pm.LogNormal)).loss
+    losses = Grouped(bound.terms[0], 64, 32, 2).sample(256, 0, final=True).losses({"x": RUNS})
+    assert losses.mean() == pytest.approx(np.trace(after[:G, :G]), rel=0.03)
 
 
 def test_crossed_effects():

@@ -44,6 +44,7 @@ CASES = {
     "Beta alpha": ("beta", lambda eta, s: {"alpha": 2 * pt.exp(eta), "beta": s}),
     "Beta nu": ("beta", lambda eta, s: {"mu": pt.sigmoid(eta), "nu": 4 * s}),
     "Beta sigma": ("beta", lambda eta, s: {"mu": pt.sigmoid(eta), "sigma": s / 20}),
+    "MvNormal": ("multivariate_normal", lambda eta, s: {"mu": eta, "cov": s * np.eye(2) + 0.5}),
     "Categorical p": ("categorical", lambda eta, s: {"p": shares(eta, s)}),
     "Categorical logit": ("categorical", lambda eta, s: {"logit_p": pt.log(shares(eta, s)) + 1}),
     "Multinomial": ("multinomial", lambda eta, s: {"n": 6, "p": shares(eta, s)}),
@@ -67,7 +68,9 @@ def pymc_logp(name):
     b, s = pt.dscalar(), pt.dscalar()
     rv = distribution(name).dist(**CASES[name][1](b * DESIGN["x"], s))
     y = pt.tensor(dtype=rv.dtype, shape=(None,) * (rv.ndim + 1))
-    function = pytensor.function([b, s, y], pm.logp(rv, y).sum(1), mode=PLAIN)
+    function = pytensor.function(
+        [b, s, y], pm.logp(rv, y).reshape((y.shape[0], -1)).sum(1), mode=PLAIN
+    )
     return lambda b, s, values: function(b, s, np.moveaxis(values, -1, 0).astype(rv.dtype))
 
 

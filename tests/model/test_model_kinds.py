@@ -273,7 +273,7 @@ def test_d_optimality(name):
 
 def test_a_mean_that_only_a_random_function_gives_is_flagged():
     with pytest.warns(ace.DesignWarning, match="'y' is an average of 128 draws"):
-        estimate = evaluate(custom_functions, ace.SEL(at={"x": AT}), draws=64)
+        estimate = evaluate(custom_functions, ace.SEL(at={"x": AT}), draws=(32, 32))
     assert not estimate.reliable
 
 
