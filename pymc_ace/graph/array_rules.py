@@ -219,7 +219,9 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "Alloc": _plain(lambda x, *shape: np.broadcast_to(x, (*_lengths(*shape), x.shape[-1]))),
     "AllocEmpty": _plain(lambda *shape: np.zeros((*_lengths(*shape), 1))),
     "MakeVector": _plain(lambda *xs: np.array(_same_draws(xs)) if xs else np.zeros((0, 1), int)),
-    "Eye": _plain(lambda *sizes: np.eye(*_lengths(*sizes))[..., None]),
+    "Eye": _plain(
+        lambda n, m, k: np.eye(_lengths(n)[0], _lengths(m)[0], _lengths(k)[0])[..., None]
+    ),
     "Join": _with_axis(0, lambda axis, *xs: np.concatenate(_same_draws(xs), axis)),
     "Split": _with_axis(1, lambda axis, x, n: np.split(x, np.cumsum(_lengths(n))[:-1], axis)),
     "SortOp": _with_axis(1, lambda axis, x: np.sort(x, axis)),

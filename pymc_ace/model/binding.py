@@ -94,7 +94,7 @@ class Binding:
         def grouping(prior: Prior) -> Array | None:
             with checking(False):
                 groups = find_groups(on(prior), self.examples[:3])
-            return groups and groups.labels(len(prior.kinds))
+            return groups.labels(len(prior.kinds)) if groups else None
 
         try:
             without, plain = {*also_observed, *following}, not (point or late_ones)

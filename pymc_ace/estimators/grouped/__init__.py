@@ -16,7 +16,7 @@ from pymc_ace.estimators.grouped.sample import (
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.groups import MOST_SHARED
 from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
-from pymc_ace.replicates import standard_error
+from pymc_ace.replicates import standard_error, valid_mean
 
 # Nodes in a group, and Newton steps towards its mode, in order of cost.
 _RULES = ((8, 2), (32, 2), (128, 3), (512, 4))
@@ -37,7 +37,7 @@ class Grouped(Estimator):
     steps: int = 1
     missed: float = 0.0
 
-    name, patience, precision = "grouped", 12.0, 0.012
+    name, patience, precision = "grouped", 9.5, 0.012
 
     @classmethod
     def applies(cls, term: Term) -> bool:
@@ -93,7 +93,7 @@ class Grouped(Estimator):
             # Noise in a log-likelihood biases a gain by half its variance, and the next rule shows
             # only part of that noise.
             error = max(abs(change.mean()) - 2 * standard_error(change), 2 * change.var())
-            if not error > term.tolerance(np.nanmean(fine)) / 3 or k == len(_RULES) - 2:
+            if not error > term.tolerance(valid_mean(fine)) / 3 or k == len(_RULES) - 2:
                 break
         missed = float(error) + sample.missed_mass(pilot.design)
         return replace(self, nodes=_RULES[k][0], steps=_RULES[k][1], missed=missed)

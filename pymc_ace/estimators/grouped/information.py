@@ -47,8 +47,8 @@ class MarginalInformation:
         count = n_groups * self._repeats
         order = np.arange(count) // 2 + np.arange(count) % 2 * -(-count // 2)
         effects, noise = (
-            np.stack([sobol.normals(*shape, rng) for _ in range(self._draws)], -1)
-            for shape in ((size, count), (experiment.noise_size, self._repeats))
+            np.stack([sobol.normals(height, width, rng) for _ in range(self._draws)], -1)
+            for height, width in ((size, count), (experiment.noise_size, self._repeats))
         )
         rows, real = np.tile(context[NOISE], self._repeats), groups.rows < groups.size
         rows[groups.rows[real]] = effects[:, order].reshape(size, n_groups, -1)[real]

@@ -45,7 +45,7 @@ def _is_repeated(rows: Array) -> Array:
     repeated = np.empty(rows.shape, bool)
     either = np.pad(same, ((0, 0), (1, 0))) | np.pad(same, ((0, 0), (0, 1)))
     np.put_along_axis(repeated, order, either, 1)
-    return (repeated | np.isinf(rows)).any(0)
+    return np.asarray((repeated | np.isinf(rows)).any(0))
 
 
 def _follows(sampler: Program, density: _Density, parents: Values) -> bool:
