@@ -58,7 +58,7 @@ def _follows(sampler: Program, density: _Density, parents: Values) -> bool:
     }
     [drawn] = sampler(parents, Noise(rng.standard_normal((blank.used, draws))))
     free = density.unconstrained(parents | {density.name: drawn})
-    usable = np.isfinite(flatten(drawn, draws)).all(0)
+    usable = np.asarray(np.isfinite(flatten(drawn, draws)).all(0))
     low, high = -np.inf, np.inf
     if not density.is_discrete and (repeated := _is_repeated(flatten(free, draws))).any():
         usable &= ~repeated
