@@ -129,7 +129,7 @@ def test_sensors_without_old_runs(form):
     assert_agrees(estimate, np.diag(kriged(new)).mean(), 0.02)
 
 
-def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys):
+def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys, request):
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     keywords, started = {"draws": 64, "model": intercepts(8, True), "random_seed": 1}, []
     ace.evaluate({"x": np.ones(24)}, **keywords, progressbar=False)
@@ -143,6 +143,9 @@ def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys):
             signal.raise_signal(signal.SIGINT)
         return report(sample, design)
 
+    # A job in the background inherits a handler that ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     report = GroupedSample.report
     monkeypatch.setattr(GroupedSample, "report", interrupted)
     with pytest.raises(KeyboardInterrupt):
