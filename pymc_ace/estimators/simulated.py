@@ -149,7 +149,12 @@ def _is_multivariate_normal(experiment: Experiment, name: str) -> bool:
     requests = experiment.requests[name]
     response = next(r for r in experiment.responses if r.name == name)
     multivariate = response.cell_ndim < len(experiment.shapes[name])
-    return multivariate and all(effort.kind == "smooth" for effort in requests)
+    return multivariate and all(request.kind == "smooth" for request in requests)
+
+
+def moves_smoothly(experiment: Experiment) -> bool:
+    """Whether the simulated responses have a derivative along the design."""
+    return follows_the_design(experiment) and not any(r.is_discrete for r in experiment.responses)
 
 
 def derivative_step(experiment: Experiment) -> float:

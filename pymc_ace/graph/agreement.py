@@ -101,9 +101,7 @@ def agrees(
     kinds = {variable.type.dtype for variable in node.outputs if is_array(variable)}
     # Ill-conditioned matrices, long loops and single precision all magnify rounding.
     magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
-    magnified |= is_a(node.op, "Scan", "DifferentialEquation") or not kinds.isdisjoint(
-        {"float16", "float32"}
-    )
+    magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
     pairs = compress(zip(ours if type(ours) is list else [ours], theirs, strict=True), used)
     sound = all(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
     passes[kind] += 1 if sound else -np.inf

@@ -127,10 +127,7 @@ def kriging_for(
     if names and (not is_latent or process.name not in dag.parents(dag.graphs[n] for n in names)):
         return None
     # Without old runs, a mean that has parameters is what is predicted, and the process is noise.
-    predicted = (
-        [process.mean] if not is_latent else [dag.graphs[n] for n in names or model.responses]
-    )
-    if model.posterior is None and not names and _has_trend(binding, process, predicted):
+    if model.posterior is None and not names and _has_trend(binding, process):
         return None
     points = binding.joined_points(at).values
     moments = model.program(process.at(points))
@@ -139,11 +136,11 @@ def kriging_for(
     )
 
 
-def _has_trend(binding: Binding, process: Process, graphs: list) -> bool:
-    dag = binding.model.unconditioned
+def _has_trend(binding: Binding, process: Process) -> bool:
+    dag, graphs = binding.model.unconditioned, [process.mean]
     if process.name in dag.free:
-        means = [mean_graph(dag, n) for n in binding.model.responses]
-        graphs = [g if m is None else m for g, m in zip(graphs, means, strict=True)]
+        means = {n: mean_graph(dag, n) for n in binding.model.responses}
+        graphs = [dag.graphs[n] if mean is None else mean for n, mean in means.items()]
         swaps = {
             p: p.type() for g in graphs for p, _ in products(g, dag.placeholders[process.name])
         }

@@ -21,7 +21,7 @@ from pymc_ace.estimators.fisher import (
 )
 from pymc_ace.estimators.grouped.information import NUDGE, MarginalInformation
 from pymc_ace.estimators.grouped.integrals import NOISE
-from pymc_ace.estimators.simulated import follows_the_design
+from pymc_ace.estimators.simulated import moves_smoothly
 from pymc_ace.expected_loss import SMALL_STEP, Scheme
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import ModelLoss, usable_rows
@@ -76,7 +76,7 @@ class PseudoBayesianLoss(ModelLoss):
         self._sample(8, 0, 4).information(design)
 
     def _sample(self, draws: int, seed: int, nodes: int, fitted: bool = False) -> FisherSample:
-        """A surface without a ridge yet, on a posterior's own draws unless `fitted`."""
+        """A sample without a ridge yet, on a posterior's own draws unless `fitted`."""
         model, experiment = self.model, self.experiment
         draws = 1 if self._is_constant else draws
         source = experiment if fitted else experiment.on_draws or experiment
@@ -236,9 +236,7 @@ class PseudoBayesianLoss(ModelLoss):
         smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
         step = (SMALL_STEP if experiment.is_fast else 1e-4) * smooth
         if self.model.random:
-            smooth = follows_the_design(experiment) and not any(
-                r.is_discrete for r in experiment.responses
-            )
+            smooth = moves_smoothly(experiment)
             cost, step = (
                 _marginal_cost(experiment, size, 1 if self._is_constant else draws),
                 1e-3 * smooth,

@@ -136,9 +136,9 @@ class Workers:
             return self._executor.submit(_remote_step, self._payload, start, deadline)
         if self._pool is None:
             problem = self._problem if _START_METHOD == "fork" else _pickled(self._problem)
-            sweep = multiprocessing.get_context(_START_METHOD)
+            context = multiprocessing.get_context(_START_METHOD)
             self._pool = futures.ProcessPoolExecutor(
-                self._cores, sweep, _begin_worker, (problem, os.getpid())
+                self._cores, context, _begin_worker, (problem, os.getpid())
             )
         with warnings.catch_warnings(), _script_hidden():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)

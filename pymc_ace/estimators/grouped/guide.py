@@ -13,7 +13,7 @@ from pymc_ace.estimators.grouped import Grouped, with_groups_hidden
 from pymc_ace.estimators.grouped.information import NUDGE, MarginalInformation
 from pymc_ace.estimators.grouped.integrals import NOISE
 from pymc_ace.estimators.scorers import Variance
-from pymc_ace.estimators.simulated import Term, follows_the_design
+from pymc_ace.estimators.simulated import Term, moves_smoothly
 from pymc_ace.expected_loss import Sample, Scheme
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.information import differences, nudged
@@ -93,7 +93,7 @@ def marginal_guide(terms: Sequence[Term]) -> Scheme | None:
     each = effects + 1 + (experiment.n_values / n_groups if groups.is_linear else effects + _NODES)
     evaluations = _DRAWS * repeats * (len(groups.shared) + 2) * each
     cost = _CANDIDATES * (2e-3 + evaluations * experiment.n_values * _PER_VALUE)
-    smooth = follows_the_design(experiment) and not any(r.is_discrete for r in experiment.responses)
+    smooth = moves_smoothly(experiment)
     return Scheme(
         "grouped", partial(_sample, terms), cost, exact=True, smooth=True, step=_STEP * smooth
     )

@@ -221,7 +221,7 @@ class SharedGroups(Estimator):
         if cls(term, 64).sample(256, pilot.seed).node_share(pilot.design) > _MOST_NODE_SHARE:
             return None
         if not pilot.for_search:
-            return pilot.first_adequate(iter([cls(term, 0).enlarged()]))
+            return pilot.first_adequate([cls(term, 0).enlarged()])
         return pilot.first_adequate(
             cls(term, n) for n in ([pilot.inner] if pilot.inner else (512, 1024))
         )

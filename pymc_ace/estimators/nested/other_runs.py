@@ -40,7 +40,7 @@ class OtherRuns:
         self._weights: Array | None = None
 
     def follow(self, conditions: Conditions, run: int) -> bool:
-        """Catch up with `setting` and leave out `run`. False if starting afresh is quicker."""
+        """Catch up with `conditions` and leave out `run`. False if starting afresh is quicker."""
         experiment, nothing = self._sample.experiment, np.zeros(0, int)
         changed = experiment.changed_runs(self._conditions, conditions)
         if changed is None or len(changed) > max(2, conditions.n_runs // 3):
