@@ -47,6 +47,11 @@ class Estimator(ABC):
     @abstractmethod
     def applies(cls, term: Term) -> bool: ...
 
+    @classmethod
+    def suits(cls, term: Term) -> bool:
+        """If it applies but does not suit, an estimate tries it last, and a search never does."""
+        return cls.applies(term)
+
     @property
     @abstractmethod
     def cost(self) -> float:

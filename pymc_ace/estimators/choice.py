@@ -28,8 +28,10 @@ def plain(term: Term, inner: int) -> Estimator:
 def choose(term: Term, pilot: Pilot) -> tuple[Estimator, float]:
     """The estimator for a term, and its shortfall, which is at most 1 if it is adequate."""
     tried = []
-    for kind in ESTIMATORS:
-        if kind.applies(term) and (found := kind.tuned(term, pilot)):
+    suited = [kind for kind in ESTIMATORS if kind.suits(term)]
+    spare = [kind for kind in ESTIMATORS if kind not in suited and kind.applies(term)]
+    for kind in suited if pilot.for_search else suited + spare:
+        if found := kind.tuned(term, pilot):
             if found[1] <= 1:
                 return found
             tried.append(found)

@@ -221,7 +221,11 @@ class MonteCarloLoss(ModelLoss):
         # The score of a few binary responses jumps with the design, and is a poor guide to it.
         is_rough = experiment.size <= 2 * _SMALL and not follows_the_design(experiment)
         marginal = None if is_rough and experiment.is_fast else marginal_guide(self.terms)
-        return marginal or (guide_scheme(self.terms) if experiment.size <= MOST_UNKNOWNS else None)
+        whole = guide_scheme(self.terms) if experiment.size <= MOST_UNKNOWNS else None
+        if marginal and whole and experiment.prior.fits_groups:
+            # Old data have narrowed the spreads, whose funnels mislead a normal approximation.
+            return min(whole, marginal, key=lambda scheme: scheme.cost)
+        return marginal or whole
 
     def _for_groups(
         self, terms: list[Term], pilot: Pilot, guided: bool

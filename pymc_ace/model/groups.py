@@ -44,14 +44,15 @@ class Groups:
     def shared(self) -> Array:
         return np.setdiff1d(np.arange(self.size), self.rows)
 
+    def are_many(self, count: int) -> bool:
+        """Whether their effects among the first `count` rows would burden a general method."""
+        return self.rows.shape[1] >= FEWEST_GROUPS and (self.own < count).sum() >= FEWEST_EFFECTS
+
     def labels(self, count: int) -> Array | None:
         """The group of each of the first `count` rows, or -1. None if too few have one."""
         labels = np.full(self.size + 1, -1)
         labels[self.rows] = np.arange(self.rows.shape[1])
-        enough = (
-            self.rows.shape[1] >= FEWEST_GROUPS and (labels[:count] >= 0).sum() >= FEWEST_EFFECTS
-        )
-        return labels[:count] if enough else None
+        return labels[:count] if self.are_many(count) else None
 
     def of_cells(self, experiment: Experiment, conditions: Conditions) -> Array:
         """Each cell's group. It may change with the design, if that holds an index."""

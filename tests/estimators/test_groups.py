@@ -279,3 +279,27 @@ def test_a_wrong_name_for_a_random_effect():
 def test_per_run_variables_are_always_integrated_out():
     estimate = score(model_of(FORMS["per run"][0]), "a", draws=16)
     assert estimate.value == pytest.approx(2 / (RUNS @ RUNS), rel=1e-4)
+
+
+def test_a_search_in_known_groups():
+    (posterior, before), model = known_groups(6), intercepts(6, True)
+
+    def exact(x):
+        terms = np.column_stack([np.zeros(18), x, np.eye(6).repeat(3, 0)])
+        return -0.5 * np.linalg.slogdet(np.eye(8) + before @ terms.T @ terms / 0.25)[1]
+
+    method = ace.ACE(max_sweeps=1)
+    result = ace.optimize({"x": (-1, 1)}, posterior=posterior, model=model, method=method, **QUICK)
+    assert exact(result.design["x"]) < exact(np.resize([-1, 1], 18)) + 0.02
+    assert_agrees(result.loss, exact(result.design["x"]), 0.05)
+
+
+def test_two_groups_are_integrated_out_where_nothing_else_will_do():
+    """The reference is a mixture over 4,096 Sobol points of the covariance, in NumPy and SciPy."""
+    subject = np.array([0, 0, 1, 1])
+    with pm.Model() as model:
+        chol, *_ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Exponential.dist(1, shape=2))
+        u = pt.dot(chol, pm.Normal("z", shape=(2, 2))).T
+        mean = u[subject, 0] + u[subject, 1] * pm.Data("x", np.zeros(4))
+        pm.Normal("y", mean, 0.7, observed=np.zeros(4))
+    assert_agrees(score(model, x=[-1, 1, 0, 2], draws=2048), -3.584, 0.03)

@@ -73,12 +73,20 @@ SIMULATED = {
 }
 
 
+SIMULATED["known-groups"] = lambda mean: pm.Normal(
+    "y", mean + pm.Normal("u", shape=(6, 1)), observed=np.zeros((6, 3))
+)
+
+
 def simulated_search(name, prior_sd=1.0, **keywords):
     """The calls that wrote the checkpoints of losses that simulate responses."""
     with pm.Model() as model:
         SIMULATED[name](pm.Normal("b", 0, prior_sd) * pm.Data("x", np.zeros(3)))
     if name == "follow-up":
         keywords["posterior"] = as_posterior({"b": np.sin(np.arange(1000.0)) * prior_sd})
+    if name == "known-groups":
+        draws = np.random.default_rng(0).normal(0, 0.1, (1000, 7))
+        keywords["posterior"] = as_posterior({"b": draws[:, 0], "u": draws[:, 1:, None]})
     quick = {"starts": 1, "cores": 1, "method": ace.ACE(max_sweeps=1), "progressbar": False}
     return ace.optimize({"x": (0, 1)}, model=model, random_seed=7, **quick, **keywords)
 
@@ -90,5 +98,7 @@ def test_a_checkpoint_of_simulated_losses_resumes_its_own_problem_only(name, tmp
     np.testing.assert_array_equal(
         simulated_search(name, checkpoint=path).trace.loss, saved.trace.loss
     )
+    # Where the model's own signature has moved, only the rest of the problem tells them apart.
+    other = {"start": {"x": np.ones(3)}} if name == "known-groups" else {"prior_sd": 2.0}
     with pytest.raises(ValueError, match="belongs to another problem"):
-        simulated_search(name, prior_sd=2.0, checkpoint=path)
+        simulated_search(name, checkpoint=path, **other)

@@ -15,7 +15,6 @@ from pymc_ace.estimators.grouped.sample import (
 )
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.groups import MOST_SHARED
-from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
 from pymc_ace.replicates import standard_error, valid_mean
 
 # Nodes in a group, and Newton steps towards its mode, in order of cost.
@@ -45,9 +44,12 @@ class Grouped(Estimator):
         if groups is None or not np.isin(groups.own, term.free).all():
             return False
         shared = np.intersect1d(term.free, groups.shared)
-        worthwhile = groups.rows.shape[1] >= FEWEST_GROUPS and len(groups.own) >= FEWEST_EFFECTS
         smooth = groups.is_smooth and len(experiment.smooth_rows(shared)) == len(shared)
-        return worthwhile and smooth and 0 < len(shared) <= MOST_SHARED
+        return smooth and 0 < len(shared) <= MOST_SHARED
+
+    @classmethod
+    def suits(cls, term: Term) -> bool:
+        return cls.applies(term) and term.experiment.groups.are_many(term.experiment.size)
 
     @property
     def cost(self) -> float:
@@ -120,4 +122,4 @@ def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
     hidden = [
         replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.own)
     ]
-    return hidden if hidden and all(map(Grouped.applies, hidden)) else None
+    return hidden if hidden and all(map(Grouped.suits, hidden)) else None

@@ -82,7 +82,7 @@ def marginal_guide(terms: Sequence[Term]) -> Scheme | None:
         terms[0].experiment.groups,
     )
     first = terms[0]
-    if groups is None or not Grouped.applies(first) or (terms[1:] and not first.hides_groups):
+    if groups is None or not Grouped.suits(first) or (terms[1:] and not first.hides_groups):
         return None
     if not (
         first.is_information or (isinstance(first.scorer, Variance) and _ignores_groups(first))

@@ -17,6 +17,7 @@ from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.responses.families import FAMILIES
 
 _POOLED = 16
+_BATCH = 2048  # draws in one evaluation of the model, so that its arrays stay in the cache
 _MOST_VALUES = 256
 _MOST_NODE_SHARE = 0.3  # of a group's weight on its true node; more calls for nodes around the mode
 _PER_PAIR, _PER_VALUE = 1.5e-9, 3e-8  # seconds: a group's likelihood; a response at one node
@@ -41,7 +42,11 @@ class SharedGroupsSample(SimulatedSample):
             half = sobol.normals(len(rows), self.nodes // 2, rng)
             half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))
             z[rows] = np.hstack([half, -half])[..., None]
-        self._inner = experiment.draw(z[:-1].reshape(experiment.size, -1))
+        columns = z[:-1].reshape(experiment.size, -1)
+        self._batches = [
+            (experiment.draw(part), part.shape[1])
+            for part in np.array_split(columns, max(columns.shape[1] // _BATCH, 1), axis=1)
+        ]
         self._owner, self._node = (
             np.arange(outer) % inner,
             rng.integers(self.nodes, size=(groups.rows.shape[1], outer)),
@@ -62,13 +67,16 @@ class SharedGroupsSample(SimulatedSample):
             result.append(np.concatenate([part.reshape(cells, -1, draws) for part in parts], 1))
         return result
 
-    def _natural(self, conditions: Conditions) -> list[Array]:
+    def _natural(self, conditions: Conditions, dtype: type = float) -> list[Array]:
         """The last term of a cell is its log partition."""
-        state = self.experiment.state(self._inner, conditions)
-        natural = [
-            FAMILIES[r.family].natural(*r.parameters(state)) for r in self.experiment.responses
-        ]
-        return self._by_cell(natural, conditions, self.nodes * self.inner)
+        experiment, parts = self.experiment, []
+        for parameters, count in self._batches:
+            state = experiment.state(parameters, conditions)
+            natural = [
+                FAMILIES[r.family].natural(*r.parameters(state)) for r in experiment.responses
+            ]
+            parts.append([a.astype(dtype) for a in self._by_cell(natural, conditions, count)])
+        return [np.concatenate(column, -1) for column in zip(*parts, strict=True)]
 
     def _tables(self, conditions: Conditions) -> tuple[Array, list[tuple[Any, ...]]]:
         """For each group: its rows, its distinct outcomes, which each experiment had, and their
@@ -84,16 +92,16 @@ class SharedGroupsSample(SimulatedSample):
         blocks = self._by_cell(terms, conditions, self.outer)
         widths = np.concatenate([np.full(len(block), block.shape[1]) for block in blocks])
         cell_of = np.repeat(np.arange(len(widths)), widths)
-        statistics, natural = (
-            np.nan_to_num(_rows(b)).astype(np.float32) for b in (blocks, self._natural(conditions))
-        )
+        statistics = np.nan_to_num(_rows(blocks)).astype(np.float32)
+        natural = _rows(self._natural(conditions, np.float32))
+        natural = natural if np.isfinite(natural.sum()) else np.nan_to_num(natural)
         group_of, tables = self.groups.of_cells(experiment, conditions)[cell_of], []
         for group in np.unique(group_of):
             rows = np.flatnonzero(group_of == group)
             outcomes, which = np.unique(statistics[rows].T, axis=0, return_inverse=True)
             table = outcomes @ natural[rows]
-            table -= table.max(1, keepdims=True)
-            np.exp(np.maximum(table, NEGLIGIBLE, out=table), out=table)
+            for row in table:  # one at a time, which stays in the cache
+                row[:] = weigh(row[None] - row.max())[0][0]
             tables.append(
                 (group, rows, outcomes, which.ravel(), table.reshape(len(table), self.nodes, -1))
             )
