@@ -16,12 +16,13 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.losses.penalized import Penalized
     from pymc_ace.losses.sel import SEL
     from pymc_ace.losses.sil import SIL
+    from pymc_ace.plots.bound import plot_bound
     from pymc_ace.plots.compare import plot_compare
     from pymc_ace.plots.design import plot_design
     from pymc_ace.plots.trace import plot_trace
     from pymc_ace.results.result import Result, load
     from pymc_ace.search.method import ACE
-    from pymc_ace.space import Levels, Simplex
+    from pymc_ace.space import Integers, Levels, Simplex
 
 __all__ = [
     "ACE",
@@ -33,6 +34,7 @@ __all__ = [
     "DesignWarning",
     "EOptimal",
     "Estimate",
+    "Integers",
     "Levels",
     "Penalized",
     "Result",
@@ -46,6 +48,7 @@ __all__ = [
     "load",
     "minimize",
     "optimize",
+    "plot_bound",
     "plot_compare",
     "plot_design",
     "plot_profile",
@@ -63,9 +66,9 @@ _HOMES = {
     "losses.alphabetic": ("AOptimal", "DOptimal", "EOptimal", "VOptimal"),
     "results.result": ("Result", "load"),
     "search.method": ("ACE",),
-    "space": ("Levels", "Simplex"),
+    "space": ("Integers", "Levels", "Simplex"),
     **{f"losses.{name.lower()}": (name,) for name in ("Custom", "Penalized", "SEL", "SIL")},
-    **{f"plots.{name}": (f"plot_{name}",) for name in ("compare", "design", "trace")},
+    **{f"plots.{name}": (f"plot_{name}",) for name in ("bound", "compare", "design", "trace")},
 }
 
 

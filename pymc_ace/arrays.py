@@ -108,3 +108,13 @@ def keep_freed_memory() -> None:
     of a search's time, and does nothing elsewhere.
     """
     np.empty(31 * 2**20, np.uint8)
+
+
+def label_rows(rows: Array) -> tuple[Array, Array]:
+    """The first of each set of equal rows, and each row's set. It is quicker than `np.unique`."""
+    order = np.lexsort(rows.T) if rows.shape[1] else np.arange(len(rows))
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(1)
+    labels = np.empty(len(rows), int)
+    labels[order] = np.cumsum(is_new) - 1
+    return order[is_new], labels

@@ -24,6 +24,10 @@ class Candidates(NamedTuple):
     design: Design
 
 
+# The derivative of the mean loss in the number of replicates of each candidate.
+Sensitivity = Callable[[Candidates], Array]
+
+
 class Sample(ABC):
     """The loss as a function of the design, on one fixed set of random numbers."""
 
@@ -37,6 +41,17 @@ class Sample(ABC):
         None means that there is no quicker way than `losses`.
         """
         return None
+
+    def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        """As the mean of `run_losses`, for a great many versions. It need only rank them well."""
+        losses = self.run_losses(design, run, versions)
+        return None if losses is None else losses.mean(1)
+
+    def by_counts(
+        self, design: Design, runs: Candidates, counts: Array
+    ) -> tuple[Array, Sensitivity]:
+        """The losses if each of `runs` were made `counts` times, which need not be whole."""
+        raise NotImplementedError
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
         """The losses, and a function whose derivative at `design` is that of their mean."""
@@ -57,12 +72,28 @@ class SignedSum(Sample):
         return np.sum([sign * term.losses(design) for sign, term in self.terms], axis=0)
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        return self._total(lambda term: term.run_losses(design, run, versions))
+
+    def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        return self._total(lambda term: term.screen(design, run, versions))
+
+    def _total(self, part: Callable[[Sample], Array | None]) -> Array | None:
         parts = []
         for sign, term in self.terms:
-            if (losses := term.run_losses(design, run, versions)) is None:
+            if (losses := part(term)) is None:
                 return None
             parts.append(sign * losses)
         return np.sum(parts, axis=0)
+
+    def by_counts(
+        self, design: Design, runs: Candidates, counts: Array
+    ) -> tuple[Array, Sensitivity]:
+        terms = [(sign, *term.by_counts(design, runs, counts)) for sign, term in self.terms]
+
+        def sensitivity(candidates: Candidates) -> Array:
+            return np.sum([sign * function(candidates) for sign, _, function in terms], axis=0)
+
+        return np.sum([sign * losses for sign, losses, _ in terms], axis=0), sensitivity
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
         terms = [(sign, *term.linearise(design)) for sign, term in self.terms]
@@ -99,6 +130,8 @@ class Scheme:
         The guide is close enough to this loss for every start to begin on it.
     starts_slowly
         A sample's first score costs far more than later ones, as when it solves an ODE.
+    by_counts
+        Its samples have `by_counts`.
     """
 
     name: str
@@ -111,6 +144,7 @@ class Scheme:
     noiseless: bool = False
     favours_guide: bool = False
     starts_slowly: bool = False
+    by_counts: bool = False
 
 
 @dataclass(kw_only=True)
@@ -158,6 +192,15 @@ class ExpectedLoss(ABC):
     def guide(self) -> Scheme | None:
         """A quick, smooth approximation that leads a search towards good designs."""
         return None
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is convex in the counts of independent runs, and has an `efficiency`."""
+        return False
+
+    def efficiency(self, value: float, least: float) -> float:
+        """Of a design with the loss `value`, against one with `least`."""
+        raise NotImplementedError
 
     def cost(self, design: Design) -> float:
         return sum(cost(design) for cost in self.costs)

@@ -190,3 +190,79 @@ PROBLEMS |= {
     "epidemic": epidemic,
     "field": field,
 }
+
+
+def pool(n_runs=20, loss="d"):
+    rows = np.random.default_rng(0).normal(size=(2000, 8))
+    with pm.Model() as model:
+        item, beta = pm.Data("item", np.arange(n_runs)), pm.Normal("beta", shape=8)
+        pm.Bernoulli("y", logit_p=pt.as_tensor(rows)[item] @ beta, observed=np.zeros(n_runs))
+    return {"space": {"item": ace.Levels(range(2000), replace=False)}, "loss": loss, "model": model}
+
+
+ARM_PRIORS = np.array([[200, 5, 5], [3800, 95, 95]])
+
+
+def arms():
+    with pm.Model(coords={"arm": ["control", "A", "B"]}) as model:
+        users, rate = (
+            pm.Data("users", [1, 1, 1], dims="arm"),
+            pm.Beta("rate", *ARM_PRIORS, dims="arm"),
+        )
+        pm.Deterministic("lift", rate[1:] - rate[0])
+        pm.Binomial("y", users, rate, observed=[0, 0, 0], dims="arm")
+    space = {"users": ace.Integers(0, 6000, total=6000)}
+    return {"space": space, "loss": ace.SEL(["lift"]), "model": model}
+
+
+def arms_loss(users):
+    """The expected variance of a Beta posterior is the prior's, times size / (size + trials)."""
+    size = ARM_PRIORS.sum(0)
+    return (ARM_PRIORS.prod(0) / (size * (size + 1) * (size + users))) @ [2, 1, 1]
+
+
+def doses(n_runs):
+    """The README's model."""
+    with pm.Model() as model:
+        dose, a, b = pm.Data("dose", np.zeros(n_runs)), pm.Normal("a"), pm.LogNormal("b", 1, 0.5)
+        pm.Bernoulli("y", logit_p=a + b * dose, observed=np.zeros(n_runs))
+    return {"space": {"dose": (-2, 2)}, "loss": "sil", "model": model}
+
+
+def location():
+    """From Foster, Ivanova, Malik and Rainforth (2021), as is `discounting`."""
+    with pm.Model() as model:
+        x, source = pm.Data("x", np.zeros((30, 2))), pm.Normal("source", shape=(2, 2))
+        near = [1 / (1e-4 + ((x - source[k]) ** 2).sum(1)) for k in range(2)]
+        pm.Normal("y", pt.log(0.1 + sum(near)), 0.5, observed=np.zeros(30))
+    return {"space": {"x": (-4, 4)}, "loss": "sil", "model": model}
+
+
+def discounting(n_runs=20):
+    with pm.Model() as model:
+        now, delay = pm.Data("now", np.zeros(n_runs)), pm.Data("delay", np.zeros(n_runs))
+        k, noise = pt.exp(pm.Normal("log_k", -4.25, 1.5)), pm.HalfNormal("noise", 2)
+        p = 0.5 + 0.49 * pt.erf((now - 100 / (1 + k * delay)) / (0.001 + noise))
+        pm.Bernoulli("y", p, observed=np.zeros(n_runs))
+    return {"space": {"now": (0, 100), "delay": (0, 1000)}, "loss": "sil", "model": model}
+
+
+def docking():
+    """From Foster, Jankowiak, O'Meara, Teh and Rainforth (2020)."""
+    with pm.Model() as model:
+        x, high, low = pm.Data("x", np.zeros(100)), pm.Beta("high", 25, 75), pm.Beta("low", 4, 96)
+        rise = pm.Normal("slope", -0.15, 0.1) * (x - pm.Normal("middle", -50, 15))
+        pm.Bernoulli("y", low + (high - low) * pt.sigmoid(rise), observed=np.zeros(100))
+    return {"space": {"x": (-75, 0)}, "loss": "sil", "model": model}
+
+
+PROBLEMS |= {
+    "pool": pool,
+    "arms": arms,
+    "doses-20": lambda: doses(20),
+    "doses-100": lambda: doses(100),
+    "doses-1000": lambda: doses(1000),
+    "location": location,
+    "discounting": discounting,
+    "docking": docking,
+}

@@ -15,8 +15,9 @@ from pymc_ace.estimate import Estimate
 from pymc_ace.replicates import Effort
 from pymc_ace.results.checkpoints import CheckpointFile
 from pymc_ace.results.result import Result
+from pymc_ace.search.bound import Bound, efficiency_bound
 from pymc_ace.search.controls import Controls
-from pymc_ace.search.multistart import Search, choose, run_search, scout
+from pymc_ace.search.multistart import Search, agreeing_starts, choose, run_search, scout
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.workers import single_blas_thread
@@ -29,6 +30,7 @@ INVALID_REGION = (
     "The loss is invalid in part of the space (a log of zero or an overflowing rate, perhaps). The "
     "search avoided that part; narrower bounds would exclude it."
 )
+_TIGHT = 0.995  # an efficiency bound that leaves nothing worth a longer search
 _HURRY = 3000  # coordinates' worth of time, without which the finalists are not scored again
 
 
@@ -67,7 +69,9 @@ class _Run:
             self.search, seed = self.file.search, self.file.seed
         self.problem = replace(problem, seed=as_seed(seed))
 
-    def result(self, x: Array, loss: Estimate, converged: bool, interrupted: bool) -> Result:
+    def result(
+        self, x: Array, loss: Estimate, settled: bool, interrupted: bool, bound: Bound | None = None
+    ) -> Result:
         ranked, fields, is_infinite = self.search.ranked(), self.describe(x), np.isinf(loss.value)
         fresh = [s.trace[0] for s in ranked if not s.perturbed and np.isfinite(s.trace[0])]
         notes = [
@@ -76,10 +80,17 @@ class _Run:
             *_search_notes(self.search, interrupted),
             *(self.file.notes if self.file else ()),
         ]
+        agreeing, bound = (
+            0 if interrupted else agreeing_starts(self.problem, self.search),
+            None if is_infinite else bound,
+        )
+        is_confirmed = agreeing > 1 or (bound is not None and bound.efficiency >= _TIGHT)
         settings = {
             "method": asdict(self.controls.method),
             "search_estimator": self.problem.scheme.name,
             "starts": len(self.search.starts),
+            "agreeing_starts": agreeing,
+            "bound_method": bound and bound.method,
             "max_time": self.controls.max_time and float(self.controls.max_time),
             "follow_up": fields.pop("follow_up", False),
             "random_seed": self.problem.seed,
@@ -89,10 +100,12 @@ class _Run:
             loss=loss,
             trace=_trace(self.search),
             gain=float(np.median(fresh) - ranked[0].value) if fresh and not is_infinite else np.nan,
-            converged=converged and not is_infinite,
+            converged=settled and is_confirmed and not is_infinite,
             interrupted=interrupted,
             warnings=tuple(dict.fromkeys(notes)),
             settings=settings,
+            efficiency_bound=bound and bound.efficiency,
+            _derivative=bound.derivative if bound else {},
             **fields,
         )
 
@@ -131,9 +144,12 @@ class _Run:
     def conclude(self, interrupted: bool) -> Result:
         problem, controls, now = self.problem, self.controls, time.time()
         hurry = interrupted or (controls.max_time or np.inf) < _HURRY * problem.scheme.cost
-        x, converged = self.best_so_far(), False
+        x, settled, bound = self.best_so_far(), False, None
         try:
-            x, converged = choose(problem, self.search, hurry)
+            # Tidying and the bound may take a part of what is left for the final estimate.
+            soon = now if interrupted else now + (controls.after(1.0) - now) / 3
+            x, settled = choose(problem, self.search, hurry, soon)
+            bound = None if interrupted else efficiency_bound(problem, x, soon)
             deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
             # This seed is none that the search has used.
             effort = Effort(problem.seed + 3, None, deadline, min(controls.cores, 4))
@@ -145,7 +161,7 @@ class _Run:
                 f"The final estimate failed ({cause}). The design stands, with the search's own "
                 "rough figure for its loss."
             )
-        return self.result(x, loss, converged, interrupted)
+        return self.result(x, loss, settled, interrupted, bound)
 
 
 def run(problem: Problem, controls: Controls, describe: Describe) -> Result:

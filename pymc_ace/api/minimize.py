@@ -19,9 +19,10 @@ from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.start import usable
+from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.feasible import checked_start, continuous
 from pymc_ace.space.parse import Layout
-from pymc_ace.space.space import Space, checked_constraints
+from pymc_ace.space.space import Space
 from pymc_ace.tables.sheet import Sheet
 
 

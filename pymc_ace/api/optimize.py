@@ -36,6 +36,7 @@ def optimize(
     model: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    max_distinct: int | None = None,
 ) -> Result:
     """Find the design with the least expected loss, by approximate coordinate exchange.
 
@@ -43,8 +44,8 @@ def optimize(
     ----------
     space
         Maps `pm.Data` names to where their elements may lie: ``(lower, upper)``, broadcast to the
-        array; `Levels`; `Simplex`; or, for a matrix, a dict from column label or index to bounds
-        or levels.
+        array; `Levels`; `Integers`; `Simplex`; or a dict from the label or index of each column,
+        on the last axis, to its bounds, levels or integers.
     loss
         A loss object, or ``"sil"``, ``"sel"``, ``"d"``, ``"a"``, ``"e"`` or ``"v"``.
     n_runs
@@ -77,6 +78,8 @@ def optimize(
         An integer or a NumPy Generator.
     progressbar
         Whether to show one.
+    max_distinct
+        The most different runs. By default there are as few as lose less than the tolerance.
 
     Returns
     -------
@@ -107,6 +110,7 @@ def optimize(
             fixed=fixed,
             constraints=constraints,
             model=model,
+            max_distinct=max_distinct,
         )
         problem = spec.problem(controls.method)
         describe = spec.describer(problem)

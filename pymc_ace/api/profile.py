@@ -62,7 +62,8 @@ def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
     design = space.unpack(x)
     loss.check_valid(design)
     spread = np.linspace(space.lower[at], space.upper[at], _POINTS)
-    if space.is_discrete[at]:
+    spread = spread.round() if space.is_whole[at] else spread
+    if space.levels[at] is not None:
         levels = space.levels[at]
         spread = levels[np.linspace(0, len(levels) - 1, 2 * _POINTS).round().astype(int)]
     settings = np.unique(np.r_[spread, x[at]])

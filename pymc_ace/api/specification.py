@@ -9,25 +9,27 @@ import pandas as pd
 from pymc_ace.api.designs import as_mapping, prepared_loss, refuse_overlap, require_inputs
 from pymc_ace.api.driver import INVALID_REGION, Describe
 from pymc_ace.api.fixed import leading_entries
-from pymc_ace.arguments import by_name
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arguments import as_count, by_name
+from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.design_model import DesignModel, check_run_count
+from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.start import usable
 from pymc_ace.space.feasible import checked_start, first_feasible
 from pymc_ace.space.parse import Layout
+from pymc_ace.space.replicates import can_replicate, gathered, strata
 from pymc_ace.space.space import Space
 from pymc_ace.tables.headers import cleaned
 from pymc_ace.tables.read import read_start
 from pymc_ace.tables.write import sheet_maker
 
 _PREDICTION_POINTS = 128
+_CAPPED_TRIES = 12
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,26 @@ class Specification:
 
 def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
     layout = Layout(model.inputs.shape(name, n_runs), model.runs.axes.get(name))
-    columns = model.dag.labels(name, layout.column_axis) if len(layout.shape) == 2 else None
-    return Layout(layout.shape, layout.run_axis, columns)
+    columns = model.dag.labels(name, layout.column_axis) if len(layout.shape) > 1 else None
+    return Layout(layout.shape, layout.run_axis, columns, name in model.inputs.whole)
+
+
+def _cap(space: Space, most: int, loss: ModelLoss) -> None:
+    if most >= len(space.rows) > 0:
+        return
+    if not can_replicate(space):
+        raise ValueError(
+            "`max_distinct` needs runs that can repeat, but these have no setting of their own, "
+            "share a `total`, or have Levels with `replace=False`. Leave it out."
+        )
+    is_fixed = ~space.width[space.rows].any(1)
+    if (fixed := len(label_rows(space.lower[space.rows[is_fixed]])[0])) > most:
+        raise ValueError(
+            f"`max_distinct` is {most}, but there are {fixed} different fixed runs. Raise it."
+        )
+    space.max_distinct, rng = most, np.random.default_rng(0)
+    tries = (gathered(space, space.random(rng), most, rng) for _ in range(_CAPPED_TRIES))
+    loss.check_identified([space.unpack(x) for x in tries], most)
 
 
 def specify(
@@ -118,6 +138,7 @@ def specify(
     fixed: Any = None,
     constraints: Any = (),
     model: Any,
+    max_distinct: int | None = None,
 ) -> Specification:
     dag, domains, others = (DAG(model), by_name(space, "`space`"), by_name(data, "`data`"))
     if not domains:
@@ -156,5 +177,10 @@ def specify(
     binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
     with np.errstate(all="ignore"):
         bound = bind(prepared_loss(loss, design_model, others), binding)
+    if (experiment := bound.experiment).by_run and len(region.rows):
+        table = experiment.run_table(binding.base, [*domains, *experiment.unused])
+        region.strata = strata(region, label_rows(table)[1])
+    if max_distinct is not None:
+        _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
     return Specification(binding, region, bound, first is not None, fixed_runs, feasible)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.designs._checks import check_count
-from pymc_ace.space import Levels, Simplex
+from pymc_ace.space import Integers, Levels, Simplex
 
 MAX_COLUMNS = 10_000
+_MOST_INTEGERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,26 @@ def _read_widths(columns: Mapping[str, int] | None, space: Mapping[str, Any]) ->
     }
 
 
+def _as_levels(name: str, domain: Any) -> Any:
+    if getattr(domain, "replace", True) is False:
+        raise ValueError(
+            f"{name} has Levels with `replace=False`, but a classical design repeats its settings. "
+            "Drop that, or use ace.optimize."
+        )
+    if not isinstance(domain, Integers):
+        return domain
+    lower, upper = _read_bounds(name, (domain.lower, domain.upper))
+    if domain.total is not None or lower.ndim or not 0 <= upper - lower <= _MOST_INTEGERS:
+        raise ValueError(
+            f"In a classical design, the Integers of {name} take two numbers at most "
+            f"{_MOST_INTEGERS:,} apart, and no `total`. Use ace.optimize for others."
+        )
+    return Levels(np.arange(np.ceil(lower), np.floor(upper) + 1))
+
+
 def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor], bool]:
     """Return an input's factors, and whether it is a matrix."""
+    domain = _as_levels(name, domain)
     if isinstance(domain, Mapping):
         keys = _column_order(name, domain)
         factors = [_read_factor(f"{name}[{key!r}]", domain[key]) for key in keys]
@@ -138,7 +157,7 @@ def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
 
 
 def _read_factor(name: str, domain: Any) -> Factor:
-    if isinstance(domain, Levels):
+    if isinstance(domain := _as_levels(name, domain), Levels):
         return Factor(name, domain.values[0], domain.values[-1], domain.values)
     lower, upper = _read_bounds(name, domain)
     if lower.ndim:

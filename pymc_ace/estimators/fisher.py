@@ -8,7 +8,8 @@ import numpy as np
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array, Design
-from pymc_ace.expected_loss import Candidates, Linearisation, Sample
+from pymc_ace.doubts import MOST_INVALID
+from pymc_ace.expected_loss import Candidates, Linearisation, Sample, Sensitivity
 from pymc_ace.model.experiment import Conditions, Experiment
 
 Kind = Literal["determinant", "trace", "largest"]
@@ -72,12 +73,33 @@ def fewer_targets(targets: Array) -> Array:
     return np.asarray(np.linalg.qr(np.nan_to_num(targets).T, mode="r")).T
 
 
-def total_information(roots: Array) -> Array:
+def total_information(roots: Array, counts: Array | None = None) -> Array:
+    roots = roots if counts is None else roots * np.sqrt(counts)[:, None, None, None]
     return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
 
 
 def _each_unit(roots: Array) -> Array:
     return np.einsum("uirn,ujrn->uijn", roots, roots)
+
+
+def _stacked(roots: Array) -> Array:
+    """(draws, parameters, units × terms)"""
+    return roots.transpose(3, 1, 0, 2).reshape(roots.shape[3], roots.shape[1], -1)
+
+
+def _squares(directions: Array, stack: Array, units: int) -> Array:
+    """(draws, units): the squared length of each unit's roots along `directions`."""
+    part = (directions @ stack).reshape(len(stack), directions.shape[1], units, -1)
+    return np.einsum("nfur,nfur->nu", part, part)
+
+
+def _valid_mean(values: Array) -> Array:
+    """Over the first axis. It is NaN where more than a rare draw is invalid."""
+    if np.isfinite(mean := values.mean(0)).all():
+        return mean
+    invalid = ~np.isfinite(values)
+    rare = invalid.mean(0) <= MOST_INVALID
+    return np.where(rare, np.where(invalid, 0, values).mean(0), np.nan)
 
 
 class FisherSample(Sample):
@@ -90,9 +112,19 @@ class FisherSample(Sample):
         self._known: tuple[Conditions, Array] | None = None
         self._others: tuple[int, Array] | None = None
         self._update: Array | None = None
+        self._counted: tuple[Candidates, Array] | None = None
+        self._screened: dict[bytes, Array] = {}
+
+    def _distinct(self, design: Design) -> tuple[Array, Array | None]:
+        """The roots of the different runs, and if there are replicates, which each run has."""
+        conditions = self.experiment.conditions(design)
+        if (found := self.experiment.replicates(conditions)) is None:
+            return self.roots(conditions), None
+        return self.roots(self.experiment.select(conditions, found[0])), found[1]
 
     def information(self, design: Design) -> Array:
-        return total_information(self.roots(self.experiment.conditions(design)))
+        roots, labels = self._distinct(design)
+        return total_information(roots, None if labels is None else np.bincount(labels))
 
     def losses(self, design: Design) -> Array:
         return self.criterion.value(self.information(design))
@@ -134,20 +166,62 @@ class FisherSample(Sample):
         whitened = self._update @ np.ascontiguousarray(roots[:, :, 0].T)
         return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
 
-    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
-        roots = self.roots(self.experiment.conditions(design))
-        information = total_information(roots)
-        descent = np.nan_to_num(self.criterion.descent(information).transpose(2, 0, 1))
+    def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        """By a rank-one update, which is exact for runs with one response and no spread."""
+        experiment, criterion = self.experiment, self.criterion
+        if not experiment.by_run:
+            return None
+        moved = experiment.select(experiment.conditions(design), *versions)
+        key = experiment.run_table(moved, experiment.unused).tobytes()
+        key += b"".join(v.tobytes() for n, v in design.items() if n not in versions.design)
+        if key not in self._screened:  # every run is offered the same list
+            if sum(stack.size for stack in self._screened.values()) > _MOST_KEPT:
+                self._screened.clear()
+            self._screened[key] = np.ascontiguousarray(_stacked(self.roots(moved)))
+        stack, (roots, labels) = self._screened[key], self._distinct(design)
+        labels = np.arange(len(roots)) if labels is None else labels
+        others = total_information(roots, np.bincount(np.delete(labels, run), minlength=len(roots)))
+        whitening = arrays.solve_lower(criterion.factorise(others)[0], arrays.identity(len(others)))
+        leverage = _squares(whitening.transpose(2, 0, 1), stack, moved.n_runs)
+        if criterion.kind == "determinant" and criterion.targets is None:
+            return _valid_mean(-np.log1p(leverage))
+        gain = _squares(criterion.descent(others).T, stack, moved.n_runs) / (1 + leverage)
+        if criterion.kind == "determinant":
+            return _valid_mean(np.log1p(-np.minimum(gain, 1 - 1e-15)))
+        return _valid_mean(-gain)
 
-        def projected(roots: Array) -> Array:
-            """(draws, targets, units, terms)"""
-            units, size, _, draws = roots.shape
-            stack = roots.transpose(3, 1, 0, 2).reshape(draws, size, -1)
-            return (descent.swapaxes(1, 2) @ stack).reshape(draws, descent.shape[2], units, -1)
+    def _slopes(self, information: Array) -> Callable[[Array], Array]:
+        """From units' roots to each draw's derivative (draws, units) in their counts."""
+        descent = np.ascontiguousarray(np.nan_to_num(self.criterion.descent(information)).T)
+        return lambda roots: -_squares(descent, _stacked(roots), len(roots))
+
+    def by_counts(
+        self, design: Design, runs: Candidates, counts: Array
+    ) -> tuple[Array, Sensitivity]:
+        experiment, conditions = self.experiment, self.experiment.conditions(design)
+        if self._counted is None or self._counted[0] is not runs:
+            self._counted = runs, self.roots(experiment.select(conditions, *runs))
+        roots = self._counted[1]
+        information = total_information(roots, counts)
+        slopes = self._slopes(information)
+
+        def sensitivity(candidates: Candidates) -> Array:
+            same = candidates is runs
+            return _valid_mean(
+                slopes(roots if same else self.roots(experiment.select(conditions, *candidates)))
+            )
+
+        return self.criterion.value(information), sensitivity
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        here = roots, labels = self._distinct(design)
+        information = total_information(roots, None if labels is None else np.bincount(labels))
+        slopes = self._slopes(information)
 
         def linear(moved: Design) -> Array:
             same = all(np.array_equal(moved[name], design[name]) for name in design)
-            part = projected(roots if same else self.roots(self.experiment.conditions(moved)))
-            return -np.nansum(np.einsum("nfur,nfur->nu", part, part), axis=0) / len(part)
+            roots, labels = here if same else self._distinct(moved)
+            units = np.nansum(slopes(roots), axis=0) / roots.shape[3]
+            return units if labels is None else units[labels]
 
         return self.criterion.value(information), linear

@@ -67,4 +67,4 @@ def guide_scheme(terms: Sequence[Term]) -> Scheme | None:
     by_run = all(term.experiment.by_run for term in terms)
     sample = partial(_guide_sample, terms, power_of_two(2**16 / (size**2 + 16 * pairs), 16, 128))
     smooth = all(r.family or not r.is_discrete for r in experiment.responses)
-    return Scheme("normal", sample, cost, by_run, exact=True, smooth=True, step=_STEP * smooth)
+    return Scheme("normal", sample, cost, by_run, True, True, _STEP * smooth, by_counts=by_run)

@@ -27,6 +27,9 @@ class ModelLoss(ExpectedLoss):
     def exercise(self, design: Design) -> None:
         """Call the functions that binding has not called yet, so that they are checked."""
 
+    def check_identified(self, designs: Sequence[Design], settings: int) -> None:
+        """Refuse a cap on the different runs, if it leaves the loss infinite at all `designs`."""
+
     def invalidity(self, design: Design) -> float:
         cells = self.experiment.invalid_cells(self.experiment.conditions(design), 512)
         bad = np.vstack([flatten(array) for array in cells.values()])

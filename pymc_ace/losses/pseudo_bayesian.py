@@ -216,6 +216,16 @@ class PseudoBayesianLoss(ModelLoss):
                 f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
             )
 
+    def check_identified(self, designs: Sequence[Design], settings: int) -> None:
+        sample, size = self._sample(8, 0, 12), len(self.model.owners)
+        # With as many settings as parameters, a singular design may be down to bad luck.
+        if settings < size and all(self._checked_losses(sample, d)[1].all() for d in designs):
+            raise ValueError(
+                f"With `max_distinct={settings}`, the runs cannot identify the {size} parameters "
+                f"({quoted(self.model.names)}), so the {self.name} loss is infinite. Raise it, or "
+                "use SIL."
+            )
+
     def _search_sample(
         self, draws: int, seed: int, level: int, fitted: bool = False
     ) -> FisherSample:
@@ -242,4 +252,25 @@ class PseudoBayesianLoss(ModelLoss):
                 1e-3 * smooth,
             )
         sample, by_run = partial(self._search_sample, draws), experiment.by_run
-        return Scheme("quadrature", sample, cost, by_run, True, True, step, self._is_noiseless)
+        return Scheme(
+            "quadrature",
+            sample,
+            cost,
+            by_run,
+            True,
+            True,
+            step,
+            self._is_noiseless,
+            by_counts=by_run,
+        )
+
+    @property
+    def is_convex(self) -> bool:
+        return self.experiment.by_run and self.kind != "largest" and not self.costs
+
+    def efficiency(self, value: float, least: float) -> float:
+        if self.kind == "trace":
+            return max(least, 0) / value
+        targets = self._sample(8, 0, 4).criterion.targets
+        size = len(self.model.owners) if targets is None else targets.shape[1]
+        return float(np.exp((least - value) / size))

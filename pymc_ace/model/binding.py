@@ -87,9 +87,13 @@ class Binding:
         names = [name for name in dag.order if name in responses | late]
         feeds = bool(dag.sources(responses | late) & responses)
 
+        unused = sorted(set(dag.data) - dag.sources(names))
+
         def on(prior: Prior) -> Experiment:
             steps = [model.response(n) if n in responses else model.sampler(n) for n in names]
-            return Experiment(prior, steps, model.runs, self.base, model.design_names, feeds)
+            return Experiment(
+                prior, steps, model.runs, self.base, model.design_names, feeds, unused=unused
+            )
 
         def grouping(prior: Prior) -> Array | None:
             with checking(False):

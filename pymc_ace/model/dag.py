@@ -16,6 +16,8 @@ from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program, shared_by_all
 from pymc_ace.model.responses.missing import restore_imputed
 
+_RELAYS = ("Cast", "DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+
 
 def _model_from_context(model: Any) -> Any:
     try:
@@ -171,6 +173,21 @@ class DAG:
             elif node and is_random(node.op) and "nomial" in (node.op.name or ""):
                 counts += [x for x in node.inputs[2:3] if is_discrete(x)]
         return self.parents(counts) & set(self.data), self.parents(indices) & set(self.data)
+
+    def plain_counts(self) -> set[str]:
+        """The data that are numbers of trials as they stand, even with a float placeholder."""
+        found = set()
+        for name in self.order:
+            node = self.graphs[name].owner
+            count = node.inputs[2] if "nomial" in (getattr(node.op, "name", "") or "") else None
+            if count is None or not is_discrete(count):
+                continue
+            while count.owner and is_a(
+                getattr(count.owner.op, "scalar_op", count.owner.op), *_RELAYS
+            ):
+                count = count.owner.inputs[0]
+            found.add(self.keys.get(count))
+        return {name for name in self.data if name in found}
 
 
 def finite_array(value: Any, name: str, role: str) -> Array:

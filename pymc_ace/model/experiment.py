@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace import sobol
-from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.arrays import Array, Design, flatten, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.noise import Kind, Noise, NoiseRows
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
@@ -17,6 +17,8 @@ from pymc_ace.model.responses.response import Response
 from pymc_ace.model.runs import Runs
 
 LATENT_NOISE = ("latent noise",)
+
+_WORTH_COUNTING = 24  # runs
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Experiment:
     by_run: bool = False
     keeps_precision: bool = True
     groups: Any = None  # see `find_groups`
+    unused: Sequence[str] = ()  # data that no response depends on, such as the old outcomes
     kinds: list[Kind] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -119,6 +122,22 @@ class Experiment:
             values[item.key] = item.select(values[item.key], runs)
         values |= {name: array[..., None] for name, array in (changes or {}).items()}
         return Conditions(values, len(runs), runs)
+
+    def run_table(self, conditions: Conditions, without: Sequence[str] = ()) -> Array:
+        """A row for each run, of all the data that it has to itself."""
+        columns = [
+            np.moveaxis(conditions.values[item.key], item.axis, 0).reshape(conditions.n_runs, -1)
+            for item in self.runs.inputs
+            if not item.is_shape and item.key not in without
+        ]
+        return np.column_stack([np.zeros((conditions.n_runs, 0)), *columns])
+
+    def replicates(self, conditions: Conditions) -> tuple[Array, Array] | None:
+        """If there are enough to save work: one run of each kind, and each run's kind."""
+        if not self.by_run or conditions.n_runs < _WORTH_COUNTING:
+            return None
+        first, labels = label_rows(self.run_table(conditions, self.unused))
+        return (first, labels) if 2 * len(first) <= len(labels) else None
 
     def changed_runs(self, before: Conditions, after: Conditions) -> Array | None:
         """The runs that differ, or None if the difference is not confined to runs."""

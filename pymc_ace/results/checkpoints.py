@@ -14,6 +14,7 @@ from pymc_ace.results.result import Result
 from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.problem import Problem
+from pymc_ace.space.feasible import project
 
 _REVISION = 2  # of the simulations behind a signature; files of the first have no such mark
 _SURE_WRITES = 12  # before there is a fair measure of how long sweeps take
@@ -30,6 +31,13 @@ def _identity(problem: Problem, starts: int | None) -> tuple[dict[str, Any], Arr
         "method": asdict(problem.method),
         "starts": starts,
     }
+    added = {
+        "max_distinct": space.max_distinct,
+        "whole numbers": np.flatnonzero(space.is_whole).tolist(),
+        "replace": [int(group[0]) for group in space.without_repeats],
+        "totals": [total for rows in space.mixtures if (total := space.total[rows[0, 0]]) != 1],
+    }
+    description |= {name: value or None for name, value in added.items()}  # None in older files
     points, losses = [space.random(rng) for _ in range(4)], problem.loss.signature(design)
     levels = [np.sum(np.sin(levels)) for levels in space.levels if levels is not None]
     initial = np.zeros(0) if problem.initial is None else problem.initial
@@ -42,7 +50,10 @@ def _identity(problem: Problem, starts: int | None) -> tuple[dict[str, Any], Arr
         points[0],
         *map(space.slack, points),
     ]
-    moved = len(losses) * problem.loss.signature_moved(design)
+    # The losses are those of the first feasible design, which was once reached in another way.
+    repaired = bool(space.constraints) and not space.is_feasible(project(space, points[0]))
+    repaired |= bool(space.constraints and space.mixtures)
+    moved = len(losses) * (problem.loss.signature_moved(design) or (repaired and not len(initial)))
     return json.loads(as_json(description)), np.concatenate(parts), moved
 
 

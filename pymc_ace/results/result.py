@@ -30,7 +30,8 @@ class Result:
     gain
         How much lower the monitored loss is than that of the median starting design.
     converged
-        Whether the winning start stopped because a sweep no longer improved it.
+        Whether sweeps no longer improved the design, and either an independent start came as low
+        or `efficiency_bound` is at least 0.995.
     interrupted
         Whether the search was stopped from outside before its end.
     warnings
@@ -39,6 +40,9 @@ class Result:
         The values of the other `pm.Data` that the design was made for.
     settings
         The tuning, the seed and the package versions.
+    efficiency_bound
+        Under D, A or V with independent runs, a lower bound on the design's efficiency against the
+        best weighted design. Otherwise None.
 
     Examples
     --------
@@ -57,6 +61,8 @@ class Result:
     settings: dict[str, Any]
     _sheet: Sheet
     _prediction_points: tuple[Design, ...] = field(default=())
+    efficiency_bound: float | None = None
+    _derivative: Design = field(default_factory=dict)
 
     def to_dataframe(self, *, randomize: bool = False, random_seed: Any = None) -> pd.DataFrame:
         """The run sheet: one row for each run, under the model's own names.
@@ -93,6 +99,10 @@ class Result:
         """Write a netCDF file that `ace.load` reads. An older file is replaced only on success."""
         storage.write(path, vars(self))
 
+    def _efficiency(self) -> str:
+        """Rounded down, apart from what is within the precision of the sums."""
+        return f"at least {np.floor(1000 * (self.efficiency_bound or 0) + 0.01) / 10:g}% efficient"
+
     def __repr__(self) -> str:
         return summary.as_text(_lines(self), self._sheet)
 
@@ -112,7 +122,14 @@ def _lines(result: Result) -> list[str]:
     if np.isfinite(result.gain):
         gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
         lines.append(f"Gain over the median starting design: {gain}")
+    if result.efficiency_bound is not None:
+        lines.append(f"It is {result._efficiency()}, by {result.settings['bound_method']}")
     best = f"best of {_counted(starts, 'start')}" if starts > 1 else _counted(starts, "start")
+    if (agreeing := result.settings.get("agreeing_starts", 0)) > 1:
+        best += f", of which {agreeing} agree"
+    if not (result.converged or result.interrupted) and np.isfinite(result.loss.value):
+        larger = "a larger" if result.settings.get("max_time") else "a"
+        best += f". More time may help: give it {larger} `max_time`, without `starts`"
     lines += [f"Search: {status}, {best}", *(f"Warning: {text}" for text in result.warnings)]
     return [summary.printable(line) for line in lines]
 

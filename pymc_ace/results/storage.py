@@ -19,7 +19,7 @@ from pymc_ace.search.multistart import Search
 from pymc_ace.search.start import Start
 from pymc_ace.tables.sheet import Sheet
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Fields = dict[str, Any]  # those of a `Result`
 _MARK = "pymc_ace_format"
 
@@ -62,6 +62,8 @@ def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
         "design": arrays.put_all("design", result["design"]),
         "data": arrays.put_all("data", result["data"]),
         "prediction_points": arrays.put_all("points", stacked),
+        "efficiency_bound": result["efficiency_bound"],
+        "derivative": arrays.put_all("derivative", result["_derivative"]),
         "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
         "index": {"name": index.name, "labels": index.tolist()},
         "sheet": {
@@ -114,6 +116,8 @@ def _decode(dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None]:
         "warnings": tuple(header["warnings"]),
         "data": arrays(header["data"]),
         "settings": header["settings"],
+        "efficiency_bound": header.get("efficiency_bound"),  # format 1 has neither
+        "_derivative": arrays(header.get("derivative", {})),
         "_sheet": Sheet(table, **sheet | {"inputs": inputs, "blocks": tuple(sheet["blocks"])}),
         "_prediction_points": tuple(
             dict(zip(stacked, values, strict=True))

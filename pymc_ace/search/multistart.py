@@ -10,16 +10,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.replicates import standard_error
 from pymc_ace.search.controls import MOST_STARTS, Controls
-from pymc_ace.search.exchange import merge_clusters
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, Sweep
-from pymc_ace.search.start import Start, improve
+from pymc_ace.search.start import Start, improve, replicated_start
+from pymc_ace.search.tidy import merge_clusters, tidy
+from pymc_ace.search.weighted import Weigher, rounded
 from pymc_ace.search.workers import Workers
+from pymc_ace.space.replicates import gathered, has_many_runs, is_replicated
 
 _FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
 _START_SECONDS = 0.15  # to draw a start's samples and polish it
 _FINALISTS = 2
+_SCOUTED_SETTINGS, _SCOUTED_GAP, _SCOUTED_SECONDS = 6, 1e-3, 0.8
+_AGREEMENT = 2.5  # tolerances between two starts that have found equally good designs
 
 
 @dataclass
@@ -38,12 +43,29 @@ class Search:
         return sorted((s for s in self.starts if s.trace), key=lambda s: (s.value, s.index))
 
 
+def _with_replicates(problem: Problem, rng: np.random.Generator, deadline: float) -> Array | None:
+    """A design of few settings, unless the best weighted design shows that it needs many."""
+    space, x = problem.space, problem.fallback
+    if not problem.scheme.by_counts or problem.loss.costs:
+        count = min(len(space.rows) // 4, _SCOUTED_SETTINGS + 2 * space.rows.shape[1])
+        return replicated_start(problem, gathered(space, x, space.max_distinct or count, rng), rng)
+    objective = problem.objective(problem.seed, 0)
+    x = rounded(space, x, Weigher(objective, x, rng).best(_SCOUTED_GAP, _SCOUTED_SECONDS, deadline))
+    allowance = 5 * _SCOUTED_GAP * problem.scale(objective.losses(x).mean())
+    x = merge_clusters(space, objective, x, allowance)
+    is_few = is_replicated(space, x) and not space.excess(x)
+    return replicated_start(problem, x, rng) if is_few else None
+
+
 def scout(problem: Problem, x: Array, deadline: float) -> Array:
     """A quickly improved design, which shows how informative the good ones will be."""
+    space, rng = problem.space, np.random.default_rng([problem.seed, 2**32])
+    if has_many_runs(space) and problem.method.point_exchange and (space.run_of >= 0).all():
+        replicated = _with_replicates(problem, np.random.default_rng(problem.seed), deadline)
+        x = x if replicated is None else replicated
     if not problem.loss.needs_pilot:
         return x
     quick = ACE(candidates=6, point_exchange=False, polish=False)
-    rng = np.random.default_rng([problem.seed, 2**32])
     moved = improve(Sweep(replace(problem, method=quick), rng, deadline), x)
     return x if problem.invalidity(moved) else moved
 
@@ -51,7 +73,13 @@ def scout(problem: Problem, x: Array, deadline: float) -> Array:
 def _wave_size(problem: Problem, controls: Controls) -> int:
     if controls.starts:
         return controls.starts
-    each = problem.scheme.cost * len(problem.space.free) + _START_SECONDS
+    if (
+        problem.replicated is not None
+        and problem.scheme.by_counts
+        and not problem.space.is_restricted
+    ):
+        return 2  # the loss is all but convex, so one start need only confirm the other
+    each = problem.sweep_seconds + _START_SECONDS
     seconds = min(_FIRST_ROUND_SECONDS, (controls.deadline - time.time()) / 2)
     return 2 * int(np.clip(seconds / each / 2, 1, 16 if problem.scheme.exact else 3))
 
@@ -125,8 +153,23 @@ def run_search(
         search.notes += workers.notes
 
 
-def choose(problem: Problem, search: Search, hurry: bool) -> tuple[Array, bool]:
-    """The best design, on a larger sample than any start has seen, and whether it had converged."""
+def agreeing_starts(problem: Problem, search: Search) -> int:
+    """How many independent starts came as low as the best. Offspring of a leader do not count."""
+    ranked = search.ranked()
+    independent = [start for start in ranked if not start.perturbed]
+    if not independent:
+        return 0
+    best, rival = ranked[0], next((s for s in independent if s is not ranked[0]), None)
+    margin = _AGREEMENT * (problem.method.tolerance or 0) * problem.scale(best.value)
+    if rival and best.x is not None and rival.x is not None and rival.value > best.value + margin:
+        change = problem.monitor.losses(rival.x) - problem.monitor.losses(best.x)
+        # The monitor's own noise may part equal designs, but it cannot vouch for a wide gap.
+        margin += 0 if problem.scheme.exact else min(2 * standard_error(change), 2 * margin)
+    return sum(start.value <= best.value + margin for start in independent)
+
+
+def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tuple[Array, bool]:
+    """The best design, on a larger sample than any start has seen, and whether it had settled."""
     ranked = search.ranked()
     if not ranked:
         return (problem.fallback if search.scouted is None else search.scouted), False
@@ -142,5 +185,5 @@ def choose(problem: Problem, search: Search, hurry: bool) -> tuple[Array, bool]:
         values = [objective.losses(x).mean() if len(designs) > 1 else 0 for x, _ in designs]
         x, converged = designs[int(np.argmin(values))]
     if problem.method.point_exchange:
-        x = merge_clusters(problem.space, objective, x, 1e-4 * problem.scale(ranked[0].value))
+        x = tidy(Sweep(problem, np.random.default_rng(problem.seed), deadline, 1), objective, x)
     return x, converged

@@ -10,6 +10,8 @@ from pymc_ace.doubts import TOLERATED_INVALID
 from pymc_ace.expected_loss import SMALL_STEP, Candidates, ExpectedLoss, Sample, Scheme
 from pymc_ace.space.space import Space
 
+SCREENED_AT_ONCE = 2048
+
 
 def settled(losses: Array) -> Array:
     """Along the last axis, rare invalid draws take the mean; more make the loss infinite."""
@@ -20,11 +22,6 @@ def settled(losses: Array) -> Array:
     mean = np.where(valid, losses, 0).sum(-1, keepdims=True) / np.maximum(count, 1)
     usable = count >= np.floor((1 - TOLERATED_INVALID) * losses.shape[-1] + 0.9)
     return np.where(usable, np.where(valid, losses, mean), np.inf)
-
-
-def _as_runs(candidates: Array, index: Array, axis: int, run: int) -> Array:
-    """One input, with each candidate's version of `run` as a run of its own."""
-    return np.moveaxis(candidates[:, index.take(run, axis)], 0, axis)
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,29 @@ class Objective:
     def _cost(self, x: Array) -> float:
         return self.loss.cost(self.space.unpack(x)) if self.loss.costs else 0.0
 
+    @property
+    def _by_row(self) -> bool:
+        return self.scheme.by_run and self.space.row_of_run is None
+
+    def candidates(self, runs: Array | int, settings: Array) -> Candidates:
+        return Candidates(np.broadcast_to(runs, len(settings)), self.space.as_runs(settings))
+
+    def screen(self, x: Array, run: int, settings: Array) -> Array | None:
+        """Rough losses, up to a constant, with `run` at each of many `settings`. None if slow."""
+        if not self._by_row:
+            return None
+        design, parts = self.space.unpack(x), []
+        for first in range(0, len(settings), SCREENED_AT_ONCE):
+            moved = self.candidates(run, settings[first : first + SCREENED_AT_ONCE])
+            if (part := self.sample.screen(design, run, moved)) is None:
+                return None
+            parts.append(part)
+        losses, moved_x = np.concatenate(parts), x.copy()
+        for k, setting in enumerate(settings) if self.loss.costs else ():
+            moved_x[self.space.rows[run]] = setting
+            losses[k] += self._cost(moved_x)
+        return np.where(np.isfinite(losses), losses, np.inf)
+
     def losses(self, x: Array) -> Array:
         """One for each draw."""
         return settled(self.sample.losses(self.space.unpack(x)) + self._cost(x))
@@ -47,13 +67,8 @@ class Objective:
         """(candidates, draws): their losses up to a constant, for candidates close to `x`."""
         space = self.space
         runs = np.unique(space.run_of[(candidates != x).any(0)])
-        if self.scheme.by_run and len(runs) == 1 and runs[0] >= 0:
-            settings = {
-                name: _as_runs(candidates, space.indices[name], layout.run_axis, runs[0])
-                for name, layout in space.layouts.items()
-                if layout.run_axis is not None
-            }
-            moved = Candidates(np.full(len(candidates), runs[0]), settings)
+        if self._by_row and len(runs) == 1 and runs[0] >= 0:
+            moved = self.candidates(runs[0], candidates[:, space.rows[runs[0]]])
             losses = self.sample.run_losses(space.unpack(x), int(runs[0]), moved)
             if losses is not None:
                 return settled(losses + np.array([[self._cost(c)] for c in candidates]))
@@ -84,7 +99,8 @@ class Objective:
         alone = free[space.run_of[free] < 0] if together else free
         for group in space.rows.T if together else ():
             if step[group].any():
-                gradient[group] = at(ahead, group) - at(behind, group)
+                change, rows = at(ahead, group) - at(behind, group), space.row_of_run
+                gradient[group] = change if rows is None else np.bincount(rows, change)
         for i in alone:
             gradient[i] = (at(ahead, i) - at(behind, i)).sum()
         for i in free if self.loss.costs else ():

@@ -9,7 +9,9 @@ from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.problem import Sweep
+from pymc_ace.space.faces import on_face
 from pymc_ace.space.feasible import continuous, minimise_within, project
+from pymc_ace.space.replicates import is_replicated, setting_labels, tied
 from pymc_ace.space.space import Space
 
 _ITERATIONS = 40
@@ -108,15 +110,29 @@ def _stochastic(sweep: Sweep, x: Array, free: Array) -> Array:
     return average if space.is_feasible(average) else point
 
 
-def polish(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
+def _descend(sweep: Sweep, objective: Objective, x: Array) -> Array:
     scheme, space, free = sweep.scheme, sweep.space, continuous(sweep.space)
-    if not (sweep.method.polish and scheme.step and len(free)) or sweep.out_of_time():
+    if not len(free):
         return x
     if scheme.exact:
         return _quasi_newton(sweep, sweep.fresh_objective(2) if sweep.level else objective, x, free)
     if scheme.smooth and (space.constraints or space.mixtures):
-        polished = _quasi_newton(sweep, sweep.fresh_objective(1), x, free)
-    else:
-        polished = _stochastic(sweep, x, free)
+        return _quasi_newton(sweep, sweep.fresh_objective(1), x, free)
+    return _stochastic(sweep, x, free)
+
+
+def polish(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
+    """Replicates move together, and an either/or stays as it is."""
+    space, kept = sweep.space, np.arange(len(x))
+    if not (sweep.method.polish and sweep.scheme.step) or sweep.out_of_time():
+        return x
+    position = kept
+    if is_replicated(space, x):
+        space, kept, position = tied(space, setting_labels(space, x))
+    with sweep.within(on_face(space, x[kept], sweep.rng), objective) as inner:
+        polished = _descend(*inner, x[kept])[position]
+    if np.array_equal(polished, x):
+        return x
     # With no time for a test, the monitor still undoes a polish that did harm.
-    return polished if sweep.out_of_time() or judge.accepts(x, polished) else x
+    is_sure = sweep.scheme.exact or sweep.out_of_time()
+    return polished if is_sure or judge.accepts(x, polished) else x

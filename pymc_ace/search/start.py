@@ -7,11 +7,14 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
-from pymc_ace.search.exchange import exchange_points, random_points, trade
+from pymc_ace.search.exchange import exchange_counts, exchange_points, random_points
+from pymc_ace.search.objective import Objective
 from pymc_ace.search.polish import polish
 from pymc_ace.search.problem import Problem, Sweep
 from pymc_ace.search.sweep import exchange_coordinates
-from pymc_ace.space.feasible import descend, make_feasible
+from pymc_ace.search.trade import trade
+from pymc_ace.space.feasible import descend, feasible_replicates, make_feasible
+from pymc_ace.space.replicates import gathered, is_replicated, setting_labels, tied
 from pymc_ace.space.space import Space
 
 _GUIDED_SWEEPS = 2
@@ -56,7 +59,10 @@ def usable(
 
 
 def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
-    """`x` with a few runs, and now and then a coordinate outside the runs, drawn afresh."""
+    """`x` with a few settings, and now and then a coordinate outside the runs, drawn afresh."""
+    if is_replicated(space, x):
+        shared, kept, position = tied(space, setting_labels(space, x))
+        return _perturbed(shared, x[kept], rng)[position]
     fresh, chosen = random_points(space, rng, 1)[0], rng.random(space.size) < 0.25
     chosen[space.rows] = False
     count = int(rng.integers(1, len(space.rows) // 3 + 2))
@@ -64,25 +70,45 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     return space.nearest(np.where(chosen, fresh, x))
 
 
+def _exchange(sweep: Sweep, objective: Objective, judge: Judge, x: Array, points: bool) -> Array:
+    x = exchange_coordinates(sweep, objective, judge, x)
+    x = exchange_points(sweep, objective, judge, x) if points else x
+    return trade(sweep, objective, judge, x)
+
+
 def improve(sweep: Sweep, x: Array) -> Array:
     """A sweep, point exchange and polish, all on fresh draws."""
     objective = sweep.fresh_objective(sweep.level if sweep.scheme.exact else 0)
-    judge = Judge(sweep, objective)
-    x = exchange_coordinates(sweep, objective, judge, x)
-    if sweep.method.point_exchange:
-        x = exchange_points(sweep, objective, judge, x)
-    if sweep.space.constraints:
-        x = trade(sweep, objective, judge, x)
+    judge, space = Judge(sweep, objective), sweep.space
+    if not is_replicated(space, x):
+        x = _exchange(sweep, objective, judge, x, sweep.method.point_exchange)
+        return polish(sweep, objective, judge, x)
+    shared, kept, position = tied(space, setting_labels(space, x))
+    with sweep.within(shared, objective) as inner:
+        x = _exchange(*inner, Judge(*inner), x[kept], points=False)[position]
+    x = exchange_counts(sweep, objective, judge, x) if sweep.method.point_exchange else x
     return polish(sweep, objective, judge, x)
 
 
+def replicated_start(problem: Problem, x: Array, rng: np.random.Generator) -> Array | None:
+    """`x` made feasible with its replicates intact, if the loss is defined there."""
+    x = feasible_replicates(problem.space, x, rng)
+    return x if problem.space.is_feasible(x) and not problem.invalidity(x) else None
+
+
 def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
-    space, x = problem.space, start.x
-    if x is None:
+    space, x, scouted = problem.space, start.x, problem.replicated
+    if x is None and scouted is not None:
+        if start.index == (problem.initial is not None):
+            return scouted
+        count = min(2 * (setting_labels(space, scouted).max() + 1), len(space.rows) // 2)
+        x = gathered(space, space.random(rng), space.max_distinct or count, rng)
+    elif x is None:
         x = space.random(rng)
     elif start.perturbed:
         x = _perturbed(space, x, rng)
-    found = usable(problem.invalidity, space, x, rng)
+    found = replicated_start(problem, x, rng) if is_replicated(space, x) else None
+    found = usable(problem.invalidity, space, x, rng) if found is None else found
     return problem.fallback if found is None else found
 
 
@@ -91,13 +117,14 @@ def _move(sweep: Sweep, start: Start, x: Array) -> tuple[Array, bool | None]:
     scheme, space, method = sweep.scheme, sweep.space, sweep.method
     guide = sweep.problem.guided() if start.guided else None
     # Where sweeps on the loss itself would be slow, the guide's stand in until the refinement.
-    dear = method.early_stopping and scheme.cost * len(space.free) > _DEAR_SWEEP
+    dear = method.early_stopping and sweep.problem.sweep_seconds > _DEAR_SWEEP
     if guide is not None:
         for _ in range(_GUIDED_SWEEPS):
             x = improve(replace(sweep, problem=guide), x)
         return x, dear and method.polish
     polishes = method.polish and scheme.step > 0
-    if start.level and polishes and (dear or not space.is_discrete.any()):
+    is_smooth = not (space.is_discrete.any() or is_replicated(space, x))
+    if start.level and polishes and (dear or is_smooth):
         objective = sweep.fresh_objective(0)
         return polish(sweep, objective, Judge(sweep, objective), x), True
     return improve(sweep, x), None

@@ -7,12 +7,13 @@ from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.emulator import fit_emulator
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.problem import Sweep
+from pymc_ace.search.scan import is_long_list, shortlist
 from pymc_ace.space.space import Space
 
 _FINE_GRID = np.linspace(0, 1, 257)
 
 
-def _feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> tuple[Array, Array]:
+def feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> tuple[Array, Array]:
     """Those of `values` that the constraints allow, and the edges of the allowed stretches."""
 
     def allowed(points: Array) -> Array:
@@ -21,12 +22,13 @@ def _feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> 
     values = np.unique(np.r_[values, x[coordinate]])
     inside = allowed(values)
     edges = np.flatnonzero(inside[1:] != inside[:-1])[:6]
-    if space.is_discrete[coordinate] or not len(edges):
-        return values[inside], values[:0]
     good = np.where(inside[edges], values[edges], values[edges + 1])
     bad = np.where(inside[edges], values[edges + 1], values[edges])
-    for _ in range(10):
-        middle = (good + bad) / 2
+    if space.levels[coordinate] is not None or not len(edges):
+        return values[inside], good
+    is_whole = space.is_whole[coordinate]
+    for _ in range(int(np.abs(good - bad).max()).bit_length() if is_whole else 10):
+        middle = (good + bad) // 2 if is_whole else (good + bad) / 2
         passes = allowed(middle)
         good, bad = np.where(passes, middle, good), np.where(passes, bad, middle)
     return values[inside], good
@@ -36,16 +38,19 @@ def line_values(sweep: Sweep, x: Array, coordinate: int) -> Array:
     """The current value, both ends, a stratified spread, and two points close by."""
     space, rng, count = sweep.space, sweep.rng, sweep.method.candidates
     lower, width, here = space.lower[coordinate], space.width[coordinate], x[coordinate]
+    if is_long_list(sweep, coordinate):
+        return shortlist(sweep, x, coordinate, count)
     if space.is_discrete[coordinate]:
-        levels = space.levels[coordinate]
-        values = levels
-        if len(levels) > 2 * count:
-            picks = (np.arange(count) + rng.random(count)) / count * len(levels)
-            near = np.searchsorted(levels, here) + np.array([-2, -1, 1, 2])
-            values = levels[
-                np.clip(np.r_[0, picks.astype(int), near, len(levels)], 0, len(levels) - 1)
-            ]
-        return _feasible_values(space, x, coordinate, values)[0] if space.constraints else values
+        values = space.levels[coordinate]
+        if values is None and width < 2 * count:
+            values = lower + np.arange(width + 1)
+        elif values is None:
+            picks = lower + (np.arange(count) + rng.random(count)) / count * width
+            near = here + np.outer([-1, 1], [1, width ** rng.uniform(0.1, 0.8)]).ravel()
+            values = np.clip(np.r_[lower, picks, near, lower + width].round(), lower, lower + width)
+        if not space.is_restricted:
+            return values
+        return np.union1d(*feasible_values(space, x, coordinate, values))
 
     def spread(size: int) -> Array:
         inner = lower + width * (np.arange(size) + rng.random(size)) / size
@@ -53,9 +58,10 @@ def line_values(sweep: Sweep, x: Array, coordinate: int) -> Array:
 
     near = here + width * np.array([-1, 1]) * np.exp(rng.uniform(np.log(0.003), np.log(0.1)))
     near = near[(near > lower) & (near < space.upper[coordinate])]
-    if not space.constraints:
+    if not space.is_restricted:
         return np.r_[spread(count - 2), near]
-    values, edges = _feasible_values(space, x, coordinate, np.r_[spread(3 * count), near])
+    off = [0.0] * bool(lower < 0 < space.upper[coordinate])  # which an either/or may call for
+    values, edges = feasible_values(space, x, coordinate, np.r_[spread(3 * count), near, off])
     thinned = values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
     return np.r_[thinned, edges, np.intersect1d(near, values)]
 

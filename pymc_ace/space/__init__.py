@@ -1,5 +1,5 @@
 """Where a design may lie. This part knows nothing of models or losses."""
 
-from pymc_ace.space.domains import Levels, Simplex
+from pymc_ace.space.domains import Integers, Levels, Simplex
 
-__all__ = ["Levels", "Simplex"]
+__all__ = ["Integers", "Levels", "Simplex"]

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import optimize
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.space.space import ROUNDING, Space, constraint_name
+from pymc_ace.space.constraints import ROUNDING, constraint_name
+from pymc_ace.space.replicates import gathered, setting_labels, tied
+from pymc_ace.space.space import Space
 
 MOST_FOR_SLSQP = 300  # its cost grows with the cube of the number of coordinates
 _MARGIN = 1e-9
@@ -45,22 +47,23 @@ def minimise_within(
     conditions: list[dict[str, Any]] = []
     rows = [row for group in space.mixtures for row in group if np.isin(row, free).any()]
     if rows:
-        members = np.array([np.isin(free, row) * width for row in rows])
+        sizes = np.array([space.upper[row].max() for row in rows])
+        totals = space.total[[row[0] for row in rows]]
+        members = np.array([np.isin(free, row) * width for row in rows]) / sizes[:, None]
         conditions.append(
             {
                 "type": "eq",
-                "fun": lambda u: np.array([point(u)[row].sum() - 1 for row in rows]),
+                "fun": lambda u: ([point(u)[row].sum() for row in rows] - totals) / sizes,
                 "jac": lambda u: members,
             }
         )
     if space.constraints:
         # The margin keeps rounding on the safe side. It is dropped where nothing can move.
-        slack = space.slack(x)
-        nudge = np.random.default_rng(0).uniform(0.2, 0.8, len(free))
-        shaken = space.slack(point(nudge))
-        if shaken.shape != slack.shape:
+        nudges = np.random.default_rng(0).uniform(0.2, 0.8, (2, len(free)))
+        slack, one, other = (space.slack(at) for at in (x, *map(point, nudges)))
+        if not slack.shape == one.shape == other.shape:
             return x
-        live = shaken != slack
+        live = (one != other) | ((one != slack) & (slack < 0))
         if live.any():
             conditions.append({"type": "ineq", "fun": lambda u: _slack(space, point(u), live)})
     if conditions and len(free) > MOST_FOR_SLSQP:
@@ -109,7 +112,24 @@ def project(space: Space, x: Array, scale: Array | None = None) -> Array:
     return minimise_within(space, near, distance, 40, 1e-14)
 
 
-def descend(space: Space, x: Array, badness: Callable[[Array], float], rng: Any) -> Array:
+def _tries(space: Space, coordinate: int, rng: np.random.Generator) -> Array:
+    if space.levels[coordinate] is not None:
+        return rng.permutation(space.levels[coordinate])[:12]
+    values = space.lower[coordinate] + space.width[coordinate] * np.r_[rng.random(6), 0, 1]
+    return values.round() if space.is_whole[coordinate] else values
+
+
+def _switched_off(space: Space, coordinate: int, rng: np.random.Generator) -> Array:
+    return np.zeros(0 if space.is_discrete[coordinate] else 1)
+
+
+def descend(
+    space: Space,
+    x: Array,
+    badness: Callable[[Array], float],
+    rng: np.random.Generator,
+    tries: Callable[[Space, int, np.random.Generator], Array] = _tries,
+) -> Array:
     """Lower `badness` towards zero, one coordinate at a time. It needs no derivatives."""
     level = badness(x)
     for _ in range(12):
@@ -117,11 +137,8 @@ def descend(space: Space, x: Array, badness: Callable[[Array], float], rng: Any)
         for i in rng.permutation(space.free):
             if level == 0:
                 return x
-            if space.is_discrete[i]:
-                values = rng.permutation(space.levels[i])[:12]
-            else:
-                values = space.lower[i] + space.width[i] * np.r_[rng.random(6), 0, 1]
-            for candidate in space.moved(x, i, np.clip(values, space.lower[i], space.upper[i])):
+            values = np.clip(tries(space, i, rng), space.lower[i], space.upper[i])
+            for candidate in space.moved(x, i, values):
                 if level and (trial := badness(candidate)) < level:
                     x, level = candidate, trial
         if level > 0.97 * before:
@@ -129,13 +146,38 @@ def descend(space: Space, x: Array, badness: Callable[[Array], float], rng: Any)
     return x
 
 
+def _without_repeats(space: Space, x: Array, rng: np.random.Generator) -> Array:
+    x = x.copy()
+    for group in space.without_repeats:
+        group = group[np.argsort(space.width[group] > 0, kind="stable")]  # fixed values stay
+        used, first = np.unique(x[group], return_index=True)
+        again, unused = np.delete(group, first), np.setdiff1d(space.levels[group[0]], used)
+        x[again] = rng.choice(unused, len(again), replace=False)
+    return x
+
+
+def feasible_replicates(space: Space, x: Array, rng: np.random.Generator) -> Array:
+    """As `make_feasible`, with equal runs staying equal."""
+    shared, kept, position = tied(space, setting_labels(space, x))
+    return make_feasible(shared, x[kept], rng)[position]
+
+
 def make_feasible(space: Space, x: Array, rng: np.random.Generator) -> Array:
     """A feasible point reached from `x`, or the least infeasible one that was seen."""
     if space.is_feasible(x):
         return x
-    options = [x]
+    if space.max_distinct:
+        return feasible_replicates(space, gathered(space, x, space.max_distinct, rng), rng)
+    options = [x := _without_repeats(space, x, rng)]
+
+    def faults(point: Array) -> float:
+        """Turning off one part of a mixture raises the others, so met constraints count first."""
+        violation = space.violation(point)
+        return (space.slack(point) < -ROUNDING).sum() + violation / (1 + violation)
+
     for repair in (
         lambda: project(space, x),
+        lambda: descend(space, x, faults, rng, _switched_off),
         lambda: descend(space, x, space.violation, rng),
         lambda: project(space, options[-1]),
     ):
@@ -161,11 +203,14 @@ def first_feasible(space: Space, rng: np.random.Generator) -> Array:
 def describe_violation(space: Space, x: Array) -> str:
     design = space.unpack(x)
     lowest = [float(np.min(constraint(design), initial=0)) for constraint in space.constraints]
-    return " and ".join(
+    faults = [
         f"constraint {k} ({constraint_name(space.constraints[k])}) gives {value:.4g}"
         for k, value in enumerate(lowest)
         if not value >= -ROUNDING
-    )
+    ]
+    if space.max_distinct and (spare := space.excess(x)):
+        faults.append(f"`max_distinct` less the number of different runs is {-spare}")
+    return " and ".join(faults)
 
 
 def checked_start(space: Space, design: Design) -> Array:

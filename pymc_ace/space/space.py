@@ -1,26 +1,31 @@
 """The design space, over a flat vector of coordinates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_ace import sobol
-from pymc_ace.arrays import Array, Design
-from pymc_ace.space.domains import Simplex
-from pymc_ace.space.parse import Layout, parse_domain
-
-Constraint = Callable[[Design], Any]
+from pymc_ace.arrays import Array, Design, label_rows
+from pymc_ace.space.constraints import (
+    ROUNDING,
+    Constraint,
+    checked_constraints,
+    constraint_values,
+    sparsity,
+)
+from pymc_ace.space.parse import Bounds, Layout
+from pymc_ace.space.totals import narrowed, onto_simplex, rescaled, rounded_to_total
 
 MOST_COORDINATES = 100_000
-ROUNDING = 1e-12  # a constraint that is short by no more than this is met
 
 
 class Space:
     """Bounds, levels, mixtures, fixed runs and constraints.
 
     `rows` (runs, factors) lists each run's coordinates. Coordinates outside it, such as those of a
-    factor set once per block, belong to no run.
+    factor set once per block, belong to no run. Where the runs are independent, those with the same
+    number in `strata` are exchangeable. Where replicates share a row, `row_of_run` says which.
     """
 
     def __init__(
@@ -43,32 +48,39 @@ class Space:
             name: piece.reshape(layout.shape)
             for (name, layout), piece in zip(self.layouts.items(), pieces, strict=True)
         }
-        bounds = {name: parse_domain(name, domains[name], layouts[name]) for name in domains}
-        self.notes = [
-            f"The Simplex of {name!r} has an upper bound of {most:g}, but its rows "
-            "are proportions that sum to 1. For percentages or amounts, give the bounds as "
-            "proportions, and multiply by the total in the model."
-            for name, domain in domains.items()
-            if isinstance(domain, Simplex) and (most := np.asarray(domain.upper, float).max()) > 1
-        ]
-        self.lower = np.concatenate([b.lower.ravel() for b in bounds.values()])
-        self.upper = np.concatenate([b.upper.ravel() for b in bounds.values()])
-        self.levels = np.concatenate([b.levels.ravel() for b in bounds.values()])
-        self.is_discrete = np.array([levels is not None for levels in self.levels])
-        self.mixtures = [
-            _rows(self.indices[name], layouts[name].column_axis, last=True)
-            for name in domains
-            if bounds[name].is_mixture
-        ]
-        self.mixture_of = {int(i): row for rows in self.mixtures for row in rows for i in row}
+        bounds = Bounds(self.size)
+        for name, index in self.indices.items():
+            bounds.add(name, domains[name], index, layouts[name])
+        self.lower, self.upper, self.total = bounds.lower, bounds.upper, bounds.total
+        self.levels, self.is_whole, self.notes = bounds.levels, bounds.is_whole, bounds.notes
+        self.is_discrete = self.is_whole | [levels is not None for levels in self.levels]
+        self.without_repeats = bounds.without_repeats
+        self.constraints += tuple(sparsity(name, *rule) for name, rule in bounds.sparse.items())
         by_run = [
-            _rows(self.indices[name], layout.run_axis)
+            _by_run(self.indices[name], layout.run_axis)
             for name, layout in self.layouts.items()
             if layout.run_axis is not None
         ]
-        self.rows = np.hstack(by_run) if by_run else np.zeros((0, 0), int)
+        self.arrange(np.hstack(by_run) if by_run else np.zeros((0, 0), int), bounds.mixtures)
+        self.max_distinct: int | None = None
+        self.strata: Array | None = None
+        self.row_of_run: Array | None = None
+
+    def arrange(self, rows: Array, mixtures: list[Array]) -> None:
+        self.rows, self.mixtures = rows, mixtures
+        self.mixture_of = {int(i): row for group in mixtures for row in group for i in row}
         self.run_of = np.full(self.size, -1)
-        self.run_of[self.rows] = np.arange(len(self.rows))[:, None]
+        self.run_of[rows] = np.arange(len(rows))[:, None]
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether a point within the bounds, levels and totals may still be infeasible."""
+        return bool(self.constraints or self.without_repeats or self.max_distinct)
+
+    @property
+    def listed(self) -> Array:
+        """The coordinates that have `levels`."""
+        return np.flatnonzero(self.is_discrete & ~self.is_whole)
 
     @property
     def width(self) -> Array:
@@ -82,6 +94,16 @@ class Space:
 
     def unpack(self, x: Array) -> Design:
         return {name: np.asarray(x[index]) for name, index in self.indices.items()}
+
+    def as_runs(self, settings: Array) -> Design:
+        """The inputs that belong to the runs, with a run for each row of `settings`."""
+        design, first = {}, 0
+        for name, layout in self.layouts.items():
+            if layout.run_axis is not None:
+                shape = layout.shape[: layout.run_axis] + layout.shape[layout.run_axis + 1 :]
+                part = settings[:, first : (first := first + int(np.prod(shape)))]
+                design[name] = np.moveaxis(part.reshape(-1, *shape), 0, layout.run_axis)
+        return design
 
     def pack(self, design: Design) -> Array:
         return np.concatenate([np.ravel(design[name]) for name in self.indices]).astype(float)
@@ -100,15 +122,26 @@ class Space:
         for i in sorted(np.flatnonzero(outside).tolist(), key=lambda i: not beyond[i]):
             if among is not None and i not in among:
                 continue
-            if self.is_discrete[i]:
-                fault = f"is not one of its levels {self.levels[i].tolist()}"
-            elif i in self.mixture_of and not beyond[i]:
-                fault = f"is in a mixture that sums to {x[self.mixture_of[i]].sum():.9g}, not 1"
-            else:
+            if self.levels[i] is not None and self.is_discrete[i]:
+                levels = np.array2string(self.levels[i], separator=", ", threshold=20)
+                fault = f"is not one of its levels {levels}"
+            elif beyond[i]:
                 fault = f"is outside its bounds ({self.lower[i]:g}, {self.upper[i]:g})"
+            elif i in self.mixture_of and not (self.is_whole[i] and x[i] % 1):
+                found = x[self.mixture_of[i]].sum()
+                fault = f"is in a mixture that sums to {found:.9g}, not {self.total[i]:g}"
+            else:
+                fault = "is not a whole number"
             raise ValueError(
                 f"In {role}, {self.describe(i)} = {x[i]:g} {fault}. Change it, or widen the space."
             )
+        for group in self.without_repeats:
+            group = group if among is None else np.intersect1d(group, among)
+            for i in np.delete(group, np.unique(tidy[group], return_index=True)[1]):
+                raise ValueError(
+                    f"In {role}, {self.describe(i)} = {x[i]:g} is used twice. Change it, or drop "
+                    "`replace=False`."
+                )
         return tidy
 
     def fix(self, leading: Design) -> None:
@@ -122,29 +155,45 @@ class Space:
             x[index] = values
             held.append(index.ravel())
         coordinates = np.concatenate(held)
+        before = self.lower[coordinates], self.upper[coordinates]
+        for rows in self.mixtures:  # the free parts make up what the fixed ones leave
+            free = ~np.isin(rows, coordinates)
+            ends = (np.where(free, end[rows], x[rows]) for end in (self.lower, self.upper))
+            x[rows] = onto_simplex(x[rows], *ends, self.total[rows[:, :1]])
+            if self.is_whole[rows].all():
+                x[rows] = np.where(free, rounded_to_total(x[rows]), x[rows])
         self.checked(x, "`fixed`", coordinates)
-        self.lower[coordinates] = self.upper[coordinates] = x[coordinates]
+        self.lower[coordinates] = self.upper[coordinates] = np.clip(x[coordinates], *before)
         self.is_discrete[coordinates] = False
+        for rows in self.mixtures:
+            part = rows[np.isin(rows, coordinates).any(1) & ~np.isin(rows, coordinates).all(1)]
+            self.lower[part], self.upper[part] = narrowed(
+                self.lower[part], self.upper[part], self.total[part[:, :1]]
+            )
 
     def nearest(self, x: Array) -> Array:
         """The closest points (last axis) within the bounds, levels and mixtures."""
         near = np.clip(x, self.lower, self.upper)
-        for i in np.flatnonzero(self.is_discrete):
+        near[..., self.is_whole] = near[..., self.is_whole].round()
+        for i in self.listed:
             levels = self.levels[i]
             near[..., i] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, near[..., i])]
         for rows in self.mixtures:
-            near[..., rows] = onto_simplex(x[..., rows], self.lower[rows], self.upper[rows])
+            total = self.total[rows[:, :1]]
+            parts = onto_simplex(x[..., rows], self.lower[rows], self.upper[rows], total)
+            near[..., rows] = rounded_to_total(parts) if self.is_whole[rows].any() else parts
         return near
 
     def from_unit(self, u: Array) -> Array:
         """Map points of the unit cube (last axis) evenly into the space, constraints aside."""
-        x = self.lower + u * self.width
-        for i in np.flatnonzero(self.is_discrete):
+        x = self.lower + u * (self.width + self.is_whole) - self.is_whole / 2
+        for i in self.listed:
             count = len(self.levels[i])
             x[..., i] = self.levels[i][np.minimum((u[..., i] * count).astype(int), count - 1)]
         for rows in self.mixtures:
-            parts, lower = -np.log(np.clip(u[..., rows], 1e-9, 1 - 1e-9)), self.lower[rows]
-            spare = 1 - lower.sum(-1, keepdims=True)
+            parts, lower = -np.log(np.clip(u[..., rows], 1e-9, 1)) + 0.0, self.lower[rows]
+            parts += ~parts.any(-1, keepdims=True)
+            spare = self.total[rows[:, :1]] - lower.sum(-1, keepdims=True)
             x[..., rows] = lower + spare * parts / parts.sum(-1, keepdims=True)
         return self.nearest(x)
 
@@ -172,76 +221,40 @@ class Space:
         candidates[:, coordinate] = values
         if coordinate in self.mixture_of:
             row = self.mixture_of[coordinate]
-            others = row[row != coordinate]
-            lower, total = self.lower[others], 1 - values[:, None]
-            excess = x[others] - lower + 1e-300
-            scaled = lower + (total - lower.sum()) * (excess / excess.sum())
-            candidates[:, others] = onto_simplex(scaled, lower, self.upper[others], total)
+            others, left = row[row != coordinate], self.total[coordinate] - values[:, None]
+            parts = rescaled(x[others], self.lower[others], self.upper[others], left)
+            candidates[:, others] = rounded_to_total(parts) if self.is_whole[coordinate] else parts
         return candidates
 
     def slack(self, x: Array) -> Array:
         """Every constraint's values, which are at least 0 where it is met."""
         design = self.unpack(x)
-        values = [_constraint_values(constraint, design) for constraint in self.constraints]
+        values = [constraint_values(constraint, design) for constraint in self.constraints]
         return np.concatenate(values) if values else np.zeros(0)
+
+    def excess(self, x: Array) -> int:
+        """The number of forbidden repeats, and of distinct runs beyond the cap."""
+        repeats = sum(len(group) - len(np.unique(x[group])) for group in self.without_repeats)
+        spare = len(label_rows(x[self.rows])[0]) - self.max_distinct if self.max_distinct else 0
+        return repeats + max(spare, 0)
 
     def violation(self, x: Array) -> float:
         slack = self.slack(x)
-        return float(np.minimum(-slack[slack < -ROUNDING], 1e30).sum())
+        return float(np.minimum(-slack[slack < -ROUNDING], 1e30).sum()) + self.excess(x)
 
     def is_feasible(self, x: Array) -> bool:
+        if self.excess(x):
+            return False
         return not self.constraints or bool((self.slack(x) >= -ROUNDING).all())
 
     def allows(self, candidates: Array, changed: Array) -> Array:
         """Which candidates have their `changed` coordinates in range, and meet the constraints."""
         values = candidates[:, changed]
         allowed = ((values < self.lower[changed]) | (values > self.upper[changed])).sum(1) == 0
-        for k in np.flatnonzero(allowed) if self.constraints else ():
+        for k in np.flatnonzero(allowed) if self.is_restricted else ():
             allowed[k] = self.is_feasible(candidates[k])
         return allowed
 
 
-def _rows(index: Array, axis: int, last: bool = False) -> Array:
-    if last:
-        return np.moveaxis(index, axis, -1).reshape(-1, index.shape[axis])
+def _by_run(index: Array, axis: int) -> Array:
     return np.moveaxis(index, axis, 0).reshape(index.shape[axis], -1)
-
-
-def onto_simplex(x: Array, lower: Array, upper: Array, total: Array | float = 1.0) -> Array:
-    """Shift each row by the amount that makes it sum to `total` once clipped to the bounds."""
-    near = np.clip(x, lower, upper)
-    if (np.abs(near.sum(-1, keepdims=True) - total) < 1e-14).all():
-        return near
-    low, high = (lower - x).min(-1, keepdims=True), (upper - x).max(-1, keepdims=True)
-    for _ in range(55):
-        shift = (low + high) / 2
-        short = np.clip(x + shift, lower, upper).sum(-1, keepdims=True) < total
-        low, high = np.where(short, shift, low), np.where(short, high, shift)
-    fits = np.abs(near.sum(-1, keepdims=True) - total) < 1e-14
-    return np.where(fits, near, np.clip(x + low, lower, upper))
-
-
-def checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    for constraint in listed if constraints is not None else ():
-        if not callable(constraint):
-            raise TypeError(
-                f"Each constraint must be a function of the design dict, got {constraint!r}. "
-                'Example: lambda design: 10 - design["x"].sum().'
-            )
-    return () if constraints is None else tuple(listed)
-
-
-def constraint_name(constraint: Constraint) -> str:
-    return getattr(constraint, "__name__", type(constraint).__name__)
-
-
-def _constraint_values(constraint: Constraint, design: Design) -> Array:
-    with np.errstate(all="ignore"):
-        values = np.asarray(constraint(design))
-    if values.dtype.kind not in "iuf":
-        raise TypeError(
-            f"The constraint {constraint_name(constraint)} must return numbers that are at least 0 "
-            f"where the design is feasible, not {values.dtype} values. For a <= b, return b - a."
-        )
-    return np.where(np.isnan(values), -1e30, values).ravel()

@@ -1,0 +1,45 @@
+"""Constraints: functions of the design, which are at least 0 where it is feasible."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.arrays import Array, Design
+
+Constraint = Callable[[Design], Any]
+
+ROUNDING = 1e-12  # a constraint that is short by no more than this is met
+
+
+def sparsity(name: str, axis: int, most: int) -> Constraint:
+    def max_nonzero(design: Design) -> Array:
+        return most - (design[name] > 0).sum(axis)
+
+    return max_nonzero
+
+
+def checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    for constraint in listed if constraints is not None else ():
+        if not callable(constraint):
+            raise TypeError(
+                f"Each constraint must be a function of the design dict, got {constraint!r}. "
+                'Example: lambda design: 10 - design["x"].sum().'
+            )
+    return () if constraints is None else tuple(listed)
+
+
+def constraint_name(constraint: Constraint) -> str:
+    return getattr(constraint, "__name__", type(constraint).__name__)
+
+
+def constraint_values(constraint: Constraint, design: Design) -> Array:
+    with np.errstate(all="ignore"):
+        values = np.asarray(constraint(design))
+    if values.dtype.kind not in "iuf":
+        raise TypeError(
+            f"The constraint {constraint_name(constraint)} must return numbers that are at least 0 "
+            f"where the design is feasible, not {values.dtype} values. For a <= b, return b - a."
+        )
+    return np.where(np.isnan(values), -1e30, values).ravel()

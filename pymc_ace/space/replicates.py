@@ -1,0 +1,106 @@
+"""Runs that have the same setting, and the smaller spaces in which they move together."""
+
+import copy
+
+import numpy as np
+
+from pymc_ace.arrays import Array, label_rows
+from pymc_ace.space.space import Space
+
+MANY_RUNS = 32  # with fewer, moving one run at a time is quick enough
+_RUNS_IN_A_STRATUM = 8
+
+
+def can_replicate(space: Space) -> bool:
+    """Not if the runs share a total, or must differ."""
+    groups = [*(row for rows in space.mixtures for row in rows), *space.without_repeats]
+    return len(space.rows) > 1 and not any(np.ptp(space.run_of[group]) for group in groups)
+
+
+def strata(space: Space, other_data: Array) -> Array:
+    """Runs are exchangeable if they have the same bounds, and the same label of `other_data`."""
+    bounds = (space.lower[space.rows], space.upper[space.rows])
+    return label_rows(np.column_stack([other_data, *bounds]))[1]
+
+
+def has_many_runs(space: Space) -> bool:
+    """Whether so many are exchangeable that a search should count them, not list them."""
+    if space.strata is None or not can_replicate(space):
+        return False
+    free = space.strata[space.width[space.rows].any(1)]
+    return len(free) >= max(MANY_RUNS, _RUNS_IN_A_STRATUM * len(np.unique(free)))
+
+
+def setting_labels(space: Space, x: Array) -> Array:
+    """Equal runs have one label. Strata are kept apart, unless the distinct runs are capped."""
+    apart = [] if space.max_distinct or space.strata is None else [space.strata]
+    return label_rows(np.column_stack([x[space.rows], *apart]))[1]
+
+
+def is_replicated(space: Space, x: Array) -> bool:
+    """Whether the moves should work on the settings of `x` and their counts."""
+    if space.max_distinct:
+        return True
+    if not has_many_runs(space):
+        return False
+    free = setting_labels(space, x)[space.width[space.rows].any(1)]
+    return 2 * len(np.unique(free)) <= len(free)
+
+
+def _led_by(space: Space, leaders: Array) -> tuple[Space, Array, Array]:
+    """Each run takes the coordinates of its leader."""
+    source, shared = np.arange(space.size), copy.copy(space)
+    source[space.rows] = space.rows[leaders]
+    kept, position = np.unique(source, return_inverse=True)
+    shared.size, shared.indices = len(kept), {n: position[i] for n, i in space.indices.items()}
+    for name in ("lower", "upper", "total", "levels", "is_whole", "is_discrete"):
+        setattr(shared, name, getattr(space, name)[kept])
+    first, shared.row_of_run = np.unique(leaders, return_inverse=True)
+    mixtures = [np.unique(position[rows], axis=0) for rows in space.mixtures]
+    shared.arrange(position[space.rows[first]], mixtures)
+    shared.max_distinct, shared.strata, shared.without_repeats = None, None, []
+    return shared, kept, position
+
+
+def tied(space: Space, labels: Array) -> tuple[Space, Array, Array]:
+    """The space in which runs with equal `labels` stay equal.
+
+    A point `x` is `x[kept]` there, and a point `y` there is `y[position]` here.
+    """
+    shared, kept, position = _led_by(space, np.unique(labels, return_index=True)[1][labels])
+    np.maximum.at(shared.lower, position, space.lower)
+    np.minimum.at(shared.upper, position, space.upper)
+    return shared, kept, position
+
+
+def capped(space: Space, most: int) -> Space:
+    smaller = copy.copy(space)
+    smaller.max_distinct = most
+    return smaller
+
+
+def one_run(space: Space, run: int) -> Space:
+    """The space in which all runs are copies of `run`."""
+    return _led_by(space, np.full(len(space.rows), run))[0]
+
+
+def gathered(space: Space, x: Array, count: int, rng: np.random.Generator) -> Array:
+    """`x` with about `count` of its settings, which the runs take in turn as their bounds allow."""
+    rows, lower, upper = x[space.rows], space.lower[space.rows], space.upper[space.rows]
+    first, kinds = label_rows(np.hstack([lower, upper]))
+    settings = rows[:0]
+
+    def fitting(run: int) -> Array:
+        return settings[((settings >= lower[run]) & (settings <= upper[run])).all(1)]
+
+    # Narrow bounds come first, as their settings may serve the wider ones too.
+    for run in first[np.argsort((upper - lower)[first].sum(1), kind="stable")]:
+        settings = settings if len(fitting(run)) else np.vstack([settings, rows[run]])
+    for run in rng.permutation(label_rows(rows)[0]):
+        if len(settings) < count and not (settings == rows[run]).all(1).any():
+            settings = np.vstack([settings, rows[run]])
+    x = x.copy()
+    for kind, run in enumerate(first):
+        members, options = np.flatnonzero(kinds == kind), fitting(run)
+        x[space.rows[members]] = options[np.arange(len(members)) % len(options)]
+    return x
