@@ -132,6 +132,10 @@ class Scheme:
         A sample's first score costs far more than later ones, as when it solves an ODE.
     by_counts
         Its samples have `by_counts`.
+    sums_outcomes
+        `run_losses` sums over the run's outcomes, so it is far less noisy than `losses`.
+    rugged
+        Posteriors have many modes and the loss many minima, so that a long descent beats sweeps.
     """
 
     name: str
@@ -145,6 +149,13 @@ class Scheme:
     favours_guide: bool = False
     starts_slowly: bool = False
     by_counts: bool = False
+    sums_outcomes: bool = False
+    rugged: bool = False
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether one sample ranks many versions of a run well."""
+        return self.exact or self.sums_outcomes
 
 
 @dataclass(kw_only=True)

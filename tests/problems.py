@@ -229,6 +229,14 @@ def doses(n_runs):
     return {"space": {"dose": (-2, 2)}, "loss": "sil", "model": model}
 
 
+def screening():
+    """15 main effects in 16 runs. The best loss is that of an orthogonal design, -16 log 16."""
+    with pm.Model() as model:
+        x, beta = pm.Data("x", np.zeros((16, 15))), pm.Normal("beta", shape=16)
+        pm.Normal("y", beta[0] + x @ beta[1:], observed=np.zeros(16))
+    return {"space": {"x": ace.Levels([-1, 1])}, "loss": "d", "model": model}
+
+
 def location():
     """From Foster, Ivanova, Malik and Rainforth (2021), as is `discounting`."""
     with pm.Model() as model:

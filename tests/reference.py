@@ -1,8 +1,11 @@
 """Exact losses by quadrature and enumeration, written without the package."""
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import special, stats
+
+import pymc_ace as ace
 
 
 def normal_grid(*priors, nodes=41):
@@ -77,3 +80,16 @@ def assert_agrees(estimate, expected, relative=0.01):
     assert estimate.mcse < 0.04 * abs(expected)
     allowed = max(4 * estimate.mcse, relative * abs(expected))
     assert abs(estimate.value - expected) < allowed, (estimate.value, estimate.mcse, expected)
+
+
+def linear_model(terms, shape, size):
+    """Unit noise around `terms(x) @ b`, for an input of this `shape` and `size` coefficients."""
+    with pm.Model() as model:
+        mean = terms(pm.Data("x", np.ones(shape))) @ pm.Normal("b", shape=size)
+        pm.Normal("y", mean, observed=np.zeros(np.ravel(shape)[0]))
+    return model
+
+
+def search(*arguments, **keywords):
+    quick = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+    return ace.optimize(*arguments, **quick | keywords)

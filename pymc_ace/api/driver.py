@@ -73,7 +73,8 @@ class _Run:
         self, x: Array, loss: Estimate, settled: bool, interrupted: bool, bound: Bound | None = None
     ) -> Result:
         ranked, fields, is_infinite = self.search.ranked(), self.describe(x), np.isinf(loss.value)
-        fresh = [s.trace[0] for s in ranked if not s.perturbed and np.isfinite(s.trace[0])]
+        random = [s for s in ranked if not (s.perturbed or self.problem.takes_scouted(s.index))]
+        fresh = [s.trace[0] for s in random if np.isfinite(s.trace[0])]
         notes = [
             *loss.warnings,
             *fields.pop("warnings"),

@@ -22,7 +22,7 @@ from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.start import usable
 from pymc_ace.space.feasible import checked_start, first_feasible
 from pymc_ace.space.parse import Layout
-from pymc_ace.space.replicates import can_replicate, gathered, strata
+from pymc_ace.space.replicates import can_replicate, gathered, stratify
 from pymc_ace.space.space import Space
 from pymc_ace.tables.headers import cleaned
 from pymc_ace.tables.read import read_start
@@ -179,7 +179,7 @@ def specify(
         bound = bind(prepared_loss(loss, design_model, others), binding)
     if (experiment := bound.experiment).by_run and len(region.rows):
         table = experiment.run_table(binding.base, [*domains, *experiment.unused])
-        region.strata = strata(region, label_rows(table)[1])
+        stratify(region, table)
     if max_distinct is not None:
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)

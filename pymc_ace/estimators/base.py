@@ -87,6 +87,15 @@ class Estimator(ABC):
     def favours_guide(self) -> bool:
         return False
 
+    @property
+    def sums_outcomes(self) -> bool:
+        """See `Scheme`."""
+        return False
+
+    def for_rugged_search(self, pilot: "Pilot") -> "Estimator | None":
+        """A quicker stand-in, if this one has to hunt for many modes in every experiment."""
+        return None
+
     def crowding(self, report: Report) -> float:
         """One over the effective number of inner draws, which is what a search depends on."""
         return report.mean(report.share)

@@ -20,8 +20,17 @@ def tile_draws(values: Values, times: int) -> Values:
     return {k: v if v.shape[-1] == 1 else np.tile(v, times) for k, v in values.items()}
 
 
+def _selected(value: Array, draws: Array | slice) -> Array:
+    if isinstance(draws, slice):
+        return value[..., draws]
+    # Indexing by an array would lay the draws out first in memory, which slows all later work.
+    return value.compress(draws, -1) if draws.dtype == bool else value.take(draws, -1)
+
+
 def select_draws(values: Values, draws: Array | slice) -> Values:
-    return {k: v if v is None or v.shape[-1] == 1 else v[..., draws] for k, v in values.items()}
+    return {
+        k: v if v is None or v.shape[-1] == 1 else _selected(v, draws) for k, v in values.items()
+    }
 
 
 def count_draws(values: Sequence[Any]) -> int:

@@ -258,6 +258,10 @@ class MonteCarloLoss(ModelLoss):
         )
         if isinstance(chosen, Scheme):
             return chosen
+        by_run = all(term.experiment.by_run for term in terms) and terms[0].custom is None
+        may_descend = by_run and len(chosen) == 1 and not (estimator or inner)
+        if stand_in := may_descend and chosen[0].for_rugged_search(pilot):
+            self.searched, chosen, outer = chosen, [stand_in], outer or stand_in.inner
         exact, shares = all(e.is_exact for e in chosen), all(e.shares_draws for e in chosen)
         self.searched = [] if own or exact else self.searched or chosen
         cost, custom = sum(e.cost for e in chosen), terms[0].custom is not None
@@ -265,7 +269,6 @@ class MonteCarloLoss(ModelLoss):
         # With a joint response, each experiment has a covariance of its own to factorise.
         shared = _SHARED_OUTER // (1 + (self.experiment.n_terms > self.experiment.n_values))
         outer = outer or (shared if shares else power_of_two(affordable, 32, 256))
-        by_run = all(term.experiment.by_run for term in terms) and not custom
         step = 0.0 if custom else max(e.step for e in chosen) * all(e.step for e in chosen)
         continuous = follows_the_design(self.experiment) and step == SMALL_STEP
         scores = _ONE_RUN_SCORES if by_run and not shares else _WHOLE_SCORES
@@ -277,6 +280,8 @@ class MonteCarloLoss(ModelLoss):
             exact=exact,
             smooth=exact or (shares and continuous),
             step=step,
-            favours_guide=any(e.favours_guide for e in chosen),
+            favours_guide=bool(stand_in) or any(e.favours_guide for e in chosen),
+            sums_outcomes=by_run and all(e.sums_outcomes for e in chosen),
+            rugged=bool(stand_in),
             starts_slowly=any(r.density.starts_slowly for r in self.experiment.responses),
         )

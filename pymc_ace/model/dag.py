@@ -179,9 +179,10 @@ class DAG:
         found = set()
         for name in self.order:
             node = self.graphs[name].owner
-            count = node.inputs[2] if "nomial" in (getattr(node.op, "name", "") or "") else None
-            if count is None or not is_discrete(count):
+            kind = getattr(node.op, "name", None) or ""
+            if "nomial" not in kind or "negative" in kind:
                 continue
+            count = node.inputs[2]
             while count.owner and is_a(
                 getattr(count.owner.op, "scalar_op", count.owner.op), *_RELAYS
             ):

@@ -18,7 +18,7 @@ class Inputs:
     def __init__(self, dag: DAG, runs: Runs, needed: Collection[str]) -> None:
         self._dag, self._runs, self.needed = dag, runs, needed
         self.counts, self.indices = dag.counts_and_indices()
-        self.whole = dag.plain_counts() | set(filter(self._is_integer, self.counts | self.indices))
+        self.whole = dag.plain_counts() | set(filter(self._is_integer, self.counts - self.indices))
 
     def shape(self, name: str, n_runs: int) -> tuple[int, ...]:
         shape = list(self._dag.shapes[name])
@@ -60,7 +60,7 @@ class Inputs:
             if name in self.counts | self.indices and self._is_integer(name) and (array % 1).any():
                 raise ValueError(
                     f"{name!r} in {role} serves as a count or an index, so it must hold whole "
-                    "numbers. In a space, give it ace.Integers(lower, upper)."
+                    "numbers. In a space, give it ace.Levels([...]) or ace.Integers(...)."
                 )
             arrays[name] = array
         return arrays

@@ -14,7 +14,6 @@ from pymc_ace.results.result import Result
 from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.problem import Problem
-from pymc_ace.space.feasible import project
 
 _REVISION = 2  # of the simulations behind a signature; files of the first have no such mark
 _SURE_WRITES = 12  # before there is a fair measure of how long sweeps take
@@ -50,10 +49,7 @@ def _identity(problem: Problem, starts: int | None) -> tuple[dict[str, Any], Arr
         points[0],
         *map(space.slack, points),
     ]
-    # The losses are those of the first feasible design, which was once reached in another way.
-    repaired = bool(space.constraints) and not space.is_feasible(project(space, points[0]))
-    repaired |= bool(space.constraints and space.mixtures)
-    moved = len(losses) * (problem.loss.signature_moved(design) or (repaired and not len(initial)))
+    moved = len(losses) * (problem.loss.signature_moved(design) or problem.was_repaired)
     return json.loads(as_json(description)), np.concatenate(parts), moved
 
 

@@ -17,7 +17,7 @@ from pymc_ace.space.regions import feasible, values_of
 
 _THOROUGH = Survey(points=2048, climbers=24, steps=12, finished=6)
 _MOST_STRATA = 128
-_PRECISION, _SECONDS = 1e-5, 0.6
+_PRECISION, _SECONDS, _SHARE = 1e-4, 0.6, 0.005
 _STANDARD_ERRORS = 3
 _GRID = {1: 201, 2: 41}  # points along each factor of a plot
 
@@ -89,7 +89,7 @@ def efficiency_bound(problem: Problem, x: Array, deadline: float) -> Bound | Non
     scheme, rng = loss.scheme(space.unpack(x), problem.seed), np.random.default_rng(problem.seed)
     weigher = Weigher(Objective(loss, space, scheme, scheme.sample(problem.seed + 4, 0)), x, rng)
     losses = weigher.score(weigher.own)[0]
-    lowest, gap, _ = weigher.gap(weigher.best(_PRECISION, _SECONDS, deadline), _THOROUGH)
+    lowest, gap, _ = weigher.gap(weigher.best(_PRECISION, _SECONDS, deadline, _SHARE), _THOROUGH)
     # Another sample of the prior would give another difference.
     least = lowest.mean() - gap - _STANDARD_ERRORS * standard_error(losses - lowest)
     if not np.isfinite(efficiency := loss.efficiency(losses.mean(), least)):

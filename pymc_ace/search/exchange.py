@@ -83,7 +83,9 @@ def destinations(sweep: Sweep, x: Array, run: int, with_new: bool = True) -> Arr
         pools.append(rng.permutation(np.unique(np.where(keeps, x[row], fresh), axis=0)))
     chosen = []
     for settings in (pool for pool in pools if len(pool)):
-        losses = sweep.screener.screen(x, run, settings) if sweep.screener.scheme.exact else None
+        losses = (
+            sweep.screener.screen(x, run, settings) if sweep.screener.scheme.is_precise else None
+        )
         ordered = settings if losses is None else settings[np.argsort(losses, kind="stable")]
         chosen += islice((s for s in ordered if _may_take(space, x, row, s)), 2)
     return np.array(chosen).reshape(-1, len(row))

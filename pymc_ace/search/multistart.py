@@ -18,7 +18,7 @@ from pymc_ace.search.start import Start, improve, replicated_start
 from pymc_ace.search.tidy import merge_clusters, tidy
 from pymc_ace.search.weighted import Weigher, rounded
 from pymc_ace.search.workers import Workers
-from pymc_ace.space.replicates import gathered, has_many_runs, is_replicated
+from pymc_ace.space.replicates import gathered, is_replicated
 
 _FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
 _START_SECONDS = 0.15  # to draw a start's samples and polish it
@@ -60,7 +60,7 @@ def _with_replicates(problem: Problem, rng: np.random.Generator, deadline: float
 def scout(problem: Problem, x: Array, deadline: float) -> Array:
     """A quickly improved design, which shows how informative the good ones will be."""
     space, rng = problem.space, np.random.default_rng([problem.seed, 2**32])
-    if has_many_runs(space) and problem.method.point_exchange and (space.run_of >= 0).all():
+    if space.has_many_runs and problem.method.point_exchange and (space.run_of >= 0).all():
         replicated = _with_replicates(problem, np.random.default_rng(problem.seed), deadline)
         x = x if replicated is None else replicated
     if not problem.loss.needs_pilot:
@@ -112,7 +112,8 @@ def _next_round(problem: Problem, search: Search) -> None:
     best = min((s.value for s in search.starts if not s.active), default=np.inf)
     for rank, start in enumerate(live):
         may_sweep = len(start.trace) <= method.max_sweeps
-        if start.converged and start.level == 0 and may_sweep and rank < _FINALISTS:
+        refines = start.converged and start.level == 0 and not problem.scheme.rugged
+        if refines and may_sweep and rank < _FINALISTS:
             # Refinement gains little, so it is kept for starts that might become the best.
             promising = start.value < best + 5 * (method.tolerance or 0) * problem.scale(best)
             start = replace(start, level=1, converged=False) if promising else start
@@ -161,11 +162,12 @@ def agreeing_starts(problem: Problem, search: Search) -> int:
         return 0
     best, rival = ranked[0], next((s for s in independent if s is not ranked[0]), None)
     margin = _AGREEMENT * (problem.method.tolerance or 0) * problem.scale(best.value)
-    if rival and best.x is not None and rival.x is not None and rival.value > best.value + margin:
-        change = problem.monitor.losses(rival.x) - problem.monitor.losses(best.x)
-        # The monitor's own noise may part equal designs, but it cannot vouch for a wide gap.
-        margin += 0 if problem.scheme.exact else min(2 * standard_error(change), 2 * margin)
-    return sum(start.value <= best.value + margin for start in independent)
+    count = sum(start.value <= best.value + margin for start in independent)
+    if count > 1 or problem.scheme.exact or rival is None or best.x is None or rival.x is None:
+        return count
+    # The monitor's own noise may part equal designs, but it cannot vouch for a wide gap.
+    change = problem.monitor.change(best.x, rival.x)
+    return count + bool(change.mean() <= margin + min(2 * standard_error(change), 2 * margin))
 
 
 def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tuple[Array, bool]:
@@ -182,8 +184,9 @@ def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tu
         if problem.initial is not None:
             designs.append((problem.initial, designs[0][1]))
         objective = problem.objective(problem.seed + 2, 2)
-        values = [objective.losses(x).mean() if len(designs) > 1 else 0 for x, _ in designs]
+        points = np.array([x for x, _ in designs])
+        values = objective.trial(points[0], points).mean(1) if len(points) > 1 else [0]
         x, converged = designs[int(np.argmin(values))]
-    if problem.method.point_exchange:
+    if problem.method.point_exchange and not problem.scheme.rugged:
         x = tidy(Sweep(problem, np.random.default_rng(problem.seed), deadline, 1), objective, x)
     return x, converged

@@ -1,13 +1,14 @@
 """A sample of the loss as the moves see it: a function of a flat vector of coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 
-from pymc_ace.arrays import Array
+from pymc_ace.arrays import Array, label_rows
 from pymc_ace.doubts import TOLERATED_INVALID
 from pymc_ace.expected_loss import SMALL_STEP, Candidates, ExpectedLoss, Sample, Scheme
+from pymc_ace.space.replicates import is_replicated
 from pymc_ace.space.space import Space
 
 SCREENED_AT_ONCE = 2048
@@ -32,6 +33,7 @@ class Objective:
     space: Space
     scheme: Scheme
     sample: Sample
+    _latest: dict[bytes, Array] = field(default_factory=dict, init=False)
 
     def _cost(self, x: Array) -> float:
         return self.loss.cost(self.space.unpack(x)) if self.loss.costs else 0.0
@@ -63,6 +65,13 @@ class Objective:
         """One for each draw."""
         return settled(self.sample.losses(self.space.unpack(x)) + self._cost(x))
 
+    def reference(self, x: Array) -> Array:
+        """As `losses`, for a design that many others are compared with."""
+        if (key := x.tobytes()) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self.losses(x)
+        return self._latest[key]
+
     def trial(self, x: Array, candidates: Array) -> Array:
         """(candidates, draws): their losses up to a constant, for candidates close to `x`."""
         space = self.space
@@ -72,7 +81,41 @@ class Objective:
             losses = self.sample.run_losses(space.unpack(x), int(runs[0]), moved)
             if losses is not None:
                 return settled(losses + np.array([[self._cost(c)] for c in candidates]))
+        if self._counts_runs(x):
+            return np.array(np.broadcast_arrays(*(self.change(x, c) for c in candidates)))
         return np.array(np.broadcast_arrays(*map(self.losses, candidates)))
+
+    def _counts_runs(self, x: Array) -> bool:
+        space = self.space
+        is_tied = space.row_of_run is not None
+        return (
+            self.scheme.sums_outcomes
+            and space.has_many_runs
+            and (is_tied or is_replicated(space, x))
+        )
+
+    def change(self, x: Array, y: Array) -> Array:
+        """The losses of `y` less those of `x`.
+
+        Among many replicates it is the sum of each one's own effect, half way between the designs.
+        """
+        space, outside = self.space, self.space.run_of < 0
+        if not self._counts_runs(y) or (x[outside] != y[outside]).any():
+            return self.losses(y) - self.reference(x)
+        rows = space.rows if space.row_of_run is None else space.rows[space.row_of_run]
+        moved = np.flatnonzero((x[rows] != y[rows]).any(1))
+        kinds = moved if space.strata is None else space.strata[moved]
+        first, labels = label_rows(np.column_stack([x[rows[moved]], y[rows[moved]], kinds]))
+        halfway, went = x[rows], moved[np.argsort(labels, kind="stable")[1::2]]
+        halfway[went] = y[rows[went]]
+        design = space.unpack(x) | space.as_runs(halfway)
+        total = np.zeros(1) + self._cost(y) - self._cost(x)
+        for run, count in zip(moved[first], np.bincount(labels), strict=True):
+            ends = self.candidates(run, np.stack([x[rows[run]], y[rows[run]]]))
+            losses = self.sample.run_losses(design, int(run), ends)
+            assert losses is not None
+            total = total + count * (losses[1] - losses[0])
+        return settled(total)
 
     def gradient(self, x: Array, free: Array) -> tuple[float, Array]:
         """The mean loss, and its derivative in the `free` coordinates."""

@@ -1,5 +1,7 @@
 """Follow the gradient in all continuous coordinates at once, to finish what a sweep has found."""
 
+import time
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -17,6 +19,7 @@ from pymc_ace.space.space import Space
 _ITERATIONS = 40
 _REUSED = 4  # samples that a stochastic descent takes in turn, where fresh ones are dear
 _DEAR_GRADIENT = 0.8  # seconds for a sweep, by formula
+_ANNEALING = 130.0  # its steps, times a scheme's cost
 _FIRST_STEP, _LARGEST_STEP = 0.01, 0.05  # as shares of a coordinate's range
 
 
@@ -93,21 +96,44 @@ def _stochastic(sweep: Sweep, x: Array, free: Array) -> Array:
         trend += (direction - trend) * 0.5
         moved = point.copy()
         moved[free] -= steps * width * direction
-        if space.constraints or space.mixtures:
-            metric = np.sqrt(
-                steps * width / (np.sqrt(power) + 1e-3 * np.sqrt(power.max()) + 1e-300)
-            )
-            point = _towards(space, point, project(space, moved, metric))
-        else:
-            point = space.nearest(moved)
-        path.append(point)
-    if not path:
-        return x
-    tail = np.array(path[len(path) // 2 :])
+        metric = np.sqrt(steps * width / (np.sqrt(power) + 1e-3 * np.sqrt(power.max()) + 1e-300))
+        path.append(point := _stepped(space, point, moved, metric))
+    return _averaged(space, path[len(path) // 2 :]) if path else x
+
+
+def anneal(sweep: Sweep, x: Array) -> Array:
+    """A long descent on fresh draws, whose noisy steps shrink until it rests in a deep minimum."""
+    space = on_face(sweep.space, x, sweep.rng)
+    free, began, path, power = continuous(space), time.time(), [x], 0.0
+    count = int(np.clip(_ANNEALING / sweep.scheme.cost, 100, 480))
+    for k in range(count):
+        done = max(k / count, 1.1 * (time.time() - began) / (sweep.deadline - began))
+        if not 0 <= done < 1:
+            break
+        value, gradient = replace(sweep.fresh_objective(0), space=space).gradient(path[-1], free)
+        if not np.isfinite(value):
+            path = path[:-1] or [x]
+            continue
+        gradient *= space.width[free]
+        power += (np.mean(gradient**2) - power) * max(1 / (k + 1), 0.05)
+        moved, step = path[-1].copy(), _FIRST_STEP * min(1, 1.6 * (1.05 - done))
+        moved[free] -= step * space.width[free] * np.clip(gradient / (power**0.5 + 1e-300), -3, 3)
+        path.append(_stepped(space, path[-1], moved, space.width[free]))
+    return _averaged(space, path[3 * len(path) // 4 :])
+
+
+def _stepped(space: Space, point: Array, moved: Array, metric: Array) -> Array:
+    if space.constraints or space.mixtures:
+        return _towards(space, point, project(space, moved, metric))
+    return space.nearest(moved)
+
+
+def _averaged(space: Space, path: list[Array]) -> Array:
+    tail = np.array(path)
     on_bound = (tail[-1] == space.lower) | (tail[-1] == space.upper)
     settled = (tail == tail[-1]).all(0) | (on_bound & ((tail == tail[-1]).mean(0) > 0.6))
     average = space.nearest(np.where(settled, tail[-1], tail.mean(0)))
-    return average if space.is_feasible(average) else point
+    return average if space.is_feasible(average) else path[-1]
 
 
 def _descend(sweep: Sweep, objective: Objective, x: Array) -> Array:

@@ -13,6 +13,7 @@ from pymc_ace.expected_loss import ExpectedLoss, Scheme
 from pymc_ace.replicates import standard_error
 from pymc_ace.search.method import ACE
 from pymc_ace.search.objective import Objective
+from pymc_ace.space.feasible import project
 from pymc_ace.space.replicates import is_replicated, setting_labels
 from pymc_ace.space.space import Space
 
@@ -52,6 +53,19 @@ class Problem:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "monitor"}
+
+    def takes_scouted(self, start: int) -> bool:
+        """Whether this start, the first that the user has not given, begins at `replicated`."""
+        return self.replicated is not None and start == (self.initial is not None)
+
+    @property
+    def was_repaired(self) -> bool:
+        """Whether `fallback` took more than a projection, so that old checkpoints had another."""
+        space = self.space
+        if not space.constraints or self.initial is not None:
+            return False
+        projected = project(space, space.random(np.random.default_rng(0)))
+        return bool(space.mixtures) or not space.is_feasible(projected)
 
     def invalidity(self, x: Array) -> float:
         return self.loss.invalidity(self.space.unpack(x))
@@ -123,7 +137,7 @@ class Sweep:
     @cached_property
     def screener(self) -> Objective:
         """The quickest objective that ranks candidates, on draws of its own."""
-        problem = self.problem.guided() or self.problem
+        problem = self.problem if self.scheme.is_precise else self.problem.guided() or self.problem
         return problem.objective(int(self.rng.integers(2**62)), min(self.level, 1))
 
     @contextmanager

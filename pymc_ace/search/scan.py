@@ -24,7 +24,7 @@ def ranked(sweep: Sweep, x: Array, coordinate: int) -> Array | None:
     """The levels, best first, if one product scores them all. Constraints are ignored."""
     space, screener = sweep.space, sweep.screener
     levels, run = space.levels[coordinate], space.run_of[coordinate]
-    if run < 0 or not screener.scheme.exact:
+    if run < 0 or not screener.scheme.is_precise:
         return None
     if len(levels) > MOST_SCANNED:
         levels = sweep.rng.choice(levels, MOST_SCANNED, replace=False)

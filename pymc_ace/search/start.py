@@ -9,7 +9,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.exchange import exchange_counts, exchange_points, random_points
 from pymc_ace.search.objective import Objective
-from pymc_ace.search.polish import polish
+from pymc_ace.search.polish import anneal, polish
 from pymc_ace.search.problem import Problem, Sweep
 from pymc_ace.search.sweep import exchange_coordinates
 from pymc_ace.search.trade import trade
@@ -99,7 +99,7 @@ def replicated_start(problem: Problem, x: Array, rng: np.random.Generator) -> Ar
 def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
     space, x, scouted = problem.space, start.x, problem.replicated
     if x is None and scouted is not None:
-        if start.index == (problem.initial is not None):
+        if problem.takes_scouted(start.index):
             return scouted
         count = min(2 * (setting_labels(space, scouted).max() + 1), len(space.rows) // 2)
         x = gathered(space, space.random(rng), space.max_distinct or count, rng)
@@ -121,8 +121,10 @@ def _move(sweep: Sweep, start: Start, x: Array) -> tuple[Array, bool | None]:
     if guide is not None:
         for _ in range(_GUIDED_SWEEPS):
             x = improve(replace(sweep, problem=guide), x)
-        return x, dear and method.polish
+        return x, dear and method.polish and not scheme.rugged
     polishes = method.polish and scheme.step > 0
+    if polishes and scheme.rugged and not (start.level or space.is_discrete.any()):
+        return anneal(sweep, x), True
     is_smooth = not (space.is_discrete.any() or is_replicated(space, x))
     if start.level and polishes and (dear or is_smooth):
         objective = sweep.fresh_objective(0)
@@ -143,6 +145,11 @@ def step(problem: Problem, start: Start, deadline: float) -> Start:
 
     if tolerance is not None:
         gain, wanted = before - after, tolerance * problem.scale(after.mean())
+        if is_replicated(problem.space, moved):  # counts settle slowly, and their sweeps are quick
+            gain, wanted = (
+                -problem.monitor.change(x, moved) if scheme.sums_outcomes else gain,
+                wanted / 4,
+            )
         noise = gain.std() / np.sqrt(len(gain))
         if converged is None:
             converged = bool(gain.mean() <= max(wanted / 4**start.level, noise))

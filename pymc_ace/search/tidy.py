@@ -1,6 +1,7 @@
 """Leave as few different runs as lose next to nothing."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_ace.space.space import Space
 
 _CLUSTER_RADII = (0.05, 0.01, 0.001)  # as shares of each coordinate's range
 _NEGLIGIBLE = 1e-4  # nats, or relative
+_AMPLE_GAIN = 2.5
 _TRIED = 3  # pairs to merge, and settings to drop
 _MOST_SETTINGS = 128
 _REPAIRABLE = 12  # allowances, which the other settings may make up for by moving
@@ -42,22 +44,19 @@ def _clustered(space: Space, x: Array, radius: float) -> Array:
         members = np.flatnonzero(left & close.all(1))
         _merge(space, merged, members)
         left[members] = False
-    for bound in (space.lower, space.upper):
+    for bound in (0, space.lower, space.upper):
         merged = np.where(np.abs(merged - bound) < space.width * radius / 5, bound, merged)
     return space.nearest(np.where(space.is_discrete, x, merged))
 
 
 def merge_clusters(space: Space, objective: Objective, x: Array, allowance: float) -> Array:
     """Make nearly equal runs into replicates, as widely as costs no more than `allowance`."""
-    before = None
     for radius in _CLUSTER_RADII:
         merged = _clustered(space, x, radius)
         if np.array_equal(merged, x):
             break
-        if space.is_feasible(merged):
-            before = objective.losses(x).mean() if before is None else before
-            if objective.losses(merged).mean() <= before + allowance:
-                return merged
+        if space.is_feasible(merged) and objective.change(x, merged).mean() <= allowance:
+            return merged
     return x
 
 
@@ -72,7 +71,9 @@ def _with_one_fewer(sweep: Sweep, x: Array) -> list[Array]:
     for pair in sorted(combinations(range(len(first)), 2), key=spread)[:_TRIED]:
         _merge(space, merged := x.copy(), np.flatnonzero(np.isin(labels, pair)))
         found.append(space.nearest(merged))
-    for label in np.argsort(counts, kind="stable")[:_TRIED] if sweep.screener.scheme.exact else ():
+    for label in (
+        np.argsort(counts, kind="stable")[:_TRIED] if sweep.screener.scheme.is_precise else ()
+    ):
         for setting in destinations(sweep, x, first[label], with_new=False):
             found.append(x.copy())
             found[-1][space.rows[labels == label]] = setting
@@ -84,34 +85,35 @@ def _with_one_fewer(sweep: Sweep, x: Array) -> list[Array]:
 def tidy(sweep: Sweep, objective: Objective, x: Array) -> Array:
     """`objective` is the most precise that there is. The loss rises by less than the tolerance."""
     problem, space = sweep.problem, sweep.space
-    best = objective.losses(x)
-    scale = problem.scale(best.mean())
-    tolerance = (sweep.method.tolerance or 0) * scale
+    value = objective.reference(x).mean()
+    scale = problem.scale(value)
+    # A fixed share of a nat would be too large a part of a small gain.
+    is_gain = problem.loss.unit == "nats" and not problem.loss.costs
+    tolerance = (sweep.method.tolerance or 0) * (
+        min(1, abs(value) / _AMPLE_GAIN) if is_gain else scale
+    )
     if space.strata is None or not can_replicate(space) or not 0 < tolerance < np.inf:
         return merge_clusters(space, objective, x, _NEGLIGIBLE * scale)
-    guide, rough = None, x
+    rough, guide = x, cache(lambda: problem.faithful_guide(rough))
     x = merge_clusters(space, objective, x, _NEGLIGIBLE * scale)
 
     def excess(fewer: Array) -> float:
         """At most 1 if the rise is small. A faithful guide sees what noise would hide."""
-        nonlocal guide
-        rise = objective.losses(fewer) - best
+        rise = objective.change(rough, fewer)
         noise = 0.0 if sweep.scheme.exact else standard_error(rise)
         plain = max(2 * rise.mean(), rise.mean() + noise) / tolerance
         if not plain > 1 or not rise.mean() < tolerance / 2 + 2 * noise:
             return plain
-        guide = guide or [problem.faithful_guide(rough)]
-        if guide[0] is None:
+        if (faithful := guide()) is None:
             return plain
-        losses = guide[0].monitor.losses
-        return 2 * (losses(fewer).mean() - losses(rough).mean()) / tolerance
+        return 2 * faithful.monitor.change(rough, fewer).mean() / tolerance
 
     while 1 < (count := len(label_rows(x[space.rows])[0])) <= _MOST_SETTINGS:
         if sweep.out_of_time() or not (options := _with_one_fewer(sweep, x)):
             break
         fewer = options[0]
-        if sweep.screener.scheme.exact:
-            fewer = min(options, key=lambda each: sweep.screener.losses(each).mean())
+        if sweep.screener.scheme.is_precise:
+            fewer = options[sweep.means(sweep.screener, x, np.array(options)).argmin()]
         found = excess(fewer)
         smaller = replace(problem, space=capped(space, count - 1), replicated=fewer)
         if 1 < found < _REPAIRABLE and smaller.sweep_seconds < _REPAIR_SECONDS:

@@ -29,7 +29,7 @@ def _steps(space: Space, x: Array, i: int, rng: np.random.Generator, sizes: int)
         at, last = np.searchsorted(space.levels[i], x[i]), len(space.levels[i]) - 1
         places = np.r_[at - 1, at + 1, rng.integers(last + 1, size=2 * sizes - 2)]
         return space.levels[i][np.clip(places, 0, last)] - x[i]
-    smallest = 1 / space.width[i] if space.is_whole[i] else 0.02
+    smallest = 1 / space.width[i] if space.is_whole[i] else 0.002
     shares = smallest ** ((np.arange(sizes) + rng.random(sizes)) / sizes) * 0.7
     steps = np.ceil(shares * space.width[i]) if space.is_whole[i] else shares * space.width[i]
     return np.clip(np.r_[x[i] - steps, x[i] + steps], space.lower[i], space.upper[i]) - x[i]
@@ -50,7 +50,7 @@ def _along_constraints(sweep: Sweep, x: Array, i: int, partners: Array) -> Itera
     """Move `i`, and then a partner as far as the constraints allow, or as they demand."""
     space, rng = sweep.space, sweep.rng
     order = ranked(sweep, x, i) if is_long_list(sweep, i) else None
-    values = x[i] + _steps(space, x, i, rng, 2) if order is None else rng.choice(order[:16], 2)
+    values = x[i] + _steps(space, x, i, rng, 3) if order is None else rng.choice(order[:16], 2)
     for moved in space.moved(x, i, np.setdiff1d(values, x[i])):
         for j in partners:
             if is_long_list(sweep, j):

@@ -204,14 +204,19 @@ class Weigher:
         share = counts / np.bincount(runs, counts)[runs]
         return Weighted(runs, design.settings[kept], self._sizes[runs] * share)
 
-    def best(self, precision: float, seconds: float, deadline: float) -> Weighted:
-        """Within `precision` of the least loss (nats, or relative), or as `seconds` allow."""
+    def best(self, precision: float, seconds: float, deadline: float, share: float = 0) -> Weighted:
+        """Within `precision` of the least loss (nats, or relative), or as `seconds` allow.
+
+        It is close enough, too, once what may be left is a `share` of what has been gained.
+        """
         scheme, design = self._objective.scheme, self._thinned(self.own)
         rounds = _MOST_ROUNDS if scheme.noiseless else seconds / (_SCORES_IN_A_ROUND * scheme.cost)
+        first = self.score(design)[0].mean()
         for _ in range(int(np.clip(rounds, 2, _MOST_ROUNDS))):
             losses, gap, wider = self.gap(design, _QUICK)
             scale = 1.0 if self._objective.loss.is_logarithmic else abs(losses.mean())
-            if not gap > precision * scale or time.time() > deadline or not np.isfinite(scale):
+            enough = max(precision * scale, share * (first - losses.mean()))
+            if not gap > enough or time.time() > deadline or not np.isfinite(scale):
                 break
             design = self._reweighted(wider, scale)
         return design

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.space.space import Space
 
-MANY_RUNS = 32  # with fewer, moving one run at a time is quick enough
+_MANY_RUNS = 32  # with fewer, moving one run at a time is quick enough
 _RUNS_IN_A_STRATUM = 8
 
 
@@ -17,18 +17,13 @@ def can_replicate(space: Space) -> bool:
     return len(space.rows) > 1 and not any(np.ptp(space.run_of[group]) for group in groups)
 
 
-def strata(space: Space, other_data: Array) -> Array:
-    """Runs are exchangeable if they have the same bounds, and the same label of `other_data`."""
+def stratify(space: Space, other_data: Array) -> None:
+    """Independent runs are exchangeable if they have the same bounds, and row of `other_data`."""
     bounds = (space.lower[space.rows], space.upper[space.rows])
-    return label_rows(np.column_stack([other_data, *bounds]))[1]
-
-
-def has_many_runs(space: Space) -> bool:
-    """Whether so many are exchangeable that a search should count them, not list them."""
-    if space.strata is None or not can_replicate(space):
-        return False
+    space.strata = label_rows(np.column_stack([other_data, *bounds]))[1]
     free = space.strata[space.width[space.rows].any(1)]
-    return len(free) >= max(MANY_RUNS, _RUNS_IN_A_STRATUM * len(np.unique(free)))
+    enough = max(_MANY_RUNS, _RUNS_IN_A_STRATUM * len(np.unique(free)))
+    space.has_many_runs = can_replicate(space) and len(free) >= enough
 
 
 def setting_labels(space: Space, x: Array) -> Array:
@@ -41,7 +36,7 @@ def is_replicated(space: Space, x: Array) -> bool:
     """Whether the moves should work on the settings of `x` and their counts."""
     if space.max_distinct:
         return True
-    if not has_many_runs(space):
+    if not space.has_many_runs or space.row_of_run is not None:
         return False
     free = setting_labels(space, x)[space.width[space.rows].any(1)]
     return 2 * len(np.unique(free)) <= len(free)
@@ -58,7 +53,7 @@ def _led_by(space: Space, leaders: Array) -> tuple[Space, Array, Array]:
     first, shared.row_of_run = np.unique(leaders, return_inverse=True)
     mixtures = [np.unique(position[rows], axis=0) for rows in space.mixtures]
     shared.arrange(position[space.rows[first]], mixtures)
-    shared.max_distinct, shared.strata, shared.without_repeats = None, None, []
+    shared.max_distinct, shared.without_repeats = None, []
     return shared, kept, position
 
 

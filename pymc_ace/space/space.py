@@ -64,6 +64,7 @@ class Space:
         self.arrange(np.hstack(by_run) if by_run else np.zeros((0, 0), int), bounds.mixtures)
         self.max_distinct: int | None = None
         self.strata: Array | None = None
+        self.has_many_runs = False  # so many exchangeable ones that a search should count them
         self.row_of_run: Array | None = None
 
     def arrange(self, rows: Array, mixtures: list[Array]) -> None:

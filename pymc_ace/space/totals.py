@@ -13,12 +13,17 @@ def onto_simplex(x: Array, lower: Array, upper: Array, total: Array | float = 1.
     )
     if fits.all():
         return near
-    low, high = (lower - x).min(-1, keepdims=True), (upper - x).max(-1, keepdims=True)
-    for _ in range(55):
-        shift = (low + high) / 2
-        short = np.clip(x + shift, lower, upper).sum(-1, keepdims=True) < total
-        low, high = np.where(short, shift, low), np.where(short, high, shift)
-    return np.where(fits, near, np.clip(x + low, lower, upper))
+    # The sum is a broken line in the shift, with a knot wherever a part meets a bound.
+    knots = np.concatenate(np.broadcast_arrays(lower - x, upper - x), -1)
+    order = knots.argsort(-1, kind="stable")
+    knots = np.take_along_axis(knots, order, -1)
+    slopes = np.where(order < x.shape[-1], 1, -1).cumsum(-1)[..., :-1]
+    rises = (slopes * np.diff(knots)).cumsum(-1)
+    short = total - np.sum(lower + 0 * x, -1, keepdims=True)
+    at = np.minimum((rises < short).sum(-1, keepdims=True), rises.shape[-1] - 1)
+    end, rise, slope = (np.take_along_axis(a, at, -1) for a in (knots[..., 1:], rises, slopes))
+    shift = end - (rise - short) / np.maximum(slope, 1)
+    return np.where(fits, near, np.clip(x + shift, lower, upper))
 
 
 def rounded_to_total(x: Array) -> Array:

@@ -18,7 +18,17 @@ from hierarchies import (
     sensors,
     unknown_spread,
 )
-from problems import PROBLEMS, WARFARIN_POINT, WARFARIN_TIMES, logistic, poisson, potato, warfarin
+from problems import (
+    PROBLEMS,
+    WARFARIN_POINT,
+    WARFARIN_TIMES,
+    arms_loss,
+    logistic,
+    poisson,
+    potato,
+    screening,
+    warfarin,
+)
 
 import pymc_ace as ace
 
@@ -170,6 +180,21 @@ def structured_budgets(folder):
     return "; ".join(f"{name} {r.loss} in {seconds:.1f} s" for name, (r, seconds) in runs.items())
 
 
+def three_arms(folder):
+    result, seconds = timed(ace.optimize, **PROBLEMS["arms"](), **QUIET)
+    best = min(arms_loss(np.array([6000 - 2 * n, n, n])) for n in range(3000))
+    users = result.design["users"]
+    return f"{users} has {arms_loss(users) / best:.5f} times the least loss, in {seconds:.1f} s"
+
+
+def patience(folder):
+    runs = [timed(ace.optimize, **screening(), max_time=t, **QUIET) for t in (None, 10, 30)]
+    return "; ".join(
+        f"{r.loss.value:.3f} ({'' if r.converged else 'not '}converged) in {seconds:.0f} s"
+        for r, seconds in runs
+    )
+
+
 CHECKS = {
     "import": importing,
     "evaluate": evaluating,
@@ -184,5 +209,7 @@ CHECKS = {
     "spread": spread,
     "ode": equation,
     "sensors": two_sensors,
+    "split": three_arms,
+    "patience": patience,
     "max-time-10": structured_budgets,
 }

@@ -48,7 +48,14 @@ def search(name, seeds, folder):
         designs | published, arguments["loss"], model=arguments["model"], random_seed=0
     )["loss"]
     theirs = scores.pop("published") if published else np.nan
-    return {"scores": scores.tolist(), "published": theirs, "times": times, "peak": peak}
+    distinct = [len(result.to_dataframe().drop_duplicates()) for result in designs.values()]
+    return {
+        "distinct": max(distinct),
+        "scores": scores.tolist(),
+        "published": theirs,
+        "times": times,
+        "peak": peak,
+    }
 
 
 def in_own_process(cache, *arguments):
@@ -67,7 +74,7 @@ def report_problem(name, seeds, folder):
     print(
         f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
         f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{extra:+6.1f} s"
-        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['published']:11.4f}",
+        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['distinct']:10}{warm['published']:11.4f}",
         flush=True,
     )
 
@@ -100,7 +107,8 @@ def main():
         parser.error(f"unknown names: {sorted(unknown)}")
     if options.designs:
         Path(options.designs).mkdir(parents=True, exist_ok=True)
-    print(f"{'':21}   median    worst     warm  slowest     cold   extra   memory  published")
+    print(" " * 21, "  median    worst     warm  slowest     cold   extra   memory", end="")
+    print("  settings  published")
     for name in (name for name in names if name in PROBLEMS):
         report_problem(name, options.seeds, options.designs)
     with tempfile.TemporaryDirectory() as cache:

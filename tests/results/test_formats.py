@@ -40,7 +40,7 @@ def test_a_result_of_format_1_opens_whole():
     assert (result.converged, result.interrupted, result.warnings) == (True, False, ())
     assert (result.settings["random_seed"], result.settings["method"]["candidates"]) == (7, 8)
     assert result.settings["versions"]["pymc"].startswith("5.28")
-    assert result.trace.sizes["chain"] == 2
+    assert result.trace.sizes["chain"] == 2 and result.efficiency_bound is None
     assert result.to_dataframe().index.tolist() == list("ABCD")
 
 
@@ -102,3 +102,11 @@ def test_a_checkpoint_of_simulated_losses_resumes_its_own_problem_only(name, tmp
     other = {"start": {"x": np.ones(3)}} if name == "known-groups" else {"prior_sd": 2.0}
     with pytest.raises(ValueError, match="belongs to another problem"):
         simulated_search(name, checkpoint=path, **other)
+
+
+def test_a_result_of_format_2_opens_whole():
+    result = ace.load(FIXTURES / "format-2-result.nc")
+    assert result.loss.value == pytest.approx(-4.3746, abs=1e-3)
+    assert result.converged and 0.995 < result.efficiency_bound <= 1
+    assert "efficient, by local searches" in repr(result)
+    assert ace.plot_bound(result).get_xlabel() == "dose"

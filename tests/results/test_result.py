@@ -36,8 +36,9 @@ def test_the_summary_counts_replicates():
     lines = repr(ends()).splitlines()
     assert lines[0] == f"Design of 6 runs: {ends().loss}"
     assert lines[1].startswith("Gain over the median starting design: ")
-    assert lines[2] == "Search: converged, best of 2 starts"
-    assert [row.split() for row in lines[3:]] == [["x", "replicates"], ["-1", "3"], ["1", "3"]]
+    assert lines[2].startswith("It is at least 100% efficient, by ")
+    assert lines[3] == "Search: converged, best of 2 starts, of which 2 agree"
+    assert [row.split() for row in lines[4:]] == [["x", "replicates"], ["-1", "3"], ["1", "3"]]
     assert ends().loss.value == pytest.approx(-np.log(36))
     assert "<th>replicates</th>" in ends()._repr_html_()
 
@@ -59,7 +60,7 @@ def test_names_stay_text():
 
 def test_a_factor_may_be_called_replicates():
     result = search({"replicates": (-1, 1)}, line("replicates"))
-    assert repr(result).splitlines()[3].split() == ["replicates", "replicates"]
+    assert repr(result).splitlines()[4].split() == ["replicates", "replicates"]
 
 
 def test_the_sheet_has_the_models_labels_and_is_a_copy():
@@ -114,7 +115,7 @@ def test_runs_whose_order_matters_are_not_shuffled_or_sorted(extra):
     result = search({"x": (-1, 1)}, line(extra=extra))
     with pytest.raises(ValueError, match="order of these runs is part of the design"):
         result.to_dataframe(randomize=True)
-    assert [row.split()[0] for row in repr(result).splitlines()[3:]] == ["well", *"012345"]
+    assert [row.split()[0] for row in repr(result).splitlines()[-7:]] == ["well", *"012345"]
 
 
 def test_arviz_reads_the_trace():

@@ -79,7 +79,7 @@ def test_a_scalar_result_of_minimize_comes_back(path):
 
 def test_the_file_is_plain_netcdf(path):
     dataset = xr.load_dataset(path, engine="h5netcdf")
-    assert dataset.attrs["pymc_ace_format"] == 1
+    assert dataset.attrs["pymc_ace_format"] == 2
     key = json.loads(dataset.attrs["header"])["design"]["X"]
     np.testing.assert_array_equal(dataset[key], result().design["X"])
     assert all(variable.dtype.kind in "iuf" for variable in dataset.variables.values())
@@ -119,7 +119,7 @@ def test_a_foreign_file(path, write):
 
 @pytest.mark.parametrize(
     ("attributes", "message"),
-    [({"pymc_ace_format": 2}, "format 2.*Upgrade"), ({"header": "[]"}, "damaged")],
+    [({"pymc_ace_format": 3}, "format 3.*Upgrade"), ({"header": "[]"}, "damaged")],
 )
 def test_a_newer_or_altered_file(path, attributes, message):
     dataset = xr.load_dataset(path, engine="h5netcdf").assign_attrs(attributes)

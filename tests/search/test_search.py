@@ -91,7 +91,9 @@ def test_a_line_is_best_learnt_from_its_ends(method):
     result = ace.optimize({"x": (-1, 1)}, method=method, model=line(), starts=1, **QUIET)
     np.testing.assert_allclose(np.sort(result.design["x"]), [-1, -1, 1, 1], atol=0.05)
     assert result.loss.value == pytest.approx(-np.log(5), abs=0.02)
-    assert result.converged == (method.tolerance is not None)
+    sweeps = result.trace.sizes["draw"] - 1
+    assert (sweeps == method.max_sweeps) == (method.tolerance is None)
+    assert not result.converged  # one start confirms nothing
 
 
 def test_an_informative_experiment_is_searched_by_importance_sampling():

@@ -18,6 +18,7 @@ from pymc_ace.model.design_model import MOST_UNKNOWNS
 _CALL, _PER_ROW, _PER_FAST_VALUE, _PER_STEP = 60, 30, 20, 5
 _PER_FEATURE, _AVERAGING_NODES = 15, 40
 _STEPS_FROM_TRUTH, _STEPS_FROM_PRIOR = 4, 6  # of Newton's method, typically
+_MANY_MODES, _RUGGED_INNER, _SATURATED = 16, 2048, 0.9
 _OWN_DRAWS_SHARE = 0.004  # of the weight, which leaves a bias of about half as many nats
 
 
@@ -83,6 +84,16 @@ class Importance(Estimator):
         found = pilot.first_adequate(_ladder(term, pilot, (first, 64, 128), (12,)))
         assert found is not None and isinstance(found[0], Importance)
         return found[0].with_steps(_STEPS_FROM_TRUTH), found[1]
+
+    def for_rugged_search(self, pilot: Pilot) -> Estimator | None:
+        """The experiments that are not yet beyond a shared sample's reach still rank designs."""
+        term = self.term
+        if self.proposal.components < _MANY_MODES or not (
+            term.is_information and Nested.applies(term)
+        ):
+            return None
+        nested = Nested(term, _RUGGED_INNER)
+        return nested if nested.crowding(pilot.report(nested)) < _SATURATED else None
 
     def with_steps(self, steps: int) -> "Importance":
         return replace(self, proposal=replace(self.proposal, steps=steps))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from pymc_ace.estimators.base import Estimator, Pilot, Term, power_of_two
+from pymc_ace.estimators.nested.other_runs import has_few_outcomes
 from pymc_ace.estimators.nested.sample import Extrapolated, NestedSample
 from pymc_ace.estimators.simulated import Report
 
@@ -75,6 +76,10 @@ class Nested(Estimator):
             again = pilot.shortfall(chosen)
             lack = again if lack < _BEYOND_REACH else max(again, 1.001 * _LENIENCE)
         return chosen, min(lack, 1) if lack <= _LENIENCE else lack
+
+    @property
+    def sums_outcomes(self) -> bool:
+        return self.term.is_information and has_few_outcomes(self.term.experiment)
 
     def holding(self, inner: float) -> "Nested":
         affordable = min(inner, _MOST_ELEMENTS / self.term.experiment.n_terms)

@@ -6,11 +6,17 @@ from pymc_ace.arrays import Array
 from pymc_ace.estimators.nested.kernel import NEGLIGIBLE, weigh
 from pymc_ace.estimators.nested.product import SharedDraws
 from pymc_ace.estimators.summed import added_information
-from pymc_ace.model.experiment import Conditions
+from pymc_ace.model.experiment import Conditions, Experiment
 
 
 def _plus(fresh: Array, other: Array) -> Array:
     return np.add(fresh, other, out=fresh if fresh.dtype == other.dtype else None)
+
+
+def has_few_outcomes(experiment: Experiment) -> bool:
+    """Whether each run has one response, with so few values that a sum over them is quick."""
+    supports = experiment.supports
+    return bool(experiment.n_values == experiment.n_runs and supports and supports[0] <= 6)
 
 
 class OtherRuns:
@@ -63,9 +69,7 @@ class OtherRuns:
         sample, factors = self._sample, self._factors
         others = np.arange(len(factors.outer)) != self._run
         bad_inner, bad_outer = factors.bad_inner[others].any(0), factors.bad_outer[others].any(0)
-        supports = sample.experiment.supports
-        single = sample.experiment.n_values == sample.experiment.n_runs
-        if sample.scorer is None and single and supports and supports[0] <= 6:
+        if sample.scorer is None and has_few_outcomes(sample.experiment):
             losses = self._summed_over_outcomes(candidates, bad_inner)
         else:
             losses = self._simulated(candidates, bad_inner)

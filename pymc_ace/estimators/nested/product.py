@@ -14,6 +14,7 @@ from pymc_ace.graph.draws import select_draws
 from pymc_ace.model.experiment import Conditions
 
 _TILE = 2**17  # elements, so that a tile's arrays stay in the processor's cache
+_WEIGHTLESS = -11.0  # a log weight, against the generating draw's
 _SINGLE_PRECISION_LIMIT = 3e4  # log-likelihood terms up to this size keep an error near 0.002
 
 
@@ -113,6 +114,19 @@ class SharedDraws:
             log_weights = left[rows] @ right
             log_weights[:, bad] = NEGLIGIBLE
             yield rows, log_weights
+
+    def _narrow_tiles(self, factors: ProductForm) -> Iterator[tuple[slice, Array, Array | slice]]:
+        """Each tile, less the inner draws that none of its experiments gives any weight."""
+        is_sparse = self.scorer is None
+        for rows, log_weights in self._tiles(factors):
+            if is_sparse:
+                columns = np.flatnonzero(log_weights.max(0) > _WEIGHTLESS)
+                is_sparse = 0 < 3 * len(columns) < self.inner
+            yield (
+                (rows, log_weights[:, columns], columns)
+                if is_sparse
+                else (rows, log_weights, slice(None))
+            )
 
     def score(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
         """For a tile: the losses, the weights, their sums, and the posterior means in the loss."""

@@ -80,10 +80,10 @@ class NestedSample(SharedDraws, SimulatedSample):
         statistics = np.vstack([stacked(factors.outer[:, :-2]), np.ones(self.outer)])
         left = (statistics * valid).astype(np.float32)
         right = np.ascontiguousarray(stacked(factors.inner[:, :-2]).T, np.float32)
-        on_inner = np.zeros((len(left), self.inner))
+        on_inner = np.zeros((self.inner, len(left)), np.float32)
         on_outer = np.zeros((self.outer, right.shape[1]))
         losses, baseline = np.empty(self.outer), None
-        for rows, log_weights in self._tiles(factors):
+        for rows, log_weights, columns in self._narrow_tiles(factors):
             losses[rows], weights, total, means = self.score(log_weights)
             baseline = np.nanmean(losses[rows]) if baseline is None else baseline
             # How much each inner draw's log-likelihood moves the loss.
@@ -99,11 +99,11 @@ class NestedSample(SharedDraws, SimulatedSample):
             offset = centre if moves else centre - (losses[rows] - baseline)
             influence -= offset.astype(np.float32)[:, None]
             influence *= weights
-            on_inner += (left[:, rows] / total.astype(np.float32)) @ influence
+            on_inner[columns] += influence.T @ (left[:, rows] / total.astype(np.float32)).T
             if moves:
-                on_outer[rows] = (influence @ right) * (valid[rows] / total)[:, None]
+                on_outer[rows] = (influence @ right[columns]) * (valid[rows] / total)[:, None]
         losses[~valid] = np.nan
-        units = len(factors.outer)
+        units, on_inner = len(factors.outer), on_inner.T
         for_natural = factors.statistic_centre * on_inner[-1]
         for_natural[:, :-1] += on_inner[:-1].reshape(units, -1, self.inner)
         for_statistics = on_outer.T.reshape(units, -1, self.outer)
