@@ -15,7 +15,7 @@ from pymc_ace.search.problem import Problem
 from pymc_ace.search.weighted import Survey, Weigher
 from pymc_ace.space.regions import feasible, values_of
 
-_THOROUGH = Survey(points=2048, climbers=24, steps=12, finished=6)
+_THOROUGH = Survey(points=1024, climbers=12, steps=8, finished=4)
 _MOST_STRATA = 128
 _PRECISION, _SECONDS, _SHARE = 1e-4, 0.6, 0.005
 _STANDARD_ERRORS = 3

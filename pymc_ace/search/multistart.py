@@ -18,12 +18,13 @@ from pymc_ace.search.start import Start, improve, replicated_start
 from pymc_ace.search.tidy import merge_clusters, tidy
 from pymc_ace.search.weighted import Weigher, rounded
 from pymc_ace.search.workers import Workers
+from pymc_ace.space.feasible import feasible_replicates
 from pymc_ace.space.replicates import gathered, is_replicated
 
 _FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
 _START_SECONDS = 0.15  # to draw a start's samples and polish it
 _FINALISTS = 2
-_SCOUTED_SETTINGS, _SCOUTED_GAP, _SCOUTED_SECONDS = 6, 1e-3, 0.8
+_SCOUTED_SETTINGS, _SCOUTED_GAP, _SCOUTED_SECONDS = 4, 1e-3, 0.8
 _AGREEMENT = 2.5  # tolerances between two starts that have found equally good designs
 
 
@@ -46,9 +47,11 @@ class Search:
 def _with_replicates(problem: Problem, rng: np.random.Generator, deadline: float) -> Array | None:
     """A design of few settings, unless the best weighted design shows that it needs many."""
     space, x = problem.space, problem.fallback
+    count = min(len(space.rows) // 4, _SCOUTED_SETTINGS * (1 + space.rows.shape[1]))
+    x = gathered(space, x, space.max_distinct or count, rng)
     if not problem.scheme.by_counts or problem.loss.costs:
-        count = min(len(space.rows) // 4, _SCOUTED_SETTINGS + 2 * space.rows.shape[1])
-        return replicated_start(problem, gathered(space, x, space.max_distinct or count, rng), rng)
+        return replicated_start(problem, x, rng)
+    x = feasible_replicates(space, x, rng)
     objective = problem.objective(problem.seed, 0)
     x = rounded(space, x, Weigher(objective, x, rng).best(_SCOUTED_GAP, _SCOUTED_SECONDS, deadline))
     allowance = 5 * _SCOUTED_GAP * problem.scale(objective.losses(x).mean())

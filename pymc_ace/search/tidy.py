@@ -113,11 +113,15 @@ def tidy(sweep: Sweep, objective: Objective, x: Array) -> Array:
             break
         fewer = options[0]
         if sweep.screener.scheme.is_precise:
-            fewer = options[sweep.means(sweep.screener, x, np.array(options)).argmin()]
+            before, *after = sweep.means(sweep.screener, x, np.array([x, *options]))
+            if min(after) - before > _REPAIRABLE * tolerance:
+                break
+            fewer = options[np.argmin(after)]
         found = excess(fewer)
         smaller = replace(problem, space=capped(space, count - 1), replicated=fewer)
-        if 1 < found < _REPAIRABLE and smaller.sweep_seconds < _REPAIR_SECONDS:
-            fewer = improve(replace(sweep, problem=smaller), fewer)
+        is_quick = smaller.sweep_seconds < _REPAIR_SECONDS and sweep.scheme.is_precise
+        if 1 < found < _REPAIRABLE and is_quick and 2 * count <= len(space.rows):
+            fewer = improve(replace(sweep, problem=smaller, level=0), fewer)
             found = excess(fewer)
         if not found <= 1:
             break

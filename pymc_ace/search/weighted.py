@@ -7,6 +7,7 @@ falls fastest are added: Yang, Biedermann and Tang (2013), J. Am. Stat. Assoc. 1
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy import optimize
@@ -67,8 +68,9 @@ def _climb(
         jumps = random_points(region, rng, len(points))
         trials[0] = np.where(alone[0], jumps, points)
         trials = region.nearest(trials).reshape(-1, region.size)
-        found, allowed = np.full(len(trials), np.inf), feasible(region, trials)
-        found[allowed] = slope(trials[allowed])
+        found = slope(trials)
+        lower = np.flatnonzero(found < np.tile(heights, tries))  # constraints are slow to try
+        found[lower[~feasible(region, trials[lower])]] = np.inf
         best = found.reshape(tries, -1).argmin(0) * len(points) + np.arange(len(points))
         better = found[best] < heights
         points = np.where(better[:, None], trials[best], points)
@@ -145,9 +147,9 @@ class Weigher:
         count = int(survey.points * share) // 2 + 16
         points = region.from_unit(self._rng.random((count, region.size)))
         points = np.vstack([points, random_points(region, self._rng, count)])
-        points = np.unique(points[feasible(region, points)], axis=0)
+        allowed = (p for p in best(np.unique(points, axis=0)) if region.is_feasible(p))
         points = np.vstack(
-            [used[:, order.argsort()], best(points)[: int(survey.climbers * share) + 1]]
+            [used[:, order.argsort()], *islice(allowed, int(survey.climbers * share) + 1)]
         )
         points = best(_climb(region, slope, points, survey.steps, self._rng))
         ends = [
