@@ -105,7 +105,7 @@ class _Run:
             interrupted=interrupted,
             warnings=tuple(dict.fromkeys(notes)),
             settings=settings,
-            efficiency_bound=bound and bound.efficiency,
+            efficiency_bound=bound.efficiency if bound else None,
             _derivative=bound.derivative if bound else {},
             **fields,
         )

@@ -118,7 +118,7 @@ def _as_levels(name: str, domain: Any) -> Any:
             f"In a classical design, the Integers of {name} take two numbers at most "
             f"{_MOST_INTEGERS:,} apart, and no `total`. Use ace.optimize for others."
         )
-    return Levels(np.arange(np.ceil(lower), np.floor(upper) + 1))
+    return Levels(range(int(np.ceil(lower)), int(np.floor(upper)) + 1))
 
 
 def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor], bool]:

@@ -46,7 +46,9 @@ class Groups:
 
     def are_many(self, count: int) -> bool:
         """Whether their effects among the first `count` rows would burden a general method."""
-        return self.rows.shape[1] >= FEWEST_GROUPS and (self.own < count).sum() >= FEWEST_EFFECTS
+        return (
+            self.rows.shape[1] >= FEWEST_GROUPS and int((self.own < count).sum()) >= FEWEST_EFFECTS
+        )
 
     def labels(self, count: int) -> Array | None:
         """The group of each of the first `count` rows, or -1. None if too few have one."""

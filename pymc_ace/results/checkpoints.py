@@ -24,7 +24,7 @@ def _identity(problem: Problem, starts: int | None) -> tuple[dict[str, Any], Arr
     """A description, a signature, and how many of its entries the first revision had otherwise."""
     space, rng = problem.space, np.random.default_rng(0)
     design = space.unpack(problem.fallback)
-    description = {
+    description: dict[str, Any] = {
         "inputs": {name: layout.shape for name, layout in space.layouts.items()},
         "loss": problem.loss.name,
         "method": asdict(problem.method),

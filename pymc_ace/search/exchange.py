@@ -81,7 +81,7 @@ def destinations(sweep: Sweep, x: Array, run: int, with_new: bool = True) -> Arr
         keeps = np.arange(len(row)) != rng.integers(len(row), size=(len(fresh), 1))
         keeps[:: 2 - bool(region.mixtures)] = False
         pools.append(rng.permutation(np.unique(np.where(keeps, x[row], fresh), axis=0)))
-    chosen = []
+    chosen: list[Array] = []
     for settings in (pool for pool in pools if len(pool)):
         losses = (
             sweep.screener.screen(x, run, settings) if sweep.screener.scheme.is_precise else None

@@ -99,7 +99,7 @@ class Problem:
             return None
         real, rough = (p.objective(self.seed, 1).losses(x) for p in (self, guide))
         allowed = _FAITHFUL * self.scale(real.mean()) + 2 * np.hypot(
-            *map(standard_error, (real, rough))
+            standard_error(real), standard_error(rough)
         )
         return (
             guide

@@ -82,11 +82,11 @@ def trade(sweep: Sweep, objective: Objective, judge: Judge, x: Array) -> Array:
             candidates += _transfers(space, x, i, partners, _steps(space, x, i, rng, 4))
         elif i not in space.mixture_of and swaps and run >= 0:
             partners = _others(space.rows[:, space.rows[run] == i].ravel(), i, space, rng)
-            steps = [] if is_long_list(sweep, i) else _steps(space, x, i, rng, 1)
-            candidates += _transfers(space, x, i, partners, np.array(steps))
+            steps = x[:0] if is_long_list(sweep, i) else _steps(space, x, i, rng, 1)
+            candidates += _transfers(space, x, i, partners, steps)
         if space.constraints and rough[i]:
-            near = _others(space.rows[run], i, space, rng)[:3] if run >= 0 else []
-            partners = np.unique(np.r_[near, _others(space.free, i, space, rng)[:3]]).astype(int)
+            near = _others(space.rows[run], i, space, rng)[:3] if run >= 0 else space.free[:0]
+            partners = np.unique(np.r_[near, _others(space.free, i, space, rng)[:3]])
             candidates += _along_constraints(sweep, x, i, partners)
         moved = np.unique(np.array(candidates), axis=0)
         moved = np.where(moved == x, x, space.nearest(moved)) if not space.mixtures else moved

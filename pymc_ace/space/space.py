@@ -159,8 +159,8 @@ class Space:
         before = self.lower[coordinates], self.upper[coordinates]
         for rows in self.mixtures:  # the free parts make up what the fixed ones leave
             free = ~np.isin(rows, coordinates)
-            ends = (np.where(free, end[rows], x[rows]) for end in (self.lower, self.upper))
-            x[rows] = onto_simplex(x[rows], *ends, self.total[rows[:, :1]])
+            low, high = (np.where(free, end[rows], x[rows]) for end in (self.lower, self.upper))
+            x[rows] = onto_simplex(x[rows], low, high, self.total[rows[:, :1]])
             if self.is_whole[rows].all():
                 x[rows] = np.where(free, rounded_to_total(x[rows]), x[rows])
         self.checked(x, "`fixed`", coordinates)

@@ -69,7 +69,8 @@ class SharedGroupsSample(SimulatedSample):
 
     def _natural(self, conditions: Conditions, dtype: type = float) -> list[Array]:
         """The last term of a cell is its log partition."""
-        experiment, parts = self.experiment, []
+        experiment = self.experiment
+        parts: list[list[Array]] = []
         for parameters, count in self._batches:
             state = experiment.state(parameters, conditions)
             natural = [
