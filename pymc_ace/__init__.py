@@ -5,20 +5,27 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from pymc_ace import designs, dimensional
-    from pymc_ace.api.evaluate import compare, evaluate
+    from pymc_ace.api.compare import compare
+    from pymc_ace.api.evaluate import evaluate
     from pymc_ace.api.minimize import minimize
     from pymc_ace.api.optimize import optimize
     from pymc_ace.api.profile import plot_profile
+    from pymc_ace.api.sample_size import sample_size
+    from pymc_ace.api.simulate import simulate
+    from pymc_ace.api.summary import summary
     from pymc_ace.errors import DesignWarning, UnsupportedModelError
     from pymc_ace.estimate import Estimate
     from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
     from pymc_ace.losses.custom import Custom
+    from pymc_ace.losses.decision import Decision
     from pymc_ace.losses.penalized import Penalized
     from pymc_ace.losses.sel import SEL
     from pymc_ace.losses.sil import SIL
     from pymc_ace.plots.bound import plot_bound
     from pymc_ace.plots.compare import plot_compare
     from pymc_ace.plots.design import plot_design
+    from pymc_ace.plots.sizes import plot_sizes
+    from pymc_ace.plots.summary import plot_summary
     from pymc_ace.plots.trace import plot_trace
     from pymc_ace.results.result import Result, load
     from pymc_ace.search.method import ACE
@@ -31,6 +38,7 @@ __all__ = [
     "AOptimal",
     "Custom",
     "DOptimal",
+    "Decision",
     "DesignWarning",
     "EOptimal",
     "Estimate",
@@ -52,14 +60,28 @@ __all__ = [
     "plot_compare",
     "plot_design",
     "plot_profile",
+    "plot_sizes",
+    "plot_summary",
     "plot_trace",
+    "sample_size",
+    "simulate",
+    "summary",
 ]
 
 # Each name is imported on first use, as pandas, xarray and SciPy's optimisers are slow to load.
 _HOMES = {
-    "api.evaluate": ("compare", "evaluate"),
-    "api.minimize": ("minimize",),
-    "api.optimize": ("optimize",),
+    **{
+        f"api.{name}": (name,)
+        for name in (
+            "compare",
+            "evaluate",
+            "minimize",
+            "optimize",
+            "sample_size",
+            "simulate",
+            "summary",
+        )
+    },
     "api.profile": ("plot_profile",),
     "errors": ("DesignWarning", "UnsupportedModelError"),
     "estimate": ("Estimate",),
@@ -67,8 +89,14 @@ _HOMES = {
     "results.result": ("Result", "load"),
     "search.method": ("ACE",),
     "space": ("Integers", "Levels", "Simplex"),
-    **{f"losses.{name.lower()}": (name,) for name in ("Custom", "Penalized", "SEL", "SIL")},
-    **{f"plots.{name}": (f"plot_{name}",) for name in ("bound", "compare", "design", "trace")},
+    **{
+        f"losses.{name.lower()}": (name,)
+        for name in ("Custom", "Decision", "Penalized", "SEL", "SIL")
+    },
+    **{
+        f"plots.{name}": (f"plot_{name}",)
+        for name in ("bound", "compare", "design", "sizes", "summary", "trace")
+    },
 }
 
 

@@ -7,6 +7,10 @@ class UnsupportedModelError(ValueError):
     """The model holds something that no design could be scored on correctly."""
 
 
+class TooFewRunsError(ValueError):
+    """More runs would cure it."""
+
+
 class DesignWarning(UserWarning):
     """A result stands, but with a caveat that is also recorded on it."""
 

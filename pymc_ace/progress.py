@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 Draw = Callable[[float, str], None]  # the share that is done, and a status
 
@@ -49,6 +49,10 @@ def _terminal_bar() -> Iterator[Draw]:
 
 def bar() -> AbstractContextManager[Draw]:
     return _notebook_bar() if _in_notebook() else _terminal_bar()
+
+
+def bar_if_wanted(enabled: bool) -> AbstractContextManager[Draw]:
+    return bar() if enabled else nullcontext(lambda done, status: None)
 
 
 @contextmanager

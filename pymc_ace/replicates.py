@@ -1,7 +1,7 @@
 """Run independent replicates of an estimate."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -27,6 +27,7 @@ class Effort:
     threads: int = 1
     started: float = field(default_factory=time.time)
     report: Callable[[float], None] = lambda done: None  # the share of the replicates that is done
+    thoroughness: float = 1.0  # times the usual work, where `draws` leaves that open
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Replicates:
     ess: float | None = None
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    details: Sequence[Array] = ()  # for each replicate, those of its report
 
     def estimate(self, name: str, unit: str) -> Estimate:
         value, error = float(self.values.mean()), standard_error(self.values)

@@ -222,3 +222,25 @@ def build(name):
     function, *arguments = CASES[name]
     keywords, truth = function(*arguments)
     return keywords, truth, 0.03 * truth if truth > 0 else max(0.03, -0.01 * truth)
+
+
+def beetle_ld50():
+    """For the design of `beetles`: the LD50's sd now and after, that sd's range, and its SIL."""
+    level, b = np.meshgrid(np.linspace(1.752, 1.792, 161), np.linspace(20, 53, 67), indexing="ij")
+
+    def chance(dose):
+        return special.expit(b[..., None] * (dose - level[..., None]))
+
+    old = stats.binom.logpmf(BEETLES["killed"], BEETLES["exposed"], chance(BEETLES["dose"])).sum(-1)
+    prior = special.softmax(old + np.log(b))  # the prior is flat in a = -b × LD50
+    low, high = (stats.binom.pmf(np.arange(241), 240, chance(np.array([d]))) for d in (1.74, 1.80))
+    joint = (low * prior[..., None]).swapaxes(1, 2) @ high
+    joint = joint.reshape(len(joint), -1)
+    joint, ld50, before = joint[:, joint.sum(0) > 1e-12], level[:, 0] - 1.77, prior.sum(1)
+    evidence = joint.sum(0)
+    variance = ld50**2 @ joint / evidence - (ld50 @ joint / evidence) ** 2
+    ends = np.quantile(variance, [0.05, 0.95], weights=evidence, method="inverted_cdf")
+    spreads = np.sqrt([before @ ld50**2 - (before @ ld50) ** 2, evidence @ variance, *ends])
+    return spreads, special.entr(joint).sum() - special.entr(evidence).sum() - special.entr(
+        before
+    ).sum()

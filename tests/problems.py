@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy import stats
 
 import pymc_ace as ace
 
@@ -274,3 +275,33 @@ PROBLEMS |= {
     "discounting": discounting,
     "docking": docking,
 }
+
+
+def two_arms():
+    """A run is a patient. The loss is the chance of not being 97.5% sure that arm 1 is better."""
+
+    def inconclusive(design, draws):
+        return draws.posterior_mean(lambda p: p["rate"][:, 1] > p["rate"][:, 0]) < 0.975
+
+    with pm.Model() as model:
+        arm, rate = pm.Data("arm", np.arange(10) % 2), pm.Beta("rate", [30, 42], [70, 58])
+        pm.Bernoulli("y", rate[arm], observed=np.zeros(10))
+    return {"space": {"arm": ace.Levels([0, 1])}, "loss": ace.Custom(inconclusive), "model": model}
+
+
+def two_arms_loss(first, second):
+    grid, i, j = (np.arange(2000) + 0.5) / 2000, np.c_[: first + 1], np.c_[: second + 1]
+    below, density = (
+        stats.beta.cdf(grid, 30 + i, 70 + first - i),
+        stats.beta.pdf(grid, 42 + j, 58 + second - j),
+    )
+    chance = stats.betabinom.pmf(i, first, 30, 70) * stats.betabinom.pmf(j, second, 42, 58).T
+    return chance[below @ density.T / 2000 < 0.975].sum()
+
+
+def noisy_line():
+    """With half of n runs at each end, the slope's posterior variance is 1 / (1 + n / 4)."""
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.Normal("b") * pm.Data("x", np.zeros(4))
+        pm.Normal("y", mean, 2, observed=np.zeros(4))
+    return {"space": {"x": (-1, 1)}, "loss": ace.SEL(["b"]), "model": model}

@@ -34,13 +34,17 @@ def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
 
 
 class DesignReader:
-    """Reads designs for one model, compiling it once for each set of inputs."""
+    """Reads designs for one model, compiling it once for each set of inputs.
+
+    `notes` holds warnings about the design that was read last.
+    """
 
     def __init__(self, model: Any, data: Any, posterior: Any, about: Collection[str]) -> None:
         self._dag, self._posterior, self._about = (DAG(model), opened(posterior), about)
         self._data = by_name(data, "`data`")
         self._dag.check_data_names(self._data, "`data`")
         self._models: dict[tuple[str, ...], DesignModel] = {}
+        self.notes: list[str] = []
 
     def _names(self, given: Any, role: str) -> list[str]:
         if isinstance(given, pd.DataFrame):
@@ -51,6 +55,11 @@ class DesignReader:
 
     def read(self, given: Any, role: str, points: Sequence[Design] = ()) -> Binding:
         """The model bound to the design's runs and data, with the design as its one example."""
+        is_follow_up = isinstance(given, Result) and given.settings.get("follow_up", False)
+        self.notes = [
+            f"There is no `posterior=`, but {role} was made for one, so it is scored against "
+            "the prior. Pass the same posterior, and the same loss."
+        ] * (is_follow_up and self._posterior is None)
         given = cleaned(given, self._dag)
         names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
         if tuple(names) not in self._models:

@@ -153,7 +153,13 @@ class _Run:
             bound = None if interrupted else efficiency_bound(problem, x, soon)
             deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
             # This seed is none that the search has used.
-            effort = Effort(problem.seed + 3, None, deadline, min(controls.cores, 4))
+            effort = Effort(
+                problem.seed + 3,
+                None,
+                deadline,
+                min(controls.cores, 4),
+                thoroughness=controls.thoroughness,
+            )
             replicates = problem.loss.replicates(problem.space.unpack(x), effort)
             loss = replicates.estimate(problem.loss.name, problem.loss.unit)
         except Exception as error:  # a search is worth more than its last estimate
@@ -183,6 +189,10 @@ def run(problem: Problem, controls: Controls, describe: Describe) -> Result:
                 state.file.update(state.search, lambda: result, final=True)
             notes = dict.fromkeys([*result.warnings, *state.file.notes])
             result = replace(result, warnings=tuple(notes))
+    return result
+
+
+def announced(result: Result) -> Result:
     stopped = ["The search was interrupted; this is the best design so far."] * result.interrupted
     warn_of([*stopped, *result.warnings], depth=4)
     return result

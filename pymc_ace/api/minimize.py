@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_ace.api.driver import INVALID_REGION, run
+from pymc_ace.api.driver import INVALID_REGION, announced, run
 from pymc_ace.arrays import Array, Design
 from pymc_ace.losses.function import FunctionLoss
 from pymc_ace.model.dag import finite_array
@@ -109,4 +109,4 @@ def minimize(
         loss.examine([(inwards * unit).reshape(first.shape) for unit in units])
     problem = Problem(loss, space, loss.scheme(), controls.method, fallback, fallback)
     warnings = space.notes + [INVALID_REGION] * (fallback is not initial)
-    return run(problem, controls, lambda x: _described(space.unpack(x), warnings))
+    return announced(run(problem, controls, lambda x: _described(space.unpack(x), warnings)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.api.driver import run
+from pymc_ace.api.driver import announced, run
 from pymc_ace.api.specification import specify
 from pymc_ace.arrays import Design
 from pymc_ace.losses.base import Loss
@@ -114,4 +114,4 @@ def optimize(
         )
         problem = spec.problem(controls.method)
         describe = spec.describer(problem)
-    return run(problem, controls, describe)
+    return announced(run(problem, controls, describe))

@@ -127,6 +127,20 @@ def _cap(space: Space, most: int, loss: ModelLoss) -> None:
     loss.check_identified([space.unpack(x) for x in tries], most)
 
 
+def read_model(
+    space: Any, loss: Any, data: Any, posterior: Any, model: Any, n_runs: int | None = None
+) -> DesignModel:
+    dag, domains, others = (DAG(model), by_name(space, "`space`"), by_name(data, "`data`"))
+    if not domains:
+        raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
+    dag.check_data_names(domains, "`space`")
+    dag.check_data_names(others, "`data`")
+    refuse_overlap(domains, others, "`space`")
+    if n_runs is not None:
+        check_run_count(n_runs)
+    return DesignModel(dag, list(domains), posterior, n_runs, as_loss(loss)._about)
+
+
 def specify(
     space: Any,
     loss: Any,
@@ -140,16 +154,9 @@ def specify(
     model: Any,
     max_distinct: int | None = None,
 ) -> Specification:
-    dag, domains, others = (DAG(model), by_name(space, "`space`"), by_name(data, "`data`"))
-    if not domains:
-        raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
-    dag.check_data_names(domains, "`space`")
-    dag.check_data_names(others, "`data`")
-    refuse_overlap(domains, others, "`space`")
-    start, fixed = (cleaned(table, dag) for table in (start, fixed))
-    if n_runs is not None:
-        check_run_count(n_runs)
-    design_model = DesignModel(dag, list(domains), posterior, n_runs, as_loss(loss)._about)
+    design_model = read_model(space, loss, data, posterior, model, n_runs)
+    domains, others = by_name(space, "`space`"), by_name(data, "`data`")
+    start, fixed = (cleaned(table, design_model.unconditioned) for table in (start, fixed))
     inputs = design_model.inputs
     first = None
     if isinstance(start, pd.DataFrame):

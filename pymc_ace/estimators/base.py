@@ -22,6 +22,7 @@ _DEAR = 1e-3  # seconds for one experiment, past which a pilot takes fewer
 _PILOT_SECONDS = 0.8
 _CHEAP = 3e-4  # below it the standard error is small, so that a smaller bias is worth having
 _SEARCH_SHARE = 0.25  # a search only ranks designs, which takes about four effective draws
+_FOR_SHAPES = 0.3  # of the usual bias, as a shape takes a few hundred effective draws
 _HOPELESS = 10  # a shortfall that more draws of the same kind would not make up
 _CLEARLY_BETTER = 0.8  # what a costlier estimator must bring the shortfall down to
 
@@ -150,6 +151,7 @@ class Pilot:
         loss = np.nan_to_num(valid_mean(report.losses)) if self.alone else 0.0
         # A pilot is noisy, so it aims below what the estimate will be held to.
         aim = 0.3 if estimator.cost < _CHEAP else 0.8
+        aim *= _FOR_SHAPES if estimator.term.reading and estimator.shares_draws else 1
         return estimator.bias(report) / (aim * estimator.term.tolerance(loss))
 
     def first_adequate(self, estimators: Iterable[Estimator]) -> tuple[Estimator, float] | None:

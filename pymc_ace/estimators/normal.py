@@ -41,7 +41,7 @@ def normal_sample(
         return FisherSample(experiment, roots, Criterion("determinant", None, prior_precision))
     targets = differences(scorer.values(here, draws), scorer.values(moved, draws * size), size)
     return FisherSample(
-        experiment, roots, Criterion("trace", fewer_targets(targets), prior_precision)
+        experiment, roots, Criterion(scorer.kind, fewer_targets(targets), prior_precision)
     )
 
 
@@ -51,7 +51,7 @@ def _guide_sample(terms: Sequence[Term], draws: int, seed: int, level: int) -> S
         rows = term.experiment.smooth_rows(term.free)
         scorer = term.scorer if isinstance(term.scorer, Variance) else None
         sample = normal_sample(term.experiment, scorer, rows, draws * 4**level, seed)
-        samples.append((term.sign * (1.0 if scorer else 0.5), sample))
+        samples.append((term.sign * (1.0 if scorer and scorer.kind == "trace" else 0.5), sample))
     return SignedSum(samples)
 
 

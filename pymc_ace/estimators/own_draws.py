@@ -17,7 +17,7 @@ from pymc_ace.model.experiment import Experiment
 from pymc_ace.replicates import standard_error, valid_mean
 
 # The generating draw's mean share of the weight, at which the bias left is about 0.02 nats or 3%.
-_MOST_SHARE = {"nats": 0.08, "relative": 0.05}
+_MOST_SHARE = {"nats": 0.08, "relative": 0.05, "shapes": 0.008}
 _AGREEMENT = (0.03, 0.05)  # nats, and a share of the gain
 
 
@@ -43,6 +43,7 @@ def on_own_draws(terms: Sequence[Term], design: Design, seed: int) -> list[Term]
     report = Pilot(design, seed).report(trial)
     share = trial.crowding(report)
     most = _MOST_SHARE["nats" if terms[0].is_information else "relative"]
+    most = _MOST_SHARE["shapes"] if terms[0].reading else most
     if moved[0].experiment.latents:  # only the gain about the parameters wears the draws thin
         experiment = moved[0].experiment
         given = plain(

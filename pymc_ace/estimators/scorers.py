@@ -1,17 +1,21 @@
 """Losses as functions of a simulated posterior, given as weighted draws."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
+from pymc_ace.estimators.fisher import Kind
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
 
 _CLASS_DRAWS = 2**16
+_LEAST_VARIANCE = 0.02  # of the typical one
 
 
 class Scorer(ABC):
@@ -21,7 +25,10 @@ class Scorer(ABC):
     that they integrate over.
     """
 
-    quantities: Quantities
+    @property
+    def averages(self) -> bool:
+        """Whether each feature is itself a mean over something that is drawn afresh."""
+        return getattr(getattr(self, "quantities", None), "averages", False)
 
     @property
     def size(self) -> int:
@@ -40,9 +47,9 @@ class Scorer(ABC):
     def slope(self, means: Array) -> Array:
         """The derivative of `loss` in each mean."""
 
-    @abstractmethod
     def bend(self, means: Array) -> Array:
         """Minus half the second derivative, through which noise in a mean biases the loss."""
+        return np.zeros(means.shape)
 
     def corrected(self, features: Array, weights: Array) -> tuple[Array, Array]:
         """The loss from (features, experiments, draws), and what makes up for their noise."""
@@ -59,9 +66,11 @@ class Scorer(ABC):
 class Variance(Scorer):
     """The posterior variance, summed over the `rows` of some quantities."""
 
-    quantities: Quantities
+    quantities: Callable[[Values, int], Array]
     rows: Array
     centre: Array
+
+    kind: ClassVar[Kind] = "trace"
 
     @property
     def size(self) -> int:
@@ -87,6 +96,36 @@ class Variance(Scorer):
 
     def bend(self, means: Array) -> Array:
         return np.r_[np.ones(means.shape[1] - 1), 0]
+
+
+@dataclass(frozen=True)
+class LogVariance(Variance):
+    """The entropy of a normal posterior of some quantities whose prior covariance is the unit."""
+
+    kind: ClassVar[Kind] = "determinant"
+
+    def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
+        values = self.values(parameters, draws)
+        return np.vstack([values, (values[:, None] * values).reshape(-1, draws)])
+
+    def _covariance(self, means: Array) -> Array:
+        first, second = np.split(np.nan_to_num(means), [self.size], axis=1)
+        covariance = second.reshape(-1, self.size, self.size) - first[:, None] * first[..., None]
+        strengths, axes = np.linalg.eigh(covariance)
+        # A posterior that falls on one inner draw must not pass for a sharp one.
+        floor = _LEAST_VARIANCE * np.median(np.abs(strengths), axis=0) + 1e-30
+        return (axes * np.maximum(strengths, floor)[:, None]) @ axes.swapaxes(1, 2)
+
+    def loss(self, means: Array) -> Array:
+        return 0.5 * np.linalg.slogdet(self._covariance(means))[1]
+
+    def slope(self, means: Array) -> Array:
+        precision = np.linalg.inv(self._covariance(means))
+        along = np.einsum("bij,bj->bi", precision, means[:, : self.size])
+        return np.hstack([-along, precision.reshape(len(means), -1) / 2])
+
+    def bend(self, means: Array) -> Array:
+        return np.zeros(means.shape)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.scorers import Scorer
@@ -25,19 +24,21 @@ class Report:
     The parameters that generated an experiment count among its inner draws. Their `share` of the
     weight is on average one over the effective sample size. `gap` is what leaving them out would
     add to the estimated gain; on average, the two estimates enclose the true gain.
+    `details` holds anything else that a loss wants to know of each experiment.
     """
 
     losses: Array
     share: Array
     gap: Array
+    details: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def from_share(cls, losses: Array, share: Array, inner: int) -> "Report":
         return cls(losses, share, -np.log1p(-np.minimum(share, 1 - 1e-9)) - np.log1p(1 / inner))
 
     @classmethod
-    def without_weights(cls, losses: Array) -> "Report":
-        return cls(losses, np.zeros(len(losses)), np.zeros(len(losses)))
+    def without_weights(cls, losses: Array, *details: Array) -> "Report":
+        return cls(losses, np.zeros(len(losses)), np.zeros(len(losses)), *details)
 
     @classmethod
     def joined(cls, reports: Sequence["Report"]) -> "Report":
@@ -46,26 +47,6 @@ class Report:
     def mean(self, values: Array) -> float:
         """Over the experiments in which the model is valid."""
         return float(np.nan_to_num(valid_mean(np.where(np.isfinite(self.losses), values, np.nan))))
-
-
-@dataclass(frozen=True)
-class InnerDraws:
-    """`average` turns features of the draws (features, count) into posterior means."""
-
-    values: Values
-    count: int
-    average: Callable[[Array], Array]
-
-    @classmethod
-    def own(cls, values: Values, log_weights: Array) -> "InnerDraws":
-        """For (experiments, draws) in which each experiment's true parameters come first."""
-        weights = special.softmax(np.nan_to_num(log_weights, nan=-1e300)[:, 1:], axis=1)
-
-        def average(features: Array) -> Array:
-            drawn = features.reshape(len(features), len(weights), -1)[..., 1:]
-            return np.vecdot(np.where(weights > 0, drawn, 0), weights).T
-
-        return cls(values, log_weights.size, average)
 
 
 class SimulatedSample(Sample):
@@ -78,8 +59,8 @@ class SimulatedSample(Sample):
     @abstractmethod
     def report(self, design: Design) -> Report: ...
 
-    def posterior(self, design: Design) -> InnerDraws:
-        """Weighted draws for each experiment, apart from its true parameters, for a custom loss."""
+    def posterior(self, design: Design) -> Any:
+        """`InnerDraws` for each experiment, apart from its true parameters, for a custom loss."""
         raise NotImplementedError
 
     def losses(self, design: Design) -> Array:
@@ -93,7 +74,9 @@ class Term:
     The other rows keep their true values. Without a `scorer`, the term is minus the information
     gained. `custom` puts a user's loss on the same simulated posteriors. If it `hides_groups`,
     their effects are integrated out, and the information is about the other free rows alone.
-    It `is_dear` if `custom` costs far more for each inner draw than the likelihood does.
+    It `is_dear` if `custom` costs far more for each inner draw than the likelihood does. A loss
+    that reads the posteriors' shapes, not just their means, needs more inner draws, and takes
+    `reading` seconds for each. `distinct` is the share of the runs that are no replicates.
     """
 
     experiment: Experiment
@@ -103,10 +86,17 @@ class Term:
     custom: Callable[[SimulatedSample], SimulatedSample] | None = None
     hides_groups: bool = False
     is_dear: bool = False
+    reading: float = 0.0
+    distinct: float = 1.0
 
     @classmethod
     def whole(cls, experiment: Experiment, scorer: Scorer | None = None, sign: float = 1.0) -> Self:
         return cls(experiment, np.arange(experiment.size), scorer, sign)
+
+    @property
+    def n_terms(self) -> float:
+        """In the likelihood, with replicates pooled."""
+        return self.experiment.n_terms * self.distinct
 
     @property
     def is_whole(self) -> bool:

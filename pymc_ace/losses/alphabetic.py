@@ -62,7 +62,7 @@ class _Alphabetic(Loss):
             try:
                 loss.prepare_search(binding.examples)
             except ValueError as error:
-                raise ValueError(" ".join([str(error), *loss.remarks[:1]])) from None
+                raise type(error)(" ".join([str(error), *loss.remarks[:1]])) from None
         return loss
 
 

@@ -1,5 +1,6 @@
 """The variance that is left in a Gaussian process, at chosen settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
 from pymc_ace.estimators.simulated import Report, SimulatedSample
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.program import Program
@@ -31,12 +33,16 @@ class Kriging:
         return _KrigingSample(self, sample)
 
 
-class _KrigingSample(SimulatedSample):
+class _KrigingSample(PosteriorSample):
     def __init__(self, kriging: Kriging, inner: SimulatedSample) -> None:
-        self._kriging, self._inner = kriging, inner
+        super().__init__(inner)
+        self._kriging = kriging
 
-    def losses(self, design: Design) -> Array:
-        draws, kriging = self._inner.posterior(design), self._kriging
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+        return Report.without_weights(self._variances(design, posterior()))
+
+    def _variances(self, design: Design, draws: InnerDraws) -> Array:
+        kriging = self._kriging
         level, gain, variance = (
             np.broadcast_to(x, (*x.shape[:-1], draws.count)) for x in kriging.moments(draws.values)
         )
@@ -54,9 +60,9 @@ class _KrigingSample(SimulatedSample):
             means = draws.average(np.vstack([first, second.sum(0)]))
             return (means[:, -1] - np.square(means[:, :-1]).sum(1)) / len(first)
         # The mean is a linear function of the responses, whose coefficients can be averaged.
-        experiment = self._inner.experiment
+        experiment = self.inner.experiment
         y = experiment.simulate(
-            self._inner.parameters, experiment.conditions(design), self._inner.noise
+            self.inner.parameters, experiment.conditions(design), self.inner.noise
         )[kriging.name]
         centre = np.nanmean(y, 1)
         level = level + np.einsum("mkn,k->mn", gain, centre)
@@ -74,11 +80,6 @@ class _KrigingSample(SimulatedSample):
             np.einsum("bmi,bi->bm", first, x)
         ).sum(1)
         return spread / len(terms)
-
-    def report(self, design: Design) -> Report:
-        weights = self._inner.report(design)
-        losses = np.where(np.isfinite(weights.losses), self.losses(design), np.nan)
-        return Report(losses, weights.share, weights.gap)
 
 
 def _link(

@@ -79,12 +79,19 @@ class MonteCarloLoss(ModelLoss):
     needs_pilot: bool = True
     searched: list[Estimator] = field(default_factory=list)
 
+    def _pooling(self, design: Design) -> list[Term]:
+        """The terms, told how many of this design's runs are replicates."""
+        found = self.experiment.replicates(self.experiment.conditions(design))
+        share = len(found[0]) / len(found[1]) if found else 1.0
+        return [replace(t, distinct=share) if t.experiment.by_run else t for t in self.terms]
+
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
-        if own := on_own_draws(self.terms, design, effort.seed):
+        terms = self._pooling(design)
+        if own := on_own_draws(terms, design, effort.seed):
             return self._best_attempt(own, design, effort, [])
         hurried = self.searched if np.isfinite(effort.deadline) else []
-        hidden = None if isinstance(effort.draws, tuple) else with_groups_hidden(self.terms)
-        found = self._best_attempt(hidden or self.terms, design, effort, hurried)
+        hidden = None if isinstance(effort.draws, tuple) else with_groups_hidden(terms)
+        found = self._best_attempt(hidden or terms, design, effort, hurried)
         if (
             hidden
             and found.doubts
@@ -93,7 +100,7 @@ class MonteCarloLoss(ModelLoss):
         ):
             found = min(
                 found,
-                self._best_attempt(self.terms, design, effort, []),
+                self._best_attempt(terms, design, effort, []),
                 key=lambda r: bool(r.doubts),
             )
         return replace(
@@ -137,12 +144,17 @@ class MonteCarloLoss(ModelLoss):
             draws = effort.draws[0] if isinstance(effort.draws, tuple) else effort.draws
             count = max(REPLICATES, -(-draws // largest))
             return max(-(-draws // count), 1), count, count
-        cost = sum(estimator.cost for estimator in estimators)
+        cost = sum(e.cost + e.inner * e.term.reading for e in estimators)
         seconds = min(
-            max(e.patience for e in estimators), effort.threads * (effort.deadline - effort.started)
+            effort.thoroughness * max(e.patience for e in estimators),
+            effort.threads * (effort.deadline - effort.started),
         )
         outer = power_of_two(seconds / 2 / REPLICATES / cost, 4, min(largest, 2048))
-        return outer, REPLICATES, min(int(seconds / (outer * cost)), 8 * REPLICATES)
+        return (
+            outer,
+            REPLICATES,
+            min(int(seconds / (outer * cost)), int(8 * REPLICATES * max(effort.thoroughness, 1))),
+        )
 
     def _attempt(
         self, estimators: list[Estimator], design: Design, effort: Effort
@@ -168,6 +180,7 @@ class MonteCarloLoss(ModelLoss):
             size = abs(values.mean())
             precision = max(estimator.precision for estimator in estimators)
             wanted = max(precision, size / 1000) if self.is_logarithmic else precision * size
+            wanted /= effort.thoroughness**0.5 * max(effort.thoroughness, 1)
             if len(results) < count or count >= most or not standard_error(values) > wanted:
                 break
             count = min(2 * count, most)
@@ -178,7 +191,8 @@ class MonteCarloLoss(ModelLoss):
         share = max(report.mean(report.share) for report in reports)
         doubts = self._doubts(losses[np.isfinite(losses)], values, sum(biases), share, effort)
         ess = 1 / share if share else None
-        return Replicates(values, _label(estimators), losses.size, ess, doubts, remarks), biases
+        label, details = _label(estimators), [row[0].details for row in results]
+        return Replicates(values, label, losses.size, ess, doubts, remarks, details), biases
 
     def _doubts(
         self, losses: Array, values: Array, bias: float, share: float, effort: Effort
@@ -202,8 +216,11 @@ class MonteCarloLoss(ModelLoss):
                 "the variance may be infinite (a ratio whose denominator can be near 0, say). Use "
                 "narrower priors, or a bounded quantity."
             )
-        # A custom loss may well be near 0, so its error is set against its spread too.
-        size = max(abs(values.mean()), losses.std() if term.custom else 0)
+        # A user's own loss may well be near 0, so its error is set against its spread too.
+        size = max(
+            abs(values.mean()),
+            0 if term.is_information or isinstance(term.scorer, Variance) else losses.std(),
+        )
         return tuple(doubts) or doubts_about_error(values, size, self.is_logarithmic, effort)
 
     @property
@@ -245,8 +262,10 @@ class MonteCarloLoss(ModelLoss):
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
         estimator, outer, inner = map(choices.get, ("estimator", "outer", "inner"))
-        own = None if estimator == Importance.name else on_own_draws(self.terms, design, seed)
-        terms = own or (not estimator and with_groups_hidden(self.terms)) or self.terms
+        # A gradient, and the shortcut for one run, take every run by itself.
+        terms = self._pooling(design) if self.terms[0].custom else self.terms
+        own = None if estimator == Importance.name else on_own_draws(terms, design, seed)
+        terms = own or (not estimator and with_groups_hidden(terms)) or terms
         pilot, self.searched = (
             Pilot(design, seed, True, len(terms) == 1, bool(estimator), outer, inner),
             [],

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
-from pymc_ace.errors import quoted
+from pymc_ace.errors import TooFewRunsError, quoted
 from pymc_ace.estimators.base import power_of_two
 from pymc_ace.estimators.fisher import (
     Criterion,
@@ -140,7 +140,11 @@ class PseudoBayesianLoss(ModelLoss):
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
         if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
-        draws = max(effort.draws // REPLICATES, 1) if effort.draws else self._default_draws(2048)
+        draws = (
+            max(effort.draws // REPLICATES, 1)
+            if effort.draws
+            else self._default_draws(512 if effort.thoroughness < 0.5 else 2048)
+        )
         count = 1 if self._is_noiseless else REPLICATES
         nodes = 1024 if self._is_constant else 96
 
@@ -211,7 +215,7 @@ class PseudoBayesianLoss(ModelLoss):
             )
         needed += size - reached
         if needed > experiment.n_runs:
-            raise ValueError(
+            raise TooFewRunsError(
                 f"{experiment.n_runs} runs are too few for the {size} parameters ({names}): the "
                 f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
             )

@@ -7,16 +7,17 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.estimators.scorers import ClassInformation
 from pymc_ace.estimators.simulated import Term
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
+from pymc_ace.losses.derived import derived_information
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.information import differences, nudged
 
 _MOST_CLASSES = 32
+_TRIAL_DRAWS = 512
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class SIL(Loss):
     var_names
         The variables to learn about; by default all. The others, and always those that are drawn
         afresh in each run, are integrated out. A Deterministic may be named if it is discrete, or
-        is a one-to-one function of some of the parameters, such as ``beta[0]``.
+        is a one-to-one function of some of the parameters, or has up to three continuous elements.
 
     Examples
     --------
@@ -42,6 +43,8 @@ class SIL(Loss):
 
     def _bind(self, binding: Binding) -> ModelLoss:
         terms = _terms(binding, self.var_names or binding.model.parameters, bool(self.var_names))
+        if isinstance(terms, ModelLoss):
+            return terms
         return MonteCarloLoss(
             name="SIL",
             unit="nats",
@@ -51,7 +54,7 @@ class SIL(Loss):
         )
 
 
-def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term]:
+def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term] | ModelLoss:
     """By the chain rule, the gain about some variables is the whole gain less that given them."""
     dag, model = binding.dag, binding.model
     binding.parameter_graphs(names)
@@ -76,29 +79,38 @@ def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term]:
         terms = [Term.whole(experiment), Term.whole(with_responses, sign=-1.0)]
         return terms if closed else [*terms, Term.whole(alone)]
     else:
-        rows = _rows_behind(binding, experiment, names)
+        jacobian = _jacobian(binding, experiment, names)
+        if (behind := _rows_behind(binding, experiment, names, jacobian)) is None:
+            return derived_information(binding, experiment, names, jacobian)
+        rows = behind
     rest = np.setdiff1d(np.arange(experiment.size), rows)
     return [Term.whole(experiment), *([Term(experiment, rest, sign=-1.0)] if len(rest) else [])]
 
 
-def _rows_behind(binding: Binding, experiment: Experiment, names: Sequence[str]) -> Array:
-    """The rows of the noise of which the named variables are a one-to-one function."""
-    quantities, prior, count = binding.named(names), experiment.prior, 512
-    size = len(prior.kinds)
-    z = sobol.normals(size, count, np.random.default_rng(0))
-    moved = quantities(prior(nudged(z, np.arange(size))), count * size)
-    jacobian = differences(quantities(prior(z), count), moved, size).T
-    rows = np.flatnonzero((jacobian != 0).any((0, 1)))
-    if len(rows) == jacobian.shape[1] and "opaque" not in prior.kinds:
-        # The map must keep its orientation, and no other row may matter, even in steps.
-        signs = np.linalg.slogdet(jacobian[..., rows])[0]
-        shuffled = z[:, ::-1].copy()
-        shuffled[rows] = z[rows]
-        same = np.allclose(quantities(prior(shuffled), count), quantities(prior(z), count))
-        if abs(signs.sum()) == count and same:
-            return rows
-    raise UnsupportedModelError(
-        f"The information about {quoted(names)} cannot be estimated: SIL takes free variables, "
-        "discrete Deterministics, and one-to-one functions of some parameters. Declare the "
-        "quantity as a free variable, or use ace.SEL with the same `var_names`."
-    )
+def _trial_noise(experiment: Experiment) -> Array:
+    size = len(experiment.prior.kinds)
+    count = int(np.clip(2**25 // size**2, 32, _TRIAL_DRAWS))  # each row is nudged in every draw
+    return sobol.normals(size, count, np.random.default_rng(0))
+
+
+def _jacobian(binding: Binding, experiment: Experiment, names: Sequence[str]) -> Array:
+    """(draws, elements, rows of the noise)"""
+    quantities, prior, z = binding.named(names), experiment.prior, _trial_noise(experiment)
+    moved = quantities(prior(nudged(z, np.arange(len(z)))), z.size)
+    return differences(quantities(prior(z), z.shape[1]), moved, len(z)).T
+
+
+def _rows_behind(
+    binding: Binding, experiment: Experiment, names: Sequence[str], jacobian: Array
+) -> Array | None:
+    """The rows of the noise of which the named variables are a one-to-one function, if any."""
+    quantities, prior, z = binding.named(names), experiment.prior, _trial_noise(experiment)
+    rows, count = np.flatnonzero((jacobian != 0).any((0, 1))), z.shape[1]
+    if len(rows) != jacobian.shape[1] or "opaque" in prior.kinds:
+        return None
+    # The map must keep its orientation, and no other row may matter, even in steps.
+    signs = np.linalg.slogdet(jacobian[..., rows])[0]
+    shuffled = z[:, ::-1].copy()
+    shuffled[rows] = z[rows]
+    same = np.allclose(quantities(prior(shuffled), count), quantities(prior(z), count))
+    return rows if abs(signs.sum()) == count and same else None

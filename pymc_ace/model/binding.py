@@ -1,7 +1,9 @@
 """A model bound to a number of runs and its other data. Losses take their functions from it."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from pymc_ace.model.design_model import (
     DesignModel,
     check_run_count,
 )
-from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.experiment import WORTH_COUNTING, Conditions, Experiment
 from pymc_ace.model.groups import MOST_SHARED, find_groups
 from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
 from pymc_ace.model.priors.prior import Prior
@@ -133,7 +135,13 @@ class Binding:
                 f"The restricted prior of {quoted(prior.misfit)} has a shape that the smooth "
                 "distribution fitted to it misses. Build the restriction into the prior."
             )
-        if self.searching:
+        # Replicates are worth pooling only if the runs are independent.
+        trial = (
+            replace(experiment, by_run=True)
+            if self.n_runs >= WORTH_COUNTING and model.runs.resizable and not self.searching
+            else None
+        )
+        if self.searching or (trial and trial.replicates(self.base)):
             experiment = with_independent_runs(experiment, self.examples)
         among = [step.name for step in experiment.latents] if integrated is not None else None
         with checking(False):
@@ -179,12 +187,52 @@ class Binding:
                 )
         return graphs
 
-    def named(self, names: Sequence[str]) -> Quantities:
-        # Old data of the old length let a Deterministic summarise the old runs.
+    def parameter_names(self) -> list[str]:
+        """The parameters, and the Deterministics of them alone."""
+        names, dag = list(self.model.parameters), self.dag
+        for name in dag.deterministics:
+            with suppress(ValueError):
+                if dag.parents(self.parameter_graphs([name])) & set(self.model.parameters):
+                    names.append(name)
+        return names
+
+    def old_conditions(self) -> Conditions:
+        """Old data of the old length let a Deterministic summarise the old runs."""
         values = self.dag.old_values | self.model.runs.constants
         fixed = {n: v[..., None] for n, v in self.data.items() if self.model.lasts(n)}
-        conditions = Conditions(values | fixed, self.model.runs.count)
-        return Quantities(self.model.program(self.parameter_graphs(names)), [conditions])
+        return Conditions(values | fixed, self.model.runs.count)
+
+    def named(self, names: Sequence[str]) -> Quantities:
+        return Quantities(self.model.program(self.parameter_graphs(names)), [self.old_conditions()])
+
+    def element_labels(self, names: Sequence[str]) -> list[str]:
+        """As ArviZ writes them, for the rows of `named`."""
+        values, labels = self.old_conditions().values | self.built[0].prior(None), []
+        for name, value in zip(names, self.named(names).program(values), strict=True):
+            axes = [self.dag.labels(name, k) or range(n) for k, n in enumerate(value.shape[:-1])]
+            labels += [
+                f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)
+            ]
+        return labels
+
+    def repeated(self, copies: int) -> "Binding":
+        """With the runs of its design, and their other data, several times over."""
+        model, [design], count = self.model, self.examples, copies * self.n_runs
+        others = {
+            n: self.base.values[n][..., 0]
+            for n in model.inputs.needed
+            if n in model.runs.axes and n not in design
+        }
+        design, data = (
+            {
+                n: v.take(range(count), model.runs.axes[n], mode="wrap")
+                if n in model.runs.axes
+                else v
+                for n, v in arrays.items()
+            }
+            for arrays in (design, self.data | others)
+        )
+        return Binding(model, count, data, [design], self.default_points)
 
     def depends_on_design(self, names: Sequence[str]) -> bool:
         used = self.dag.parents(self.model.value_graphs(names))

@@ -18,7 +18,7 @@ from pymc_ace.model.runs import Runs
 
 LATENT_NOISE = ("latent noise",)
 
-_WORTH_COUNTING = 24  # runs
+WORTH_COUNTING = 24  # runs
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Experiment:
 
     def replicates(self, conditions: Conditions) -> tuple[Array, Array] | None:
         """If there are enough to save work: one run of each kind, and each run's kind."""
-        if not self.by_run or conditions.n_runs < _WORTH_COUNTING:
+        if not self.by_run or conditions.n_runs < WORTH_COUNTING:
             return None
         first, labels = label_rows(self.run_table(conditions, self.unused))
         return (first, labels) if 2 * len(first) <= len(labels) else None

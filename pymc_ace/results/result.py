@@ -43,6 +43,8 @@ class Result:
     efficiency_bound
         Under D, A or V with independent runs, a lower bound on the design's efficiency against the
         best weighted design. Otherwise None.
+    sizes
+        From `sample_size`, the table of the numbers of runs that were tried. Otherwise None.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class Result:
     _prediction_points: tuple[Design, ...] = field(default=())
     efficiency_bound: float | None = None
     _derivative: Design = field(default_factory=dict)
+    sizes: pd.DataFrame | None = None
 
     def to_dataframe(self, *, randomize: bool = False, random_seed: Any = None) -> pd.DataFrame:
         """The run sheet: one row for each run, under the model's own names.
@@ -122,6 +125,10 @@ def _lines(result: Result) -> list[str]:
     if np.isfinite(result.gain):
         gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
         lines.append(f"Gain over the median starting design: {gain}")
+    if result.sizes is not None and result.sizes["enough"].any():
+        lines.append(
+            f"The fewest runs found to reach the target of {result.sizes.attrs['target']:.5g}"
+        )
     if result.efficiency_bound is not None:
         lines.append(f"It is {result._efficiency()}, by {result.settings['bound_method']}")
     best = f"best of {_counted(starts, 'start')}" if starts > 1 else _counted(starts, "start")

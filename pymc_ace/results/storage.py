@@ -78,6 +78,8 @@ def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
             for name in ("gain", "converged", "interrupted", "warnings", "settings")
         },
     }
+    if (sizes := result["sizes"]) is not None:
+        header["sizes"] = {"columns": sizes.reset_index().to_dict("list"), "attrs": sizes.attrs}
     if checkpoint is not None:
         search = checkpoint.search
         size = max((len(s.x) for s in search.starts if s.x is not None), default=1)
@@ -124,6 +126,9 @@ def _decode(dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None]:
             for values in zip(*stacked.values(), strict=True)
         ),
     }
+    if "sizes" in header:
+        result["sizes"] = pd.DataFrame(header["sizes"]["columns"]).set_index("n_runs")
+        result["sizes"].attrs = header["sizes"]["attrs"]
     if "checkpoint" not in header:
         return result, None
     saved = header["checkpoint"]

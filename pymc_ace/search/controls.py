@@ -31,6 +31,7 @@ class Controls:
     progressbar: bool
     began: float = field(default_factory=time.time)
     reserve: float = RESERVE
+    thoroughness: float = 1.0  # of the final estimate
 
     def __post_init__(self) -> None:
         refuse_rerun_script()

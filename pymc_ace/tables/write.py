@@ -15,7 +15,7 @@ from pymc_ace.tables.headers import column_spellings
 from pymc_ace.tables.sheet import Sheet
 
 
-def _run_labels(binding: Binding) -> pd.Index:
+def run_labels(binding: Binding) -> pd.Index:
     """The model's own labels, unless they belong to other runs."""
     runs = binding.model.runs
     labels: Any = binding.dag.model.coords.get(runs.dim)
@@ -88,7 +88,7 @@ def sheet_maker(binding: Binding, experiment: Experiment, fixed: int) -> Callabl
             table |= zip(headers, rows.reshape(n, -1).T.copy(), strict=True)
             if name in design:
                 inputs[name] = headers
-        frame = pd.DataFrame(table | extra, index=_run_labels(binding))
+        frame = pd.DataFrame(table | extra, index=run_labels(binding))
         return Sheet(frame, inputs, tuple(blocks.tolist()), fixed, order_matters)
 
     return make

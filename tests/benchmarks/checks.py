@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from closed_forms import beetle_model, beetle_posterior
+import pymc as pm
+from closed_forms import beetle_ld50, beetle_model, beetle_posterior, beetles
 from hierarchies import (
     GRID,
     SITES,
@@ -24,9 +25,12 @@ from problems import (
     WARFARIN_TIMES,
     arms_loss,
     logistic,
+    noisy_line,
     poisson,
     potato,
     screening,
+    two_arms,
+    two_arms_loss,
     warfarin,
 )
 
@@ -195,7 +199,49 @@ def patience(folder):
     )
 
 
+def spreads(folder):
+    keywords, (exact, gain) = beetles("sil")[0], beetle_ld50()
+    del keywords["loss"]
+    table, seconds = timed(ace.summary, var_names="ld50", **keywords, **QUIET)
+    ratios = (table.to_numpy()[0, :4] / exact).round(4)
+    information = against(gain, loss=ace.SIL(["ld50"]), **keywords)
+    return f"the LD50's sds over quadrature's are {ratios}, in {seconds:.1f} s; {information}"
+
+
+def dry_run(folder):
+    """Fit 100 simulated experiments with `pm.sample`."""
+    design = {"dose": np.repeat([-0.7, 0.0, 0.7], 10)}
+    with pm.Model():
+        dose, a, b = pm.Data("dose", design["dose"]), pm.Normal("a"), pm.LogNormal("b", 1, 0.5)
+        pm.Bernoulli("y", logit_p=a + b * dose, observed=pm.Data("seen", np.zeros(30)))
+        table, sds, step = ace.summary(design, **QUIET), [], pm.NUTS()
+        for y in ace.simulate(design, draws=100, random_seed=1).prior_predictive["y"].values[0]:
+            pm.set_data({"seen": y})
+            quick = {"tune": 200, "chains": 1, "compute_convergence_checks": False}
+            fit = pm.sample(1500, step=step, progressbar=False, **quick, random_seed=len(sds))
+            sds.append([float(fit.posterior[name].std()) for name in "ab"])
+    variances = np.square(sds)
+    fitted = np.sqrt([variances.mean(0), *np.quantile(variances, [0.05, 0.95], axis=0)]).T
+    error = variances.std(0) / 10 / (2 * fitted[:, 0])
+    ours = table.iloc[:, 1:4].to_numpy()
+    return f"summary {ours.round(3).tolist()}; fits {fitted.round(3).tolist()} ± {error.round(3)}"
+
+
+def sizes(folder):
+    line, first = timed(ace.sample_size, **noisy_line(), target=0.18**2, **QUIET)
+    trial, second = timed(ace.sample_size, **two_arms(), target=0.3, **QUIET)
+    exact = next(n for n in range(150, 200) if two_arms_loss(n // 2, n - n // 2) <= 0.3)
+    counts = np.bincount(trial.design["arm"])
+    return (
+        f"precision, {len(line.design['x'])} runs against 120 in {first:.0f} s; assurance, "
+        f"{counts} with a loss of {two_arms_loss(*counts):.4f} against {exact} in {second:.0f} s"
+    )
+
+
 CHECKS = {
+    "summary": spreads,
+    "dry-run": dry_run,
+    "sizes": sizes,
     "import": importing,
     "evaluate": evaluating,
     "dense": dense,

@@ -82,7 +82,8 @@ class Grouped(Estimator):
             return replace(chosen, inner=pilot.inner or 32), 0.0
         if chosen.nodes > 2:
             chosen = chosen._with_enough_nodes(pilot)
-        return pilot.first_adequate(replace(chosen, inner=inner) for inner in (32, 128, 512))
+        sizes = (32, 128, 512) if not term.reading else (128, 512) if chosen.nodes > 2 else (512,)
+        return pilot.first_adequate(replace(chosen, inner=inner) for inner in sizes)
 
     def _with_enough_nodes(self, pilot: Pilot) -> "Grouped":
         """The first rule that the next one does not improve on, for the same draws."""

@@ -58,7 +58,7 @@ def _sample(terms: Sequence[Term], seed: int, level: int) -> Sample:
             scorer.values(experiment.draw(at), at.shape[1]) for at in (z, nudged(z, rows))
         )
         targets = fewer_targets(differences(here, moved, len(rows)))
-        return _MarginalSample(information, Criterion("trace", targets, prior_precision), False)
+        return _MarginalSample(information, Criterion(scorer.kind, targets, prior_precision), False)
     wanted = np.eye(len(rows))[:, ~np.isin(rows, terms[1].free), None] if terms[1:] else None
     criterion = Criterion("determinant", wanted, prior_precision)
     return _MarginalSample(information, criterion, not terms[0].hides_groups)

@@ -13,7 +13,8 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.grouped.integrals import NOISE, Integrals, Modes, Nodes
 from pymc_ace.estimators.importance.laplace import Fit, Posteriors, find_modes, secants
 from pymc_ace.estimators.importance.mixture import degrees_of_freedom, log_student
-from pymc_ace.estimators.simulated import InnerDraws, Report, SimulatedSample, Term
+from pymc_ace.estimators.posteriors import InnerDraws
+from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.model.groups import Groups
 
@@ -281,8 +282,9 @@ class GroupedSample(SimulatedSample):
         parts = list(self._batches(marginals))
         z = np.hstack([part.z for part in parts])
         observed = repeat_draws(marginals.observed, self.inner + 1)
-        state = self.experiment.state(self.experiment.draw(z), marginals.conditions, observed)
-        return InnerDraws.own(state, np.vstack([part.log_weights for part in parts]))
+        parameters = self.experiment.draw(z)
+        state = self.experiment.state(parameters, marginals.conditions, observed)
+        return InnerDraws.own(parameters, state, np.vstack([part.log_weights for part in parts]))
 
     def missed_mass(self, design: Design) -> float:
         """The mean log ratio, over an experiment, of the mass in restarts' modes to the first's."""

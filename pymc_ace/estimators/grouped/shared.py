@@ -176,7 +176,9 @@ class _FinalSample(SharedGroupsSample):
         quarters = log_weights.reshape(self.outer, 4, -1)
         coarse = self._weighed(quarters[np.arange(self.outer), 4 * self._owner // self.inner])[0]
         each = Report.from_share(fine + (fine - coarse) / 3, np.minimum(1 / total, 1), self.inner)
-        return Report(*(values.reshape(-1, _POOLED).mean(1) for values in vars(each).values()))
+        return Report(
+            *(a.reshape(-1, _POOLED).mean(1) for a in (each.losses, each.share, each.gap))
+        )
 
 
 def _rows(blocks: list[Array]) -> Array:

@@ -52,7 +52,7 @@ class Importance(Estimator):
         steps = _STEPS_FROM_TRUTH + _STEPS_FROM_PRIOR * (components - 1) if components else 0
         steps += 2 * (SURVEYS * grid_size(scales) + self.inner) if scales else 0
         fitting = steps * (evaluations_per_step(experiment, size) * likelihood + size**3)
-        features = scorer.size * _AVERAGING_NODES**scorer.quantities.averages if scorer else 0
+        features = scorer.size * _AVERAGING_NODES**scorer.averages if scorer else 0
         density = 30 + 6 * size + 0.3 * size**2  # a triangular solve for each component
         return (
             fitting + self.inner * (likelihood + _PER_FEATURE * features + components * density)
@@ -75,8 +75,13 @@ class Importance(Estimator):
             if term.is_whole and (draws := term.experiment.own_draws):
                 trial = cls(term, min(draws.even_count, 2048), Proposal(0))
                 wanted = trial.crowding(pilot.report(trial)) * trial.inner / _OWN_DRAWS_SHARE
-                return replace(trial, inner=power_of_two(wanted, 256, 4096)), 0.0
-            return pilot.first_adequate(_ladder(term, pilot, (128, 512, 2048), (48, 128)))
+                return replace(
+                    trial, inner=power_of_two(wanted, 2048 if term.reading else 256, 4096)
+                ), 0.0
+            sizes = (
+                ((512, 2048, 4096), (256, 512)) if term.reading else ((128, 512, 2048), (48, 128))
+            )
+            return pilot.first_adequate(_ladder(term, pilot, *sizes))
         if not term.can_be_fitted:
             unfit = pilot.forced or Nested.applies(term)
             return None if unfit else (cls(term, pilot.inner or 256, Proposal(0)), 0.0)

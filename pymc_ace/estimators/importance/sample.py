@@ -10,8 +10,8 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.importance.funnel import Funnel, fit_funnel
 from pymc_ace.estimators.importance.laplace import Posteriors, find_modes
 from pymc_ace.estimators.importance.mixture import Mixture, degrees_of_freedom, fit_mixture
+from pymc_ace.estimators.posteriors import InnerDraws
 from pymc_ace.estimators.simulated import (
-    InnerDraws,
     Report,
     SimulatedSample,
     Term,
@@ -203,7 +203,7 @@ class ImportanceSample(SimulatedSample):
         posteriors, particles, log_likelihood = self._everything(conditions)
         observed = repeat_draws(posteriors.observed, self.inner + 1)
         state = self.experiment.state(particles.parameters, conditions, observed)
-        return InnerDraws.own(state, log_likelihood + particles.log_ratio)
+        return InnerDraws.own(particles.parameters, state, log_likelihood + particles.log_ratio)
 
     def _by_unit(
         self, conditions: Conditions, particles: Particles, observed: Values | None

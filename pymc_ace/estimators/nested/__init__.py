@@ -13,6 +13,7 @@ _FEWEST_FINAL, _MOST_FINAL = 8192, 32768
 _FEWEST_IN_SEARCH, _MOST_IN_SEARCH = 256, 2048
 _FEW, _AMPLE = (512, 2048, 8192), 0.005  # for a dear term; the share is its relative bias
 _LENIENCE = 1.5  # extrapolation removes more of the bias than the diagnostic allows for
+_PER_POOLED = 6e-8  # seconds to simulate a replicate
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
 _DEAR_PAIRS = 150  # what a dear term's features add to the cost
 # A variance suffers sooner than a gain from few effective draws.
@@ -35,16 +36,17 @@ class Nested(Estimator):
     @classmethod
     def applies(cls, term: Term) -> bool:
         experiment = term.experiment
-        return experiment.factorises and term.is_whole and experiment.n_terms <= _MOST_VALUES
+        return experiment.factorises and term.is_whole and term.n_terms <= _MOST_VALUES
 
     @property
     def cost(self) -> float:
         features = min(self.term.scorer.size, 30) if self.term.scorer else 0
-        values = self.term.experiment.n_terms
+        values, experiment = self.term.n_terms, self.term.experiment
         # Each inner draw's covariance is factorised, once for a search's whole sample.
-        pairs = values - self.term.experiment.n_values
+        pairs = experiment.n_terms - experiment.n_values
         pairs += _DEAR_PAIRS * self.term.is_dear
-        return self.inner * (
+        pooled = (experiment.n_terms - values) * _PER_POOLED * (1 + (self.term.custom is not None))
+        return pooled + self.inner * (
             _PAIR + _PER_VALUE * values + _PER_FEATURE * features + _PER_PAIR * pairs
         )
 
@@ -63,6 +65,7 @@ class Nested(Estimator):
         if pilot.for_search:
             largest = cls(term, _MOST_IN_SEARCH)
             lack = largest.crowding(pilot.report(largest)) / _SEARCH_SHARE[term.is_information]
+            lack *= 2 if term.reading else 1
             inner = power_of_two(3 * largest.inner * lack, _FEWEST_IN_SEARCH, largest.inner)
             return cls(term, inner), lack if lack < 1 else max(pilot.shortfall(largest), 1.001)
         for few in (cls(term, inner) for inner in _FEW if term.is_dear):
@@ -82,7 +85,7 @@ class Nested(Estimator):
         return self.term.is_information and has_few_outcomes(self.term.experiment)
 
     def holding(self, inner: float) -> "Nested":
-        affordable = min(inner, _MOST_ELEMENTS / self.term.experiment.n_terms)
+        affordable = min(inner, _MOST_ELEMENTS / self.term.n_terms)
         return replace(self, inner=power_of_two(affordable, _FEWEST_FINAL, _MOST_FINAL))
 
     def at_level(self, level: int) -> Estimator:

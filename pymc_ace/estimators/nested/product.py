@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.estimators.nested.kernel import NEGLIGIBLE, weigh
+from pymc_ace.estimators.nested.kernel import weigh
 from pymc_ace.estimators.simulated import Term
-from pymc_ace.graph.draws import select_draws
+from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.model.experiment import Conditions
 
 _TILE = 2**17  # elements, so that a tile's arrays stay in the processor's cache
@@ -80,14 +80,36 @@ class SharedDraws:
     def _terms(self, conditions: Conditions, observed: dict | None = None) -> tuple[Array, Array]:
         experiment = self.experiment
         state = experiment.state(self.inner_parameters, conditions)
-        observed = observed or experiment.simulate(self.parameters, conditions, self.noise)
+        observed = observed or self._observed(conditions)
         return (
             experiment.statistics(state | observed, conditions, self.outer),
             experiment.natural_parameters(state, conditions, self.inner),
         )
 
-    def factors(self, conditions: Conditions) -> ProductForm:
-        (statistics, bad_outer), (natural, bad_inner) = map(_zero_invalid, self._terms(conditions))
+    def _observed(self, conditions: Conditions) -> Values:
+        return self.experiment.simulate(self.parameters, conditions, self.noise)
+
+    def _pooled_terms(self, conditions: Conditions) -> tuple[Array, Array]:
+        """Replicates have the same natural parameters, so their statistics can be summed."""
+        experiment = self.experiment
+        if (found := experiment.replicates(conditions)) is None:
+            return self._terms(conditions)
+        state = experiment.state(self.parameters, conditions, self._observed(conditions))
+        each, distinct = (
+            experiment.statistics(state, conditions, self.outer),
+            experiment.select(conditions, found[0]),
+        )
+        members = sparse.csr_array((np.ones(len(each)), (found[1], np.arange(len(each)))))
+        state = experiment.state(self.inner_parameters, distinct)
+        return (
+            (members @ each.reshape(len(each), -1)).reshape(-1, *each.shape[1:]),
+            experiment.natural_parameters(state, distinct, self.inner),
+        )
+
+    def factors(self, conditions: Conditions, pooled: bool = False) -> ProductForm:
+        """If `pooled`, a unit may stand for all the replicates of a run."""
+        terms = self._pooled_terms(conditions) if pooled else self._terms(conditions)
+        (statistics, bad_outer), (natural, bad_inner) = map(_zero_invalid, terms)
         centre = statistics.mean(2, keepdims=True)
         baseline = (centre * natural).sum(1, keepdims=True)
         outer = statistics - centre
@@ -112,7 +134,7 @@ class SharedDraws:
         bad = np.flatnonzero(factors.bad_inner.any(0))
         for rows in self.row_tiles():
             log_weights = left[rows] @ right
-            log_weights[:, bad] = NEGLIGIBLE
+            log_weights[:, bad] = -1e30
             yield rows, log_weights
 
     def _narrow_tiles(self, factors: ProductForm) -> Iterator[tuple[slice, Array, Array | slice]]:

@@ -1,6 +1,7 @@
 """Simulated experiments that share one inner sample."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,11 +9,11 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.nested.kernel import NEGLIGIBLE
+from pymc_ace.estimators.nested.kernel import NEGLIGIBLE, weigh
 from pymc_ace.estimators.nested.other_runs import OtherRuns
 from pymc_ace.estimators.nested.product import SharedDraws, stacked
+from pymc_ace.estimators.posteriors import InnerDraws, sides
 from pymc_ace.estimators.simulated import (
-    InnerDraws,
     Report,
     SimulatedSample,
     Term,
@@ -28,7 +29,7 @@ class NestedSample(SharedDraws, SimulatedSample):
     _others: OtherRuns | None = None
 
     def report(self, design: Design) -> Report:
-        factors = self.factors(self.experiment.conditions(design))
+        factors = self.factors(self.experiment.conditions(design), pooled=True)
         losses, total = np.empty(self.outer), np.empty(self.outer)
         for rows, log_weights in self._tiles(factors):
             losses[rows], _, total[rows], _ = self.score(log_weights)
@@ -39,22 +40,21 @@ class NestedSample(SharedDraws, SimulatedSample):
     def posterior(self, design: Design) -> InnerDraws:
         """On inner draws of its own: leaving one out of an even spread would lean away from it."""
         conditions, apart = self.experiment.conditions(design), self._apart
-        factors = apart.factors(conditions)
+        factors = apart.factors(conditions, pooled=True)
         ours, theirs = (sample.inner_parameters.get(PICKED) for sample in (self, apart))
 
-        def average(features: Array) -> Array:
-            means = np.empty((self.outer, len(features)))
-            columns = np.nan_to_num(np.column_stack([features.T, np.ones(self.inner)]))
+        def weights() -> Iterator[Array]:
             for rows, log_weights in self._tiles(factors):
                 if ours is not None:  # both samples pick from the same draws of a posterior
                     log_weights[ours[self.owner[rows], None] == theirs] = -np.inf
-                log_weights -= log_weights.max(1, keepdims=True)
-                sums = np.exp(np.maximum(log_weights, NEGLIGIBLE)) @ columns
-                means[rows] = sums[:, :-1] / sums[:, -1:]
-            return means
+                found, totals, _ = weigh(log_weights - log_weights.max(1, keepdims=True))
+                yield found / totals[:, None]
 
-        state = self.experiment.state(apart.inner_parameters, conditions)
-        return InnerDraws(state, self.inner, average)
+        parameters = apart.inner_parameters
+        state, side = self.experiment.state(parameters, conditions), sides(parameters, self.inner)
+        return InnerDraws(
+            parameters, state, self.inner, weights, side, lambda: self.report(design), True
+        )
 
     @cached_property
     def _apart(self) -> "NestedSample":

@@ -1,0 +1,328 @@
+"""Find the fewest runs that reach a target."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.api.driver import run
+from pymc_ace.api.specification import Specification, read_model, specify
+from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
+from pymc_ace.arrays import Design
+from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
+from pymc_ace.estimate import Estimate
+from pymc_ace.losses.base import Loss
+from pymc_ace.model.design_model import MOST_RUNS, check_run_count
+from pymc_ace.model.priors.posterior import opened
+from pymc_ace.progress import Draw, bar_if_wanted
+from pymc_ace.replicates import Effort
+from pymc_ace.results.result import Result
+from pymc_ace.results.storage import check_writable
+from pymc_ace.search.controls import Controls
+from pymc_ace.search.method import ACE
+from pymc_ace.search.sizes import Sizes, resized_runs
+from pymc_ace.search.workers import single_blas_thread
+from pymc_ace.space.feasible import make_feasible
+
+_ROUGH, _MOST_THOROUGH = 0.1, 1.0  # of a default estimate's work
+_BLUR = 0.3, 0.003  # the standard error that is aimed at: in runs, or if more as a share of them
+_NEARBY = 1.5  # a ratio of sizes within which many runs are just shared out as before
+_MOST_SIZES = 30
+
+
+class _Study:
+    """One problem at several sizes. `results` holds each size's best design."""
+
+    def __init__(self, arguments: dict[str, Any], controls: Controls, sizes: Sizes) -> None:
+        self._arguments, self._controls, self.sizes = arguments, controls, sizes
+        self._model = read_model(
+            *(arguments[k] for k in ("space", "loss", "data", "posterior", "model"))
+        )
+        self.results: dict[int, Result] = {}
+        self._specs: dict[int, Specification] = {}
+        self._searched: list[int] = []
+        self._sharpened: set[int] = set()
+        self.obstacle, self.blocked = "", 0  # why the last size that failed did, and that size
+
+    def first_size(self, n_runs: int | None) -> int:
+        start, model = self._arguments["start"], self._model
+        if start is not None and n_runs is None:
+            design = start.design if isinstance(start, Result) else start
+            is_table = isinstance(start, pd.DataFrame)
+            n_runs = (
+                len(start)
+                if is_table
+                else model.inputs.count_runs(by_name(design, "`start`"), "`start`")
+            )
+        return int(np.clip(n_runs or model.runs.count, self.sizes.fewest, self.sizes.most))
+
+    def _specified(self, size: int) -> Specification:
+        data, axes = by_name(self._arguments["data"], "`data`"), self._model.runs.axes
+        for name, values in data.items():
+            if name in axes and np.ndim(values) == len(self._model.dag.shapes[name]):
+                data[name] = np.take(values, np.arange(size), axes[name], mode="wrap")
+        start = None if self.sizes.losses else self._arguments["start"]
+        spec = specify(**self._arguments | {"data": data, "n_runs": size, "start": start})
+        if not self.results:
+            return spec
+        nearest = min(self.results, key=lambda other: abs(np.log(other / size)))
+        old, space = self._specs[nearest].space, spec.space
+        before, x = old.pack(self.results[nearest].design), spec.feasible.copy()
+        x[space.run_of < 0] = before[old.run_of < 0]
+        if len(space.rows):
+            rows = before[old.rows]
+            # Other data that differ between runs repeat as a pattern, and so must the settings.
+            is_patterned = old.strata is None or len(np.unique(old.strata[spec.fixed_runs :])) > 1
+            runs = resized_runs(rows, size, spec.fixed_runs)
+            x[space.rows] = rows[
+                np.arange(size) % nearest if is_patterned and size > nearest else runs
+            ]
+        x = make_feasible(space, space.nearest(x), np.random.default_rng(0))
+        return replace(spec, feasible=x, has_start=True) if space.is_feasible(x) else spec
+
+    def _controls_for(self, spec: Specification, size: int) -> Controls:
+        controls, has_many = self._controls, spec.space.has_many_runs
+        changes: dict[str, Any] = {
+            "began": time.time(),
+            "progressbar": False,
+            "thoroughness": _ROUGH,
+        }
+        if controls.max_time:
+            changes["max_time"] = max(controls.after(1.0) - time.time(), 1) / 4
+        if controls.checkpoint is not None:
+            path = Path(controls.checkpoint)
+            changes["checkpoint"] = path.with_name(f"{path.stem}-{size}{path.suffix}")
+        if controls.starts is None and (self.results or controls.max_time or has_many):
+            changes["starts"] = 2  # the neighbour's design, and one that is independent of it
+        return replace(controls, **changes)
+
+    def _result(self, spec: Specification, size: int) -> Result:
+        problem, controls = spec.problem(self._controls.method), self._controls_for(spec, size)
+        describe, ratios = spec.describer(problem), np.divide(self._searched, size)
+        is_nearby = spec.has_start and bool(((ratios < _NEARBY) & (ratios > 1 / _NEARBY)).any())
+        if not (is_nearby and spec.space.has_many_runs and spec.loss.needs_pilot):
+            self._searched.append(size)
+            result = run(problem, controls, describe)
+            return replace(result, gain=np.nan) if self.results else result  # it had a head start
+        neighbour = self.results[min(self._searched, key=lambda other: abs(np.log(other / size)))]
+        fields = describe(problem.fallback)
+        shared_out = replace(neighbour, **{k: fields[k] for k in ("design", "data", "_sheet")})
+        return self._estimated(spec, shared_out, _ROUGH)
+
+    def _estimated(self, spec: Specification, result: Result, thoroughness: float) -> Result:
+        controls, loss = self._controls, spec.loss
+        deadline = max(controls.after(1.0), time.time() + 1)
+        effort = Effort(
+            controls.random_seed + 3,
+            None,
+            deadline,
+            min(controls.cores, 4),
+            thoroughness=thoroughness,
+        )
+        design = spec.space.unpack(spec.space.pack(result.design))
+        estimate = loss.replicates(design, effort).estimate(loss.name, loss.unit)
+        others = (note for note in result.warnings if note not in result.loss.warnings)
+        return replace(result, loss=estimate, warnings=(*estimate.warnings, *others))
+
+    def attempt(self, size: int) -> None:
+        sizes = self.sizes
+        try:
+            spec = self._specified(size)
+        except UnsupportedModelError:
+            raise
+        except ValueError as error:
+            if not (self.results or isinstance(error, TooFewRunsError)):
+                raise
+            self.obstacle, self.blocked = f" With {size} runs: {error}", size
+            if size > max(self.results, default=np.inf):
+                sizes.most = size - 1
+            else:
+                sizes.losses[size] = Estimate(np.inf, np.nan, reliable=False)
+            return
+        sizes.is_logarithmic, self._specs[size] = spec.loss.is_logarithmic, spec
+        self._record(size, self._result(spec, size))
+        if self.results[size].interrupted:
+            raise KeyboardInterrupt
+
+    def _record(self, size: int, result: Result) -> None:
+        self.results[size], self.sizes.losses[size] = result, result.loss
+
+    def sharpen(self, size: int) -> None:
+        """Estimate again with more draws, where the verdict on this size hangs on them."""
+        if (
+            size in self.results
+            and size not in self._sharpened
+            and self.sizes.losses[size].mcse > 0
+        ):
+            self._sharpened.add(size)
+            excess = self.sizes.blur(size) / max(_BLUR[0], _BLUR[1] * size)
+            thoroughness = float(np.clip(_ROUGH * excess**2, 0.5, _MOST_THOROUGH))
+            self._record(size, self._estimated(self._specs[size], self.results[size], thoroughness))
+
+    def search(self, size: int | None, draw: Draw) -> None:
+        sizes = self.sizes
+        for count in range(_MOST_SIZES):
+            if size is None and (size := sizes.enough) is not None:
+                self.sharpen(size)  # the answer's own loss is never a rough one
+                size = sizes.next_size()
+            if size is None or (sizes.enough and time.time() > self._controls.after(0.95)):
+                return
+            draw(count / (count + 3), f"Trying {size} runs")
+            self.attempt(size)
+            if size in sizes.losses and sizes.is_close(size) and len(sizes.losses) > 1:
+                self.sharpen(size)
+            size = sizes.next_size()
+
+    def table(self) -> pd.DataFrame:
+        sizes, best = self.sizes, next(iter(self.results.values())).loss
+        rows = {
+            size: (loss.value, loss.mcse, loss.reliable, sizes.reaches(size))
+            for size, loss in sorted(sizes.losses.items())
+        }
+        table = pd.DataFrame.from_dict(
+            rows, "index", columns=["loss", "mcse", "reliable", "enough"]
+        )
+        table.attrs = {"target": sizes.target, "loss": best.name, "unit": best.unit}
+        return table.rename_axis("n_runs")
+
+
+def _fixed_runs(study_fixed: Any) -> int:
+    if study_fixed is None or isinstance(study_fixed, pd.DataFrame):
+        return 0 if study_fixed is None else len(study_fixed)
+    design = (
+        study_fixed.design if isinstance(study_fixed, Result) else by_name(study_fixed, "`fixed`")
+    )
+    return max((len(values) for values in design.values() if np.ndim(values)), default=0)
+
+
+def sample_size(
+    space: Mapping[str, Any],
+    loss: Loss | str = "sil",
+    *,
+    target: float,
+    max_runs: int = 1000,
+    n_runs: int | None = None,
+    data: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    start: Any = None,
+    fixed: Any = None,
+    constraints: Sequence[Callable[[Design], Any]] = (),
+    method: ACE | None = None,
+    starts: int | None = None,
+    max_time: float | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    model: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    max_distinct: int | None = None,
+) -> Result:
+    """Find the design with the fewest runs whose expected loss is at most `target`.
+
+    A size counts as enough if its loss is below the target by 1.645 standard errors. The loss must
+    fall as runs are added. The arguments that are not listed here are those of `optimize`.
+
+    Parameters
+    ----------
+    target
+        In the unit of the loss: for a standard deviation under `SEL`, its square.
+    max_runs
+        If so many runs fall short, a ValueError gives the best loss seen. Its ``result`` is that
+        design.
+    n_runs
+        The first size to try. Default: that of `start`, or else what the model holds now.
+    data
+        An array with one value for each run is repeated as a pattern, to any number of runs.
+    max_time
+        Seconds for all the sizes together. It is exceeded while no size is known to be enough.
+    checkpoint
+        Each size's search has a file of this name, with the size added.
+
+    Returns
+    -------
+    Result
+        Its ``sizes`` is the table of the sizes that were tried.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm
+    >>> with pm.Model():
+    ...     x = pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", pm.Normal("slope") * x, 1.0, observed=np.zeros(2))
+    ...     result = sample_size({"x": (0, 1)}, "a", target=0.3**2, cores=1, progressbar=False)
+    >>> len(result.design["x"])  # the variance is 1 / n
+    12
+    """
+    seed = as_seed(random_seed) if random_seed is not None or checkpoint is None else 0
+    controls = Controls(method, starts, max_time, cores, executor, checkpoint, seed, progressbar)
+    if isinstance(target, bool) or not isinstance(target, Real) or not np.isfinite(float(target)):
+        raise ValueError(
+            f"`target` must be one finite number, in the unit of the loss; got {target!r}."
+        )
+    sizes = Sizes(float(target), _fixed_runs(fixed) + 1, as_count(max_runs, "max_runs", MOST_RUNS))
+    if sizes.fewest > sizes.most:
+        raise ValueError(f"`fixed` leaves none of the {max_runs} runs to choose. Raise `max_runs`.")
+    check_run_count(1 if n_runs is None else n_runs)
+    if checkpoint is not None:
+        check_writable(checkpoint)
+    arguments = {
+        "space": space,
+        "loss": loss,
+        "data": data,
+        "posterior": opened(posterior),
+        "start": start,
+        "fixed": fixed,
+        "constraints": constraints,
+        "model": model,
+        "max_distinct": max_distinct,
+    }
+    study, interrupted = _Study(arguments, controls, sizes), True
+    with (
+        suppress(KeyboardInterrupt),
+        single_blas_thread(),
+        np.errstate(all="ignore"),
+        bar_if_wanted(progressbar) as draw,
+    ):
+        study.search(study.first_size(n_runs), draw)
+        draw(1, "Done")
+        interrupted = False
+    if sizes.enough is not None:
+        notes = ("The search for a size was interrupted; fewer runs may be enough.",) * interrupted
+        result = study.results[sizes.enough]
+        result = replace(
+            result,
+            sizes=study.table(),
+            interrupted=interrupted,
+            warnings=(*result.warnings, *notes),
+        )
+        warn_of(result.warnings)
+        return result
+    if interrupted:
+        raise KeyboardInterrupt
+    raise _out_of_reach(study)
+
+
+def _out_of_reach(study: _Study) -> ValueError:
+    sizes = study.sizes
+    message = (
+        f"No design of up to {sizes.most:,} runs was found to reach the target of {sizes.target:g}."
+    )
+    if not study.results:
+        return ValueError(message + study.obstacle)
+    size = min(study.results, key=lambda size: study.results[size].loss.value)
+    obstacle = study.obstacle if max(sizes.losses) < study.blocked else ""
+    error = ValueError(
+        f"{message} The best loss seen is {study.results[size].loss}, with {size:,} runs. Raise "
+        f"`max_runs` or the target, or widen the space.{obstacle}"
+    )
+    error.result = replace(study.results[size], sizes=study.table())  # type: ignore[attr-defined]
+    return error

@@ -1,0 +1,77 @@
+"""How precise an experiment will leave each variable."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ace.api.scorer import Scorer
+from pymc_ace.arguments import warn_of
+from pymc_ace.errors import quoted
+from pymc_ace.losses.base import as_names
+from pymc_ace.losses.spreads import SpreadLoss, Spreads
+from pymc_ace.progress import bar_if_slow
+from pymc_ace.results.result import Result
+
+_THOROUGHNESS = 0.4  # a standard deviation has half the relative error of a variance
+
+
+def summary(
+    design: Mapping[str, Any] | pd.DataFrame | Result,
+    var_names: Sequence[str] | None = None,
+    *,
+    draws: int | None = None,
+    data: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    model: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Each variable's standard deviation now, and after the experiment.
+
+    Parameters
+    ----------
+    design
+        A dict from `pm.Data` name to array, a run sheet, or a `Result`.
+    var_names
+        Default: all the parameters, and the Deterministics of them alone. The other arguments are
+        those of `evaluate`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each element. ``sd_now`` is under the prior, or `posterior`. ``sd_after`` is the
+        root of the expected posterior variance, and ``mcse`` its Monte Carlo error. Nine in ten of
+        the experiments that may happen leave an sd between ``sd_after_5%`` and ``sd_after_95%``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm
+    >>> with pm.Model():
+    ...     x = pm.Data("x", np.zeros(3))
+    ...     y = pm.Normal("y", pm.Normal("slope") * x, 1.0, observed=np.zeros(3))
+    ...     table = summary({"x": [1.0, 1.0, -1.0]}, draws=512, random_seed=1)
+    >>> table.loc["slope", ["sd_now", "sd_after"]].round(2).tolist()
+    [1.0, 0.5]
+    """
+    scorer = Scorer(
+        Spreads(as_names(var_names)), data, posterior, draws, model, random_seed, _THOROUGHNESS
+    )
+    with bar_if_slow(progressbar) as draw:
+        loss, arrays = scorer.loss_on(scorer.read(design, "the design"))
+        found = scorer.replicates(loss, arrays, lambda done: draw(done, "Simulating experiments"))
+        draw(1, "Done")
+    assert isinstance(loss, SpreadLoss)
+    with np.errstate(all="ignore"):
+        table = pd.DataFrame(loss.columns(found), index=loss.labels)
+    doubts = list(found.doubts)
+    if wild := table.index[loss.is_wild].tolist():
+        doubts.append(
+            f"The figures for {quoted(wild[:8])} are not reliable: a few draws make up much of the "
+            "variance, which may be infinite (a ratio whose denominator can be near 0, say). Use "
+            "narrower priors, or a bounded quantity."
+        )
+    table.attrs = {"reliable": not doubts, "warnings": (*doubts, *found.remarks)}
+    warn_of(table.attrs["warnings"])
+    return table

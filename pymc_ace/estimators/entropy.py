@@ -1,0 +1,143 @@
+"""The entropy of a few continuous quantities, from draws.
+
+For one quantity it is the mean log slope of its quantiles against the normal's, after Vasicek
+(1976), J. R. Stat. Soc. B 38, 54-59. Several are first straightened by cubic regressions. Then
+they are made normal one by one and rotated, a few times over, as in
+ Laparra, Camps-Valls and Malo (2011), IEEE Trans. Neural Netw. 22, 537-549.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import interpolate, special
+
+from pymc_ace.arrays import Array
+
+_ROUNDS = {1: 1, 2: 2, 3: 2}
+_POINTS = 1024  # that stand for one posterior
+_KNOTS = np.linspace(-2.7, 2.7, 10)
+_STRAIGHT = 3.0  # about so far beyond the end knots, the scores start to grow as a log
+FEWEST_DRAWS = 25  # effective ones, below which only a variance can be told
+
+
+@dataclass(frozen=True)
+class NormalScores:
+    """Increasing maps that make each quantity's prior about normal, which tames long tails."""
+
+    knots: Array
+
+    @classmethod
+    def of(cls, draws: Array) -> "NormalScores":
+        return cls(np.nanquantile(draws, special.ndtr(_KNOTS), axis=1).T)
+
+    def __call__(self, values: Array) -> Array:
+        scores, step = [], (_KNOTS[1] - _KNOTS[0]) / _STRAIGHT
+        for x, knots in zip(values, self.knots, strict=True):
+            inside = interpolate.PchipInterpolator(knots, _KNOTS)(np.clip(x, knots[0], knots[-1]))
+            below = np.maximum(knots[0] - x, 0) / (knots[1] - knots[0])
+            above = np.maximum(x - knots[-1], 0) / (knots[-1] - knots[-2])
+            scores.append(inside + _STRAIGHT * np.arcsinh(step * (above - below)))
+        return np.array(scores)
+
+
+def _resampled(weights: Array, x: Array, count: int) -> Array:
+    """(quantities, experiments, count): evenly weighted points, from `x` sorted on its first."""
+    totals, rows = weights.cumsum(1, dtype=float), np.arange(len(weights))[:, None]
+    totals /= totals[:, -1:] + 1e-300
+    picks = np.searchsorted((totals + rows).ravel(), rows + (np.arange(count) + 0.5) / count)
+    picks = np.clip(picks - rows * weights.shape[1], 0, weights.shape[1] - 1)
+    return np.take_along_axis(x, picks[None], 2)
+
+
+def _log_slope(ordered: Array, bins: int) -> Array:
+    """The entropy of sorted points on the last axis, less that of a standard normal."""
+    count = ordered.shape[-1]
+    places = (np.r_[0.25, np.arange(1, bins), bins - 0.25] / bins * count).astype(int)
+    slopes = np.diff(ordered[..., places]) / np.diff(special.ndtri((places + 0.5) / count))
+    # Repeats of one heavy draw must not pass for a spike.
+    return np.log(
+        np.maximum(slopes, 0.03 * np.quantile(slopes, 0.75, axis=-1, keepdims=True) + 1e-300)
+    ).mean(-1)
+
+
+@cache
+def _rotation(size: int) -> Array:
+    """It takes every axis far from all the others."""
+    if size == 3:
+        return np.array([[2, 2, -1], [-1, 2, 2], [2, -1, 2]]) / 3
+    return np.array([[0.8, 0.6], [-0.6, 0.8]])
+
+
+def _whitened(points: Array) -> tuple[Array, Array]:
+    centred = (points - points.mean(-1, keepdims=True)).swapaxes(0, 1)
+    covariance = centred @ centred.swapaxes(1, 2) / points.shape[-1]
+    ridge = 1e-12 * covariance * np.eye(len(points)) + 1e-200 * np.eye(len(points))
+    factor = np.linalg.cholesky(covariance + ridge)
+    return (np.linalg.inv(factor) @ centred).swapaxes(0, 1), np.linalg.slogdet(factor)[1]
+
+
+def _straightened(points: Array) -> tuple[Array, Array]:
+    """Each less its regression on those before, which keeps volumes; and what cubes gained."""
+    left, gain = points.copy(), np.zeros(points.shape[1])
+    for k in range(1, len(points)):
+        powers = [c for n in range(4) for c in combinations_with_replacement(range(k), n)]
+        terms = np.stack([points[list(power)].prod(0) for power in powers], axis=1)
+        gram, spreads = terms @ terms.swapaxes(1, 2) + 1e-6 * np.eye(len(powers)), []
+        for count in (sum(len(power) < 3 for power in powers), len(powers)):
+            slopes = np.linalg.solve(
+                gram[:, :count, :count], terms[:, :count] @ points[k, ..., None]
+            )
+            left[k] = points[k] - (slopes.swapaxes(1, 2) @ terms[:, :count])[:, 0]
+            spreads.append(left[k].std(1) + 1e-300)
+        gain += np.log(spreads[0] / spreads[1])
+    return left, gain
+
+
+def _entropy(points: Array, bins: int) -> Array:
+    """(2, experiments): by fine bins, and what a plainer fit would add to that."""
+    size, _, count = points.shape
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    total, excess = np.zeros((2, points.shape[1]))
+    if size > 1:
+        points, total = _whitened(points)
+        points, excess = _straightened(points)
+    for turn in range(_ROUNDS[size]):
+        if size > 1:
+            points, log_scale = _whitened(
+                np.tensordot(_rotation(size), points, 1) if turn else points
+            )
+            total += log_scale
+        order = points.argsort(-1)
+        ordered = np.take_along_axis(points, order, -1)
+        fine, coarse = (_log_slope(ordered, n).sum(0) for n in (bins, bins // 2))
+        total, excess = total + fine, excess + coarse - fine
+        np.put_along_axis(points := np.empty_like(points), order, scores / scores.std(), -1)
+    return np.stack([total, excess - (fine if size > 1 else 0)])
+
+
+def entropies(weights: Array, x: Array, side: Array, count: int = _POINTS) -> tuple[Array, Array]:
+    """Each experiment's entropy, up to a constant, and how far too smooth a fit may leave it off.
+
+    `x` is (quantities, experiments or 1, draws). Noise lowers an entropy in proportion to one over
+    the number of draws, which the two halves on each `side` make up for.
+    """
+    order, bins = x[0].argsort(1), 32 if weights.shape[1] >= 500 else 12
+    x, weights, side = (
+        np.take_along_axis(x, order[None], 2),
+        np.take_along_axis(weights, order, 1),
+        side[order],
+    )
+    whole = _entropy(_resampled(weights, x, count), bins)
+    first, second = (_entropy(_resampled(weights * s, x, count // 2), bins) for s in (side, ~side))
+    value, excess = whole + np.clip(whole - (first + second) / 2, -len(x) / 2, len(x) / 2)
+    return value - excess / 2, excess
+
+
+def normal_entropies(weights: Array, x: Array) -> Array:
+    """On the same scale, for normal posteriors with the draws' covariance."""
+    centred = (x - np.vecdot(x, weights)[..., None]).swapaxes(0, 1)
+    covariance = (centred * weights[:, None]) @ centred.swapaxes(1, 2)
+    covariance /= 1 - np.minimum(np.vecdot(weights, weights), 0.999)[:, None, None]
+    return 0.5 * np.linalg.slogdet(covariance)[1]

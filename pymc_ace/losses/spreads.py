@@ -1,0 +1,93 @@
+"""Each quantity's standard deviation, now and after the experiments that may happen."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.doubts import has_heavy_tail
+from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
+from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
+from pymc_ace.losses.base import Loss, ModelLoss
+from pymc_ace.losses.monte_carlo import MonteCarloLoss
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.quantities import Quantities
+from pymc_ace.replicates import Replicates
+
+RANGE = (0.05, 0.95)
+
+_PRIOR_DRAWS = 2**16
+_READING = 2e-9  # seconds for one element of one inner draw
+
+
+class _SpreadSample(PosteriorSample):
+    def __init__(self, quantities: Quantities, now: Array, inner: SimulatedSample) -> None:
+        super().__init__(inner)
+        self._quantities, self._now = quantities, now
+
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+        draws = posterior()
+        variance, noise = draws.variances(self._quantities(draws.parameters, draws.count))
+        shares = variance / np.where(self._now > 0, self._now, np.inf)
+        return Report.without_weights(shares.mean(1), np.stack([variance, noise], axis=1))
+
+
+@dataclass(kw_only=True)
+class SpreadLoss(MonteCarloLoss):
+    """The mean share of each element's variance that is left. `now` holds those variances."""
+
+    labels: list[str]
+    now: Array
+    is_wild: Array
+
+    def columns(self, found: Replicates) -> dict[str, Array]:
+        valid = [part[np.isfinite(part).all((1, 2))] for part in found.details]
+        variance, noise = np.concatenate(valid).swapaxes(0, 1)
+        means = np.array([part[:, 0].mean(0) for part in valid])
+        # On average an experiment cannot add variance.
+        after = np.sqrt(np.minimum(variance.mean(0), self.now))
+        error = means.std(0, ddof=1) / np.sqrt(len(means)) / (2 * after + 1e-300)
+        # Each variance has an error of its own, which would pass for a range of outcomes.
+        logs = np.log(variance + 1e-300)
+        real = np.sqrt(np.maximum(1 - noise.mean(0) / (logs.var(0) + 1e-300), 0))
+        narrowed = np.exp(real * (logs - logs.max(0)))
+        low, high = after * np.sqrt(np.quantile(narrowed / narrowed.mean(0), RANGE, axis=0))
+        return {
+            "sd_now": np.sqrt(self.now),
+            "sd_after": after,
+            "sd_after_5%": low,
+            "sd_after_95%": high,
+            "mcse": error,
+        }
+
+
+@dataclass(frozen=True)
+class Spreads(Loss):
+    var_names: Sequence[str] | None
+
+    def _bind(self, binding: Binding) -> ModelLoss:
+        names, experiment = self.var_names or binding.parameter_names(), binding.experiment()
+        quantities, prior = binding.named(names), experiment.prior.on_draws or experiment.prior
+        count = min(_PRIOR_DRAWS, 2 ** int(np.log2(2**23 / len(prior.kinds))))
+        values, labels = quantities(prior.sample(count), count), binding.element_labels(names)
+        if (share := (~np.isfinite(values)).mean(1)).max() > 0.001:
+            raise ValueError(
+                f"{labels[share.argmax()]!r} is NaN or infinite for {share.max():.1%} of the "
+                "draws, so it has no standard deviation. Leave it out of `var_names`."
+            )
+        values = np.where(np.isfinite(values), values, np.nanmedian(values, 1, keepdims=True))
+        squares = (values - values.mean(1, keepdims=True)) ** 2
+        is_wild = np.array([has_heavy_tail(row, row.reshape(16, -1).mean(1)) for row in squares])
+        now, everything = squares.mean(1), np.arange(experiment.size)
+        wrap, reading = partial(_SpreadSample, quantities, now), _READING * (3 + len(now))
+        terms = [Term(experiment, everything, custom=wrap, reading=reading)]
+        return SpreadLoss(
+            name="summary",
+            experiment=experiment,
+            terms=terms,
+            labels=labels,
+            now=now,
+            is_wild=is_wild,
+        )
