@@ -24,9 +24,6 @@ with pm.Model() as model:
         posterior=idata,
         random_seed=1,
     )
+    table = ace.summary(result, ["ld50"], posterior=idata, random_seed=1)
 
-ld50 = idata.posterior["ld50"].values
-print(result)
-print(
-    f"LD50 {ld50.mean():.4f}, sd {ld50.std():.4f} now and about {result.loss.value**0.5:.4f} after"
-)
+print(result, table, sep="\n")

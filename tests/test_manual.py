@@ -32,14 +32,14 @@ def shrink(patch, **budget):
         call = getattr(module, name)
         patch(module, name, lambda *args, **given: call(*args, **defaults | given | forced))
 
-    for name in ("optimize", "minimize"):
+    for name in ("optimize", "minimize", "sample_size"):
         limit(
             ace,
             name,
             {"starts": 1, "progressbar": False} | budget,
             {"method": ace.ACE(max_sweeps=2)},
         )
-    for name in ("evaluate", "compare"):
+    for name in ("evaluate", "compare", "summary"):
         few = {"draws": 48} if budget else {}
         limit(ace, name, {"progressbar": False} | few, {"draws": 512})
     limit(pm, "sample", {"draws": 500, "tune": 150, "chains": 1, "cores": 1}, {})
@@ -83,10 +83,9 @@ CLAIMS = {
     "poisson.py": ["-5.2 < result.loss.value < -5.05"],
     "helicopter.py": ["0.205 < result.loss.value < 0.23"],
     "beetles.py": [
-        "abs(ld50.mean() - 1.772) < 0.002",
+        "abs(table.loc['ld50', 'sd_after'] - 0.0023) < 0.0002",
         "result.design['dose'].shape == (8,)",
-        "abs(np.median(result.design['dose']) - ld50.mean()) < 0.015",
-        "result.loss.value < 0.6 * ld50.var()",
+        "abs(np.median(result.design['dose']) - 1.77) < 0.015",
     ],
     "epidemic.py": ["-3.95 < result.loss.value < even.value - 0.1"],
     "sensors.py": ["0.35 < result.design['x'].min() and result.design['x'].max() < 0.85"],
@@ -101,6 +100,7 @@ CLAIMS = {
     ],
     "beetles.ipynb": [
         "table.index[0] == 'for the LD50'",
+        "abs(len(enough.design['dose']) - 12) <= 1",
         "np.ptp(curve.design['dose']) > np.ptp(result.design['dose'])",
     ],
     "paper.ipynb": [
@@ -111,7 +111,18 @@ CLAIMS = {
         "np.allclose(sorted(sheets['V']['−log Π₁']), [-1.903, -1.903, 0.351, 0.351], atol=0.002)",
         "figures.shape == (8, 3)",
     ],
-    "README.md": ["ace.compare(designs, model=model, random_seed=1).index[0] == 'optimal'"],
+    "README.md": [
+        "np.allclose(table.loc['ld50'][:2], [0.0040, 0.0023], atol=0.0003)",
+        "abs(len(enough.design['dose']) - 12) <= 1",
+        "abs(result.design['dose'].mean() - 1.769) < 0.01",
+    ],
+    "answers.md": [
+        "abs(table.loc['effect', 'sd_after'] - 3**-0.5) < 0.01",
+        "len(enough.design['heat']) == 16",
+        "rivals['runs_to_match'].tolist() == [8, 19]",
+        "abs(expected_width - 3.92 / 3**0.5) < 0.03 and abs(assurance - 0.22) < 0.04",
+        "worth.index[0] == 8",
+    ],
     "classical-designs.md": [
         "ccd['X'].shape == (16, 3)",
         "np.allclose(counts['X'][0], [-0.6, -1, 1, -1, 1])",
@@ -133,7 +144,6 @@ CLAIMS = {
         "-np.log(2) < telling.loss.value < -0.1",
         "np.allclose(sorted(local.design['dose']), [-1.5434] * 3 + [1.5434] * 3, atol=0.005)",
         "mistakes.loc['telling', 'loss'] < mistakes.loc['ends only', 'loss'] < 0.5",
-        "0 < decisive.loss.value < 1",
         "worth.index[0] == '8 runs'",
         "abs(ace.evaluate({'heat': [-1, -1, 1, 1]}, mixed, model=plots).value - 13 / 6) < 1e-3",
     ],

@@ -15,7 +15,7 @@ from pymc_ace.estimate import Estimate
 from pymc_ace.replicates import Effort
 from pymc_ace.results.checkpoints import CheckpointFile
 from pymc_ace.results.result import Result
-from pymc_ace.search.bound import Bound, efficiency_bound
+from pymc_ace.search.bound import Bound, proven
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.multistart import Search, agreeing_starts, choose, run_search, scout
 from pymc_ace.search.problem import Problem
@@ -85,7 +85,7 @@ class _Run:
             0 if interrupted else agreeing_starts(self.problem, self.search),
             None if is_infinite else bound,
         )
-        is_confirmed = agreeing > 1 or (bound is not None and bound.efficiency >= _TIGHT)
+        is_tight = bound is not None and bound.efficiency >= _TIGHT
         settings = {
             "method": asdict(self.controls.method),
             "search_estimator": self.problem.scheme.name,
@@ -101,7 +101,7 @@ class _Run:
             loss=loss,
             trace=_trace(self.search),
             gain=float(np.median(fresh) - ranked[0].value) if fresh and not is_infinite else np.nan,
-            converged=settled and is_confirmed and not is_infinite,
+            converged=((settled and agreeing > 1) or is_tight) and not is_infinite,
             interrupted=interrupted,
             warnings=tuple(dict.fromkeys(notes)),
             settings=settings,
@@ -150,7 +150,9 @@ class _Run:
             # Tidying and the bound may take a part of what is left for the final estimate.
             soon = now if interrupted else now + (controls.after(1.0) - now) / 3
             x, settled = choose(problem, self.search, hurry, soon)
-            bound = None if interrupted else efficiency_bound(problem, x, soon)
+            chosen = x
+            x, bound = (x, None) if interrupted else proven(problem, x, soon)
+            settled &= x is chosen  # or else all the starts missed something
             deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
             # This seed is none that the search has used.
             effort = Effort(

@@ -181,6 +181,8 @@ def specify(
         region.fix(leading)
     if not len(region.free):
         raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
+    # A start may lie in a small part of the space where the runs are informative.
+    examples += [] if first is None else [first]
     binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
     with np.errstate(all="ignore"):
         bound = bind(prepared_loss(loss, design_model, others), binding)

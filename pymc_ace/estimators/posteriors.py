@@ -62,7 +62,7 @@ class InnerDraws:
         return np.vstack([_means(*block) for block in self.blocks(features)])
 
     def variances(self, features: Array) -> tuple[Array, Array]:
-        """(experiments, features), and the variance of the error in each one's log."""
+        """(experiments, features), and a draw of the error in each one's log."""
         found, centre = [], np.nanmedian(features[:, :: self.count // 512 + 1], 1, keepdims=True)
         for weights, x in self.blocks(features - centre):
             x = x if self.shared else x - _means(weights, x).T[..., None]
@@ -71,7 +71,7 @@ class InnerDraws:
             (_, whole), (a, first), (b, second) = map(_moments, (halves[0] + halves[1], *halves))
             # The halves' means show what is lost by measuring from the draws' own mean.
             lost = halves[0][:, :1] * halves[1][:, :1] * (a - b) ** 2
-            found.append((whole + lost, ((first - second) / (2 * whole + 1e-300)) ** 2))
+            found.append((whole + lost, (first - second) / (2 * whole + 1e-300)))
         variance, noise = map(np.vstack, zip(*found, strict=True))
         return variance, noise
 

@@ -24,7 +24,7 @@ from pymc_ace.replicates import Effort, Replicates, standard_error
 _MOST_ELEMENTS = 3
 _PRIOR_DRAWS = 2**14
 _READING = 6e-8  # seconds for an inner draw of one quantity
-_TOO_ROUGH = 0.05  # nats
+_TOO_ROUGH = 0.03  # nats
 
 
 @dataclass(frozen=True)

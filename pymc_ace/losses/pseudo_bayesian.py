@@ -211,7 +211,8 @@ class PseudoBayesianLoss(ModelLoss):
             raise ValueError(
                 f"No design in this space identifies all {size} parameters ({names}): the Fisher "
                 f"information has rank {reached} at most. Remove the redundant ones, name what to "
-                "estimate with `var_names=`, or use the SIL or SEL loss."
+                "estimate with `var_names=`, or use the SIL or SEL loss. If only a small part of "
+                "the space is informative, narrow it or pass a `start` there."
             )
         needed += size - reached
         if needed > experiment.n_runs:

@@ -51,7 +51,7 @@ class SpreadLoss(MonteCarloLoss):
         error = means.std(0, ddof=1) / np.sqrt(len(means)) / (2 * after + 1e-300)
         # Each variance has an error of its own, which would pass for a range of outcomes.
         logs = np.log(variance + 1e-300)
-        real = np.sqrt(np.maximum(1 - noise.mean(0) / (logs.var(0) + 1e-300), 0))
+        real = np.sqrt(np.maximum(1 - noise.var(0) / (logs.var(0) + 1e-300), 0))
         narrowed = np.exp(real * (logs - logs.max(0)))
         low, high = after * np.sqrt(np.quantile(narrowed / narrowed.mean(0), RANGE, axis=0))
         return {

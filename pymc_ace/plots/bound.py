@@ -64,6 +64,7 @@ def plot_bound(result: Result, *, ax: Any = None) -> "Axes":
         colours = ax.pcolormesh(
             across, derivative["axis 1"], gains.T, cmap="RdBu_r", vmin=-reach, vmax=reach
         )
+        ax.set_facecolor("0.75")  # where the constraints forbid a run
         ax.figure.colorbar(colours, ax=ax, label=_LABEL)
         ax.plot(*runs, "o", color="C1", markeredgecolor="black", clip_on=False, label="runs")
         ax.set_ylabel(literal(names[1]))

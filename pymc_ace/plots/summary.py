@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ["sd_now", "sd_after", "sd_after_5%", "sd_after_95%"]
-_UNTAUGHT = 0.98  # of the present sd
+_UNTAUGHT = 0.97  # of the present sd
 _MOST_ROWS = 120
 
 

@@ -30,8 +30,8 @@ class Result:
     gain
         How much lower the monitored loss is than that of the median starting design.
     converged
-        Whether sweeps no longer improved the design, and either an independent start came as low
-        or `efficiency_bound` is at least 0.995.
+        Whether sweeps no longer improved the design and an independent start came as low, or else
+        `efficiency_bound` is at least 0.995.
     interrupted
         Whether the search was stopped from outside before its end.
     warnings

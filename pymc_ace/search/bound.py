@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.replicates import standard_error
 from pymc_ace.search.objective import Objective
-from pymc_ace.search.problem import Problem
+from pymc_ace.search.problem import Problem, Sweep
+from pymc_ace.search.start import improve
+from pymc_ace.search.tidy import tidy
 from pymc_ace.search.weighted import Survey, Weigher
 from pymc_ace.space.regions import feasible, values_of
 
@@ -24,11 +26,15 @@ _GRID = {1: 201, 2: 41}  # points along each factor of a plot
 
 @dataclass(frozen=True)
 class Bound:
-    """`method` says how the steepest setting was found. `derivative` is for `plot_bound`."""
+    """`method` says how the steepest setting was found. `derivative` is for `plot_bound`.
+
+    `rival` is the design with one run of each stratum at the steepest setting that was found.
+    """
 
     efficiency: float
     method: str
     derivative: Design
+    rival: Array
 
 
 def _method(weigher: Weigher, problem: Problem) -> str:
@@ -89,9 +95,35 @@ def efficiency_bound(problem: Problem, x: Array, deadline: float) -> Bound | Non
     scheme, rng = loss.scheme(space.unpack(x), problem.seed), np.random.default_rng(problem.seed)
     weigher = Weigher(Objective(loss, space, scheme, scheme.sample(problem.seed + 4, 0)), x, rng)
     losses = weigher.score(weigher.own)[0]
-    lowest, gap, _ = weigher.gap(weigher.best(_PRECISION, _SECONDS, deadline, _SHARE), _THOROUGH)
+    lowest, gap, wider = weigher.gap(
+        weigher.best(_PRECISION, _SECONDS, deadline, _SHARE), _THOROUGH
+    )
     # Another sample of the prior would give another difference.
     least = lowest.mean() - gap - _STANDARD_ERRORS * standard_error(losses - lowest)
     if not np.isfinite(efficiency := loss.efficiency(losses.mean(), least)):
         return None
-    return Bound(min(float(efficiency), 1.0), _method(weigher, problem), _derivative(weigher))
+    rival, slopes = x.copy(), weigher.score(weigher.own)[1](wider.runs, wider.settings)
+    for run in weigher.regions:
+        inside, members = wider.runs == run, np.flatnonzero(space.strata == space.strata[run])
+        labels = label_rows(x[space.rows[members]])[1]
+        spare = members[labels == np.bincount(labels).argmax()][0]
+        rival[space.rows[spare]] = wider.settings[inside][slopes[inside].argmin()]
+    return Bound(
+        min(float(efficiency), 1.0), _method(weigher, problem), _derivative(weigher), rival
+    )
+
+
+def proven(problem: Problem, x: Array, deadline: float) -> tuple[Array, Bound | None]:
+    """The design and its bound. If the bound's survey finds a better setting, it is taken up."""
+    if (bound := efficiency_bound(problem, x, deadline)) is None:
+        return x, None
+    monitor, sweep = problem.monitor, Sweep(problem, np.random.default_rng(problem.seed), deadline)
+    enough = (problem.method.tolerance or 0) * problem.scale(monitor.reference(x).mean())
+    if not (
+        problem.space.is_feasible(bound.rival) and monitor.change(x, bound.rival).mean() < -enough
+    ):
+        return x, bound
+    better = tidy(sweep, monitor, improve(sweep, improve(sweep, bound.rival)))
+    if monitor.change(x, better).mean() >= 0:
+        return x, bound
+    return better, efficiency_bound(problem, better, deadline)

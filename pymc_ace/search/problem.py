@@ -14,7 +14,7 @@ from pymc_ace.replicates import standard_error
 from pymc_ace.search.method import ACE
 from pymc_ace.search.objective import Objective
 from pymc_ace.space.feasible import project
-from pymc_ace.space.replicates import is_replicated, setting_labels
+from pymc_ace.space.replicates import count_settings, is_replicated
 from pymc_ace.space.space import Space
 
 MOST_SCANNED = 20_000  # levels of one coordinate, in one sweep
@@ -86,7 +86,7 @@ class Problem:
         """By formula."""
         space, cost = self.space, self.scheme.cost
         if self.replicated is not None:
-            settings = setting_labels(space, self.replicated).max() + 1
+            settings = count_settings(space, self.replicated)
             return cost * settings * (space.rows.shape[1] + 2) * (1 + self.scheme.exact)
         lists = [len(space.levels[i]) for i in space.listed]
         return cost * len(space.free) + _PER_LISTED * sum(

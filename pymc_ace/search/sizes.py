@@ -10,6 +10,7 @@ from pymc_ace.space.totals import rounded_to_total
 
 SURENESS = 1.645  # standard errors by which a loss must be below the target
 
+_USUAL_SLOPE = -0.7  # until two sizes show the real one
 _LONGEST_LEAP = 5.0  # as a factor in the number of runs
 
 
@@ -72,7 +73,12 @@ class Sizes:
         return bool(abs(loss.value - self.target) < 3 * loss.mcse)
 
     def _crossing(self, size: int) -> float | None:
-        if (slope := self._slope(size)) is None:
+        slope = self._slope(size)
+        if len(self.losses) == 1 and (
+            self.is_logarithmic or min(self.target, self.losses[size].value) > 0
+        ):
+            slope = _USUAL_SLOPE
+        if slope is None:
             return None
         short = self._straightened(self._upper(size)) - self._straightened(self.target)
         return size * float(
@@ -91,7 +97,7 @@ class Sizes:
         crossing = self._crossing(nearest) if nearest else None
         if high is None:
             guess = crossing or 3 * low
-            step = min(self.blur(low), low / 10) if crossing else 1
+            step = min(self.blur(low), low / 10)
             return int(np.clip(np.ceil(guess + step / 2), low + 1, self.most))
         blur = self.blur(high)
         if 0.7 < blur < high / 20 and high - max(low, self._crossing(high) or 0) < 1.5 * blur:

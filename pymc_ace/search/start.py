@@ -7,14 +7,16 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
-from pymc_ace.search.exchange import exchange_counts, exchange_points, random_points
+from pymc_ace.search.counts import exchange_counts, rebalance
+from pymc_ace.search.exchange import exchange_points
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.polish import anneal, polish
 from pymc_ace.search.problem import Problem, Sweep
 from pymc_ace.search.sweep import exchange_coordinates
 from pymc_ace.search.trade import trade
 from pymc_ace.space.feasible import descend, feasible_replicates, make_feasible
-from pymc_ace.space.replicates import gathered, is_replicated, setting_labels, tied
+from pymc_ace.space.regions import run_constraints
+from pymc_ace.space.replicates import count_settings, gathered, is_replicated, setting_labels, tied
 from pymc_ace.space.space import Space
 
 _GUIDED_SWEEPS = 2
@@ -63,7 +65,7 @@ def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     if is_replicated(space, x):
         shared, kept, position = tied(space, setting_labels(space, x))
         return _perturbed(shared, x[kept], rng)[position]
-    fresh, chosen = random_points(space, rng, 1)[0], rng.random(space.size) < 0.25
+    fresh, chosen = space.extremes(rng, 1)[0], rng.random(space.size) < 0.25
     chosen[space.rows] = False
     count = int(rng.integers(1, len(space.rows) // 3 + 2))
     chosen[space.rows[rng.permutation(len(space.rows))[:count]]] = True
@@ -76,6 +78,13 @@ def _exchange(sweep: Sweep, objective: Objective, judge: Judge, x: Array, points
     return trade(sweep, objective, judge, x)
 
 
+def _has_budget(sweep: Sweep, x: Array) -> bool:
+    space = sweep.space
+    if not space.constraints:
+        return False
+    return len(run_constraints(space, x, sweep.rng)) < len(space.constraints)
+
+
 def improve(sweep: Sweep, x: Array) -> Array:
     """A sweep, point exchange and polish, all on fresh draws."""
     objective = sweep.fresh_objective(sweep.level if sweep.scheme.exact else 0)
@@ -86,7 +95,9 @@ def improve(sweep: Sweep, x: Array) -> Array:
     shared, kept, position = tied(space, setting_labels(space, x))
     with sweep.within(shared, objective) as inner:
         x = _exchange(*inner, Judge(*inner), x[kept], points=False)[position]
-    x = exchange_counts(sweep, objective, judge, x) if sweep.method.point_exchange else x
+    if sweep.method.point_exchange:
+        x = exchange_counts(sweep, objective, judge, x)
+        x = rebalance(sweep, objective, judge, x) if _has_budget(sweep, x) else x
     return polish(sweep, objective, judge, x)
 
 
@@ -96,13 +107,19 @@ def replicated_start(problem: Problem, x: Array, rng: np.random.Generator) -> Ar
     return x if problem.space.is_feasible(x) and not problem.invalidity(x) else None
 
 
+def _with_few_settings(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
+    space, scouted = problem.space, problem.replicated
+    assert scouted is not None
+    count = min(2 * count_settings(space, scouted), len(space.rows) // 2)
+    return gathered(space, x, space.max_distinct or count, rng)
+
+
 def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
     space, x, scouted = problem.space, start.x, problem.replicated
     if x is None and scouted is not None:
         if problem.takes_scouted(start.index):
             return scouted
-        count = min(2 * (setting_labels(space, scouted).max() + 1), len(space.rows) // 2)
-        x = gathered(space, space.random(rng), space.max_distinct or count, rng)
+        x = _with_few_settings(problem, space.random(rng), rng)
     elif x is None:
         x = space.random(rng)
     elif start.perturbed:
@@ -115,6 +132,12 @@ def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> A
 def _move(sweep: Sweep, start: Start, x: Array) -> tuple[Array, bool | None]:
     """The next design, and whether the start is done at its level, where that is clear already."""
     scheme, space, method = sweep.scheme, sweep.space, sweep.method
+    if sweep.problem.replicated is not None and not (start.trace or is_replicated(space, x)):
+        # A user's start, which it would take long to improve run by run.
+        fewer = replicated_start(
+            sweep.problem, _with_few_settings(sweep.problem, x, sweep.rng), sweep.rng
+        )
+        x = x if fewer is None else fewer
     guide = sweep.problem.guided() if start.guided else None
     # Where sweeps on the loss itself would be slow, the guide's stand in until the refinement.
     dear = method.early_stopping and sweep.problem.sweep_seconds > _DEAR_SWEEP

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.replicates import standard_error
-from pymc_ace.search.exchange import destinations
+from pymc_ace.search.counts import destinations
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.problem import Sweep
 from pymc_ace.search.start import improve

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import optimize
 
 from pymc_ace.arrays import Array, label_rows
-from pymc_ace.search.exchange import random_points
 from pymc_ace.search.objective import SCREENED_AT_ONCE, Objective, settled
 from pymc_ace.space.faces import on_face
 from pymc_ace.space.feasible import continuous, minimise_within
@@ -65,7 +64,7 @@ def _climb(
         alone = np.arange(region.size) == rng.integers(region.size, size=(*shape[:2], 1))
         move = reach[:, None] * region.width * rng.standard_normal(shape)
         trials = points + move * (alone | (rng.random((*shape[:2], 1)) < 0.5))
-        jumps = random_points(region, rng, len(points))
+        jumps = region.extremes(rng, len(points))
         trials[0] = np.where(alone[0], jumps, points)
         trials = region.nearest(trials).reshape(-1, region.size)
         found = slope(trials)
@@ -109,9 +108,7 @@ class Weigher:
         self._sizes = np.bincount(firsts[space.strata])
         first, labels = label_rows(np.column_stack([space.strata, x[space.rows]]))
         self.own = Weighted(firsts[space.strata[first]], x[space.rows[first]], np.bincount(labels))
-        self.constraints = space.constraints and run_constraints(
-            space, x, random_points(space, rng, -(-48 // len(space.rows)))
-        )
+        self.constraints = run_constraints(space, x, rng)
         movable = firsts[space.width[space.rows[firsts]].any(1)]
         self.regions = {run: region_of(space, run, self.constraints) for run in movable}
         self.listed = {run: every_point(region) for run, region in self.regions.items()}
@@ -146,7 +143,7 @@ class Weigher:
             return best(points)[: survey.climbers + len(used), order]
         count = int(survey.points * share) // 2 + 16
         points = region.from_unit(self._rng.random((count, region.size)))
-        points = np.vstack([points, random_points(region, self._rng, count)])
+        points = np.vstack([points, region.extremes(self._rng, count)])
         allowed = (p for p in best(np.unique(points, axis=0)) if region.is_feasible(p))
         points = np.vstack(
             [used[:, order.argsort()], *islice(allowed, int(survey.climbers * share) + 1)]

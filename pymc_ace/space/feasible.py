@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from pymc_ace.arrays import Array, Design
-from pymc_ace.space.constraints import ROUNDING, constraint_name
+from pymc_ace.arrays import Array, Design, label_rows
+from pymc_ace.space.constraints import ROUNDING, constraint_name, constraint_values
 from pymc_ace.space.replicates import gathered, setting_labels, tied
 from pymc_ace.space.space import Space
 
 MOST_FOR_SLSQP = 300  # its cost grows with the cube of the number of coordinates
 _MARGIN = 1e-9
+_FEW_SETTINGS = 12
 
 
 def continuous(space: Space) -> Array:
@@ -64,6 +65,10 @@ def minimise_within(
         if not slack.shape == one.shape == other.shape:
             return x
         live = (one != other) | ((one != slack) & (slack < 0))
+        if space.row_of_run is not None:  # replicates repeat their constraints
+            live &= np.isin(
+                np.arange(len(live)), label_rows(np.column_stack([slack, one, other]))[0]
+            )
         if live.any():
             conditions.append({"type": "ineq", "fun": lambda u: _slack(space, point(u), live)})
     if conditions and len(free) > MOST_FOR_SLSQP:
@@ -168,6 +173,12 @@ def make_feasible(space: Space, x: Array, rng: np.random.Generator) -> Array:
         return x
     if space.max_distinct:
         return feasible_replicates(space, gathered(space, x, space.max_distinct, rng), rng)
+    if space.has_many_runs and space.row_of_run is None and space.size > MOST_FOR_SLSQP:
+        few = feasible_replicates(
+            space, gathered(space, x, _FEW_SETTINGS + 4 * space.rows.shape[1], rng), rng
+        )
+        if space.is_feasible(few) or space.size > 10 * MOST_FOR_SLSQP:
+            return few
     options = [x := _without_repeats(space, x, rng)]
 
     def faults(point: Array) -> float:
@@ -201,13 +212,13 @@ def first_feasible(space: Space, rng: np.random.Generator) -> Array:
 
 
 def describe_violation(space: Space, x: Array) -> str:
-    design = space.unpack(x)
-    lowest = [float(np.min(constraint(design), initial=0)) for constraint in space.constraints]
-    faults = [
-        f"constraint {k} ({constraint_name(space.constraints[k])}) gives {value:.4g}"
-        for k, value in enumerate(lowest)
-        if not value >= -ROUNDING
-    ]
+    faults = []
+    for k, constraint in enumerate(space.constraints):
+        values = constraint_values(constraint, space.unpack(x))
+        if (lowest := values.min(initial=0)) < -ROUNDING:
+            entry = f" in its entry {values.argmin()}" * (values.size > 1)
+            shown = f"{lowest:.4g}" if lowest > -1e30 else "nan"
+            faults.append(f"constraint {k} ({constraint_name(constraint)}) gives {shown}{entry}")
     if space.max_distinct and (spare := space.excess(x)):
         faults.append(f"`max_distinct` less the number of different runs is {-spare}")
     return " and ".join(faults)

@@ -38,10 +38,12 @@ def _concerns_each_run(constraint: Constraint, space: Space, x: Array, settings:
     return True
 
 
-def run_constraints(space: Space, x: Array, designs: Array) -> tuple[Constraint, ...]:
-    """Those that concern each run by itself, going by the runs of `x` and of random `designs`."""
-    settings = designs[:, space.rows].reshape(-1, space.rows.shape[1])
-    settings = np.random.default_rng(0).permutation(settings)[:_PROBES]
+def run_constraints(space: Space, x: Array, rng: np.random.Generator) -> tuple[Constraint, ...]:
+    """Those that concern each run by itself, going by the runs of `x` and by random ones."""
+    if not space.constraints:
+        return ()
+    settings = space.extremes(rng, -(-_PROBES // len(space.rows)))[:, space.rows]
+    settings = rng.permutation(settings.reshape(-1, space.rows.shape[1]))[:_PROBES]
     return tuple(c for c in space.constraints if _concerns_each_run(c, space, x, settings))
 
 

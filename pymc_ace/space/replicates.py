@@ -32,14 +32,18 @@ def setting_labels(space: Space, x: Array) -> Array:
     return label_rows(np.column_stack([x[space.rows], *apart]))[1]
 
 
+def count_settings(space: Space, x: Array) -> int:
+    """Of the runs that can move."""
+    return len(np.unique(setting_labels(space, x)[space.width[space.rows].any(1)]))
+
+
 def is_replicated(space: Space, x: Array) -> bool:
     """Whether the moves should work on the settings of `x` and their counts."""
     if space.max_distinct:
         return True
     if not space.has_many_runs or space.row_of_run is not None:
         return False
-    free = setting_labels(space, x)[space.width[space.rows].any(1)]
-    return 2 * len(np.unique(free)) <= len(free)
+    return 2 * count_settings(space, x) <= int(space.width[space.rows].any(1).sum())
 
 
 def _led_by(space: Space, leaders: Array) -> tuple[Space, Array, Array]:
@@ -91,11 +95,14 @@ def gathered(space: Space, x: Array, count: int, rng: np.random.Generator) -> Ar
     # Narrow bounds come first, as their settings may serve the wider ones too.
     for run in first[np.argsort((upper - lower)[first].sum(1), kind="stable")]:
         settings = settings if len(fitting(run)) else np.vstack([settings, rows[run]])
-    for run in rng.permutation(label_rows(rows)[0]):
+    wanted = count
+    count += 0 if space.max_distinct else len(settings) - 1  # without a cap, fixed runs come extra
+    for run in rng.permutation(label_rows(rows)[0])[: 2 * count]:
         if len(settings) < count and not (settings == rows[run]).all(1).any():
             settings = np.vstack([settings, rows[run]])
     x = x.copy()
     for kind, run in enumerate(first):
         members, options = np.flatnonzero(kinds == kind), fitting(run)
+        options = options if space.max_distinct else options[-wanted:]
         x[space.rows[members]] = options[np.arange(len(members)) % len(options)]
     return x

@@ -205,6 +205,20 @@ class Space:
         u[self.rows] = (strata + u[self.rows]) / max(len(self.rows), 1)
         return self.from_unit(u)
 
+    def extremes(self, rng: np.random.Generator, count: int) -> Array:
+        """Random points with half of their coordinates on a bound, where optima tend to lie."""
+        u = rng.random((count, self.size))
+        u = np.where(self.is_discrete, u, np.clip(2 * u - 0.5, 0, 1))
+        for rows in self.mixtures:  # a part at 1 is left out, so that small faces are met too
+            parts = rng.random((count, *rows.shape))
+            used = rng.integers(1, rows.shape[1] + 1, (count, len(rows), 1))
+            used = np.minimum(used, rng.integers(2, rows.shape[1] + 2, used.shape))
+            ranks = rng.random(parts.shape).argsort(-1)
+            u[:, rows] = np.where(
+                ranks < used, np.where(rng.random(used.shape) < 0.3, 0.5, parts), 1
+            )
+        return self.from_unit(u)
+
     def space_filling(self, points: int) -> list[Design]:
         """Whole designs whose runs, taken together, fill the space with about `points` points."""
         runs, factors = self.rows.shape

@@ -128,15 +128,17 @@ def test_a_contrast_in_a_hierarchy():
     )
 
 
-def test_a_posterior_with_two_modes_is_right_or_flagged():
+@pytest.mark.filterwarnings("ignore::pymc_ace.DesignWarning")
+@pytest.mark.parametrize("sd", [1, 0.02])
+def test_two_modes_are_right_or_if_sharp_flagged(sd):
     with pm.Model() as model:
         total = pm.Deterministic("total", pm.Normal("a") + pm.Normal("b"))
-        pm.Normal("y", abs(total) * pm.Data("x", np.ones(1)), 0.2, observed=np.zeros(1))
-    y = np.linspace(-2, 9, 2000)
-    density = stats.skewnorm.pdf(y, np.sqrt(2) / 0.2, scale=np.sqrt(2.04))
-    exact = stats.norm.entropy(0, 0.2) - special.entr(density).sum() * (y[1] - y[0])
+        pm.Normal("y", abs(total) * pm.Data("x", np.ones(1)), sd, observed=np.zeros(1))
+    y = np.linspace(-6, 9, 20_000)
+    density = stats.skewnorm.pdf(y, np.sqrt(2) / sd, scale=np.sqrt(2 + sd**2))
+    exact = stats.norm.entropy(0, sd) - special.entr(density).sum() * (y[1] - y[0])
     estimate = score(ace.SIL(["total"]), model, 512, [1.0])
-    assert not estimate.reliable or estimate.value == pytest.approx(exact, abs=0.04)
+    assert estimate.reliable == (sd == 1) == (abs(estimate.value - exact) < 0.03)
 
 
 def test_a_search_for_a_contrast():

@@ -229,3 +229,29 @@ def test_the_sum_of_each_runs_effect_is_the_change_in_the_loss():
     assert problem.scheme.sums_outcomes
     change = problem.monitor.change(x, y).mean()
     assert change == pytest.approx(table["diff"]["y"], abs=0.002 + 3 * table["dse"]["y"])
+
+
+def test_under_a_budget_the_settings_follow_the_counts():
+    model, budget = (
+        linear_model(lambda x: x[:, None] ** np.arange(2), 20, 2),
+        [lambda d: 3 - d["x"].sum()],
+    )
+    result = search({"x": (0, 1)}, "d", model=model, constraints=budget, max_distinct=2)
+    assert tally(result) == {0: 17, 1: 3}
+
+
+def test_a_start_shows_where_a_wide_space_is_informative():
+    with pm.Model() as model:
+        logit = pm.Normal("a") + pm.Normal("b") * pm.Data("x", np.zeros(2))
+        pm.Bernoulli("y", logit_p=logit, observed=np.zeros(2))
+    loss = ace.DOptimal(point={"a": -4, "b": 2})
+    result = search({"x": (0, 2000)}, loss, model=model, start={"x": [1.2, 2.8]})
+    np.testing.assert_allclose(np.sort(result.design["x"]), [1.228, 2.772], atol=0.03)
+
+
+def test_a_narrow_peak_that_the_bound_finds_is_used():
+    def terms(x):
+        return pt.stack([0 * x + 1, x + 3 * pt.exp(-(((x - 0.3712) / 1e-3) ** 2))], 1)
+
+    result = search({"x": (0, 1)}, "d", model=linear_model(terms, 4, 2))
+    assert tally(result) == {0: 2, 0.371: 2}
