@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
+NEEDS = {"packages.md": "bambi", "marketing.ipynb": "pymc_marketing"}
 
 
 def shrink(patch, **budget):
@@ -153,8 +154,17 @@ CLAIMS = {
         "len(done) == 6",
         "classical.efficiency_bound > 0.95",
     ],
+    "packages.md": [
+        "set(result.to_dataframe().site) <= {'east', 'west'}",
+        "len(both) == 68 and list(table.index) == ['dose']",
+    ],
+    "marketing.ipynb": [
+        "len(ranking) == 3 and ranking.loss.max() < 0",
+        "np.allclose(plan.to_dataframe()[channels].to_numpy().sum(), 8 * 190, rtol=0.01)",
+    ],
     "saving.md": ["loaded.loss == result.loss"],
     "spaces.md": [
+        "sorted(metals.to_dataframe().catalyst) == ['iron', 'nickel', 'zinc']",
         "set(mixed.design['X'][:, 1]) <= {20, 50, 80}",
         "min(*not_long_and_hot(limited.design), within_budget(limited.design)) >= 0",
         "np.array_equal(augmented.design['X'][:2], centre['X'])",
@@ -178,6 +188,7 @@ def test_script_prints_a_good_design(script, small, capsys, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
 def test_page_does_as_it_says(page, small):
+    pytest.importorskip(NEEDS.get(page.name, "pymc"))
     assert page.name in CLAIMS, "A page with code needs an entry in CLAIMS."
     namespace = {"__name__": "manual"}
     for block in blocks(page):
@@ -192,6 +203,7 @@ def pictures(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
 def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
+    pytest.importorskip(NEEDS.get(path.name, "pymc"))
     kernel = tmp_path / "kernels" / "current"
     kernel.mkdir(parents=True)
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]

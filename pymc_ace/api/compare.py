@@ -138,7 +138,7 @@ def compare(
     """
     if not isinstance(designs, Mapping) or not designs:
         raise TypeError('`designs` must map names to designs, as in {"ours": result, "ccd": ccd}.')
-    scorer = Scorer(loss, data, posterior, draws, model, random_seed)
+    scorer = Scorer([*designs.values()], loss, data, posterior, draws, model, random_seed)
     results = [design for design in designs.values() if isinstance(design, Result)]
     scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
     with bar_if_slow(progressbar) as draw:

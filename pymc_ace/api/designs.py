@@ -1,6 +1,6 @@
 """Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +9,16 @@ import pandas as pd
 
 from pymc_ace.arguments import by_name
 from pymc_ace.arrays import Design
+from pymc_ace.categories import given_labels
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import Penalized, as_loss
+from pymc_ace.model import front
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel, check_run_count
-from pymc_ace.model.priors.posterior import opened
 from pymc_ace.results.result import Result
-from pymc_ace.tables.headers import cleaned, inputs_in
+from pymc_ace.space.domains import Levels
+from pymc_ace.tables.headers import cleaned, flat, inputs_in
 from pymc_ace.tables.read import read_inputs, read_points, require_block_columns, require_columns
 
 
@@ -33,14 +34,34 @@ def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
         raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
 
 
+def mentions(*arguments: Any) -> Iterator[Mapping[str, Any]]:
+    """The values that spaces, designs and losses give the inputs, in which new groups may show."""
+    for given in arguments:
+        if isinstance(given, Result):
+            yield from (given.design, given.data, *given._prediction_points)
+        elif isinstance(given, pd.DataFrame):
+            yield dict(flat(given).items())
+        elif isinstance(given, Mapping):
+            yield {
+                name: values.values if isinstance(values, Levels) else values
+                for name, values in given.items()
+                if isinstance(values, Levels | list | str | int | np.ndarray | pd.Series)
+            }
+        elif isinstance(given, Loss):
+            yield from mentions(getattr(given, "loss", None), getattr(given, "at", None))
+
+
 class DesignReader:
     """Reads designs for one model, compiling it once for each set of inputs.
 
-    `notes` holds warnings about the design that was read last.
+    `designs` are all that will be read. `notes` holds warnings about the design that was read last.
     """
 
-    def __init__(self, model: Any, data: Any, posterior: Any, about: Collection[str]) -> None:
-        self._dag, self._posterior, self._about = (DAG(model), opened(posterior), about)
+    def __init__(
+        self, model: Any, data: Any, posterior: Any, loss: Any, designs: Sequence[Any]
+    ) -> None:
+        self._dag, self._posterior = front.read(model, posterior, mentions(data, loss, *designs))
+        self._about = () if loss is None else as_loss(loss)._about
         self._data = by_name(data, "`data`")
         self._dag.check_data_names(self._data, "`data`")
         self._models: dict[tuple[str, ...], DesignModel] = {}
@@ -111,10 +132,17 @@ def require_inputs(design: dict[str, Any], model: DesignModel, role: str) -> Non
 
 
 def prepared_loss(loss: Any, model: DesignModel, data: dict[str, Any]) -> Loss:
-    """The loss object, with its `at` as a dict."""
+    """The loss object under the model's own names, with its `at` as a dict."""
     prepared: Any = as_loss(loss)
     if isinstance(prepared, Penalized):
-        return replace(prepared, loss=prepared_loss(prepared.loss, model, data))
+        cost = given_labels(prepared.cost, model.categories)
+        return replace(prepared, loss=prepared_loss(prepared.loss, model, data), cost=cost)
+    aliases = model.dag.aliases
+    for field in ("var_names", "random_effects", "point") if aliases else ():
+        if given := getattr(prepared, field, None):
+            names = [aliases.get(name, name) for name in given]
+            renamed = dict(zip(names, given.values(), strict=True)) if field == "point" else names
+            prepared = replace(prepared, **{field: renamed})
     at = getattr(prepared, "at", None)
     if isinstance(at, pd.DataFrame):
         return replace(prepared, at=read_points(at, model, data))

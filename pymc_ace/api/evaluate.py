@@ -63,7 +63,7 @@ def evaluate(
     >>> round(estimate.value, 2)  # -log(1 + 3) / 2
     -0.69
     """
-    scorer = Scorer(loss, data, posterior, draws, model, random_seed)
+    scorer = Scorer([design], loss, data, posterior, draws, model, random_seed)
     scorer.points = design._prediction_points if isinstance(design, Result) else ()
     with bar_if_slow(progressbar) as draw:
         bound, arrays = scorer.loss_on(scorer.read(design, "the design"))

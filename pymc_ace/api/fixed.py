@@ -7,7 +7,6 @@ import pandas as pd
 
 from pymc_ace.api.designs import as_mapping, require_inputs
 from pymc_ace.arrays import Design
-from pymc_ace.model.dag import finite_array
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.tables.read import read_fixed
 
@@ -37,7 +36,7 @@ def leading_entries(
     by_run = {name: values for name, values in design.items() if name in model.runs.axes}
     leading = model.inputs.checked(by_run, count, _ROLE)
     for name in (name for name in design if name not in by_run):
-        values, shape = finite_array(design[name], name, _ROLE), model.dag.shapes[name]
+        values, shape = model.dag.numbers(name, design[name], _ROLE), model.dag.shapes[name]
         fits = values.ndim == len(shape) and values.shape[1:] == shape[1:]
         if not fits or values.shape[:1] > shape[:1]:
             raise ValueError(

@@ -9,9 +9,9 @@ import numpy as np
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.api.specification import Specification, specify
 from pymc_ace.arguments import as_seed, by_name, warn_of
+from pymc_ace.categories import as_shown
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
-from pymc_ace.losses.penalized import as_loss
 from pymc_ace.plots.profile import Profile, draw_profile
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.workers import single_blas_thread
@@ -71,7 +71,12 @@ def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
     objective = Objective(loss, space, scheme, scheme.sample(seed, 1))
     losses = np.array([objective.losses(moved).mean() for moved in space.moved(x, at, settings)])
     current = int(np.searchsorted(settings, x[at]))
-    return Profile(label, settings, losses, current, space.is_discrete[at], loss.name, loss.unit)
+    name = next(name for name, index in space.indices.items() if at in index)
+    own, is_discrete = (
+        spec.binding.dag.categories.get(name) if spec.in_labels else None,
+        space.is_discrete[at],
+    )
+    return Profile(label, settings, losses, current, is_discrete, loss.name, loss.unit, own)
 
 
 def plot_profile(
@@ -119,20 +124,18 @@ def plot_profile(
     'x[1]'
     """
     seed, domains = as_seed(random_seed), by_name(space, "`space`")
-    given = DesignReader(model, data, posterior, as_loss(loss)._about).read(design, "the design")
+    given = DesignReader(model, data, posterior, loss, [design, domains]).read(design, "the design")
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
-    held = {name: values for name, values in given.examples[0].items() if name not in domains}
+    arrays = as_shown(given.data | given.examples[0], given.dag.categories)
     with single_blas_thread(), np.errstate(all="ignore"):
         try:
             spec = specify(
                 domains,
                 loss,
                 n_runs=given.n_runs,
-                data=given.data | held,
+                data={name: values for name, values in arrays.items() if name not in domains},
                 posterior=posterior,
-                start={
-                    name: values for name, values in given.examples[0].items() if name in domains
-                },
+                start={name: arrays[name] for name in given.examples[0] if name in domains},
                 fixed=None,
                 constraints=(),
                 model=model,

@@ -44,7 +44,8 @@ class _Study:
     def __init__(self, arguments: dict[str, Any], controls: Controls, sizes: Sizes) -> None:
         self._arguments, self._controls, self.sizes = arguments, controls, sizes
         self._model = read_model(
-            *(arguments[k] for k in ("space", "loss", "data", "posterior", "model"))
+            *(arguments[k] for k in ("space", "loss", "data", "posterior", "model")),
+            designs=(arguments["start"], arguments["fixed"]),  # type: ignore[misc]
         )
         self.results: dict[int, Result] = {}
         self._specs: dict[int, Specification] = {}
@@ -64,18 +65,25 @@ class _Study:
             )
         return int(np.clip(n_runs or model.runs.count, self.sizes.fewest, self.sizes.most))
 
+    def _numbers(self, result: Result) -> dict[str, Any]:
+        dag = self._model.dag
+        return {
+            name: dag.numbers(name, values, "a design") for name, values in result.design.items()
+        }
+
     def _specified(self, size: int) -> Specification:
         data, axes = by_name(self._arguments["data"], "`data`"), self._model.runs.axes
         for name, values in data.items():
             if name in axes and np.ndim(values) == len(self._model.dag.shapes[name]):
                 data[name] = np.take(values, np.arange(size), axes[name], mode="wrap")
         start = None if self.sizes.losses else self._arguments["start"]
-        spec = specify(**self._arguments | {"data": data, "n_runs": size, "start": start})
+        changes: dict[str, Any] = {"data": data, "n_runs": size, "start": start}
+        spec = specify(**self._arguments | changes)
         if not self.results:
             return spec
         nearest = min(self.results, key=lambda other: abs(np.log(other / size)))
         old, space = self._specs[nearest].space, spec.space
-        before, x = old.pack(self.results[nearest].design), spec.feasible.copy()
+        before, x = old.pack(self._numbers(self.results[nearest])), spec.feasible.copy()
         x[space.run_of < 0] = before[old.run_of < 0]
         if len(space.rows):
             rows = before[old.rows]
@@ -127,7 +135,7 @@ class _Study:
             min(controls.cores, 4),
             thoroughness=thoroughness,
         )
-        design = spec.space.unpack(spec.space.pack(result.design))
+        design = spec.space.unpack(spec.space.pack(self._numbers(result)))
         estimate = loss.replicates(design, effort).estimate(loss.name, loss.unit)
         others = (note for note in result.warnings if note not in result.loss.warnings)
         return replace(result, loss=estimate, warnings=(*estimate.warnings, *others))

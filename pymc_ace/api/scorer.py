@@ -1,6 +1,6 @@
 """Score given designs on one model, sharing what can be shared between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,6 @@ from pymc_ace.api.designs import DesignReader, prepared_loss
 from pymc_ace.arguments import as_draws, as_seed, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.losses.base import ModelLoss, bind
-from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.replicates import Effort, Replicates
 from pymc_ace.search.workers import available_cores, single_blas_thread
@@ -21,6 +20,7 @@ class Scorer:
 
     def __init__(
         self,
+        designs: Sequence[Any],
         loss: Any,
         data: Any,
         posterior: Any,
@@ -29,7 +29,7 @@ class Scorer:
         seed: Any,
         thoroughness: float = 1.0,
     ) -> None:
-        self._reader, self._loss = DesignReader(model, data, posterior, as_loss(loss)._about), loss
+        self._reader, self._loss = DesignReader(model, data, posterior, loss, designs), loss
         threads = min(available_cores(), 4)
         self._effort = Effort(
             as_seed(seed), as_draws(draws), threads=threads, thoroughness=thoroughness

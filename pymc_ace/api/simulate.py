@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.arguments import MOST_DRAWS, as_count, as_seed, warn_of
 from pymc_ace.arrays import Array
+from pymc_ace.categories import as_shown
 from pymc_ace.doubts import invalid_note
 from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.variables import Reader, Variables
@@ -33,7 +34,7 @@ def _group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ..
                 )
             dims.append(dim or f"{name}_dim_{axis}")
             coords[dims[-1]] = np.arange(length) if labels is None else np.asarray(labels)
-        variables[name] = dims, values
+        variables[dag.shown(name)] = dims, values
         coords |= {
             dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)
         }
@@ -84,7 +85,7 @@ def simulate(
     (1, 500, 2)
     """
     count, rng = as_count(draws, "draws", MOST_DRAWS), np.random.default_rng(as_seed(random_seed))
-    reader = DesignReader(model, data, posterior, ())
+    reader = DesignReader(model, data, posterior, None, [design])
     binding = reader.read(design, "the design")
     dag, own = binding.dag, binding.model
     with np.errstate(all="ignore"):
@@ -100,9 +101,9 @@ def simulate(
         )
         invalid = ~np.isfinite(experiment.log_likelihood(state, conditions, count).sum(0))
         variables, drawn = Variables(programs, state, count), {}
-        for name in (name for name in variables if name not in dag.data):
+        for name in (name for name in variables if name in dag.aliases or name not in dag.data):
             with suppress(KeyError, ValueError, IndexError):  # it belongs to the old data alone
-                drawn[name] = variables[name][None]
+                drawn[dag.aliases.get(name, name)] = variables[name][None]
     notes = [
         note.replace("The estimate leaves them out", "Their responses mean nothing")
         for note in invalid_note(invalid.mean())
@@ -123,6 +124,6 @@ def simulate(
             "prior": _group(binding, {n: v for n, v in drawn.items() if n not in measured}, sample),
             "prior_predictive": _group(binding, {n: drawn[n] for n in measured}, sample),
             "observed_data": _group(binding, unseen, ()),
-            "constant_data": _group(binding, settings, ()),
+            "constant_data": _group(binding, as_shown(settings, dag.categories), ()),
         }
     )

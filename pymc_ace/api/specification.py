@@ -1,25 +1,29 @@
 """Turn `optimize`'s description of a problem into a space and a loss that is bound to the model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.designs import as_mapping, prepared_loss, refuse_overlap, require_inputs
+from pymc_ace.api.designs import as_mapping, mentions, prepared_loss, refuse_overlap, require_inputs
 from pymc_ace.api.driver import INVALID_REGION, Describe
 from pymc_ace.api.fixed import leading_entries
 from pymc_ace.arguments import as_count, by_name
 from pymc_ace.arrays import Array, Design, label_rows
+from pymc_ace.categories import as_shown, given_labels, holds_labels
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
+from pymc_ace.model import front
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.start import usable
+from pymc_ace.space.constraints import checked_constraints
+from pymc_ace.space.domains import Levels
 from pymc_ace.space.feasible import checked_start, first_feasible
 from pymc_ace.space.parse import Layout
 from pymc_ace.space.replicates import can_replicate, gathered, stratify
@@ -34,7 +38,10 @@ _CAPPED_TRIES = 12
 
 @dataclass(frozen=True)
 class Specification:
-    """The arguments that say what is to be designed, read and checked."""
+    """The arguments that say what is to be designed, read and checked.
+
+    If they were given `in_labels`, so is the answer.
+    """
 
     binding: Binding
     space: Space
@@ -42,6 +49,7 @@ class Specification:
     has_start: bool
     fixed_runs: int
     feasible: Array
+    in_labels: bool
 
     def design(self, x: Array) -> Design:
         """Whole-number levels keep an integer placeholder's type, which `pm.set_data` needs."""
@@ -93,20 +101,34 @@ class Specification:
 
     def describer(self, problem: Problem) -> Describe:
         binding, moved = self.binding, problem.fallback is not self.feasible
-        sheet = sheet_maker(binding, self.loss.experiment, self.fixed_runs)
+        sheet = sheet_maker(binding, self.loss.experiment, self.fixed_runs, self.in_labels)
+        shown = partial(as_shown, categories=binding.dag.categories)
         fixed = {
-            "data": binding.data,
-            "_prediction_points": tuple(binding.default_points) * binding.used_default_points,
+            "data": shown(binding.data),
+            "_prediction_points": tuple(map(shown, binding.default_points))
+            * binding.used_default_points,
             "follow_up": binding.model.posterior is not None,
             "warnings": self.space.notes + self._forgotten_inputs() + [INVALID_REGION] * moved,
         }
-        return lambda x: fixed | {"design": self.design(x), "_sheet": sheet(self.design(x))}
+        return lambda x: fixed | {"design": shown(self.design(x)), "_sheet": sheet(self.design(x))}
 
 
 def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
     layout = Layout(model.inputs.shape(name, n_runs), model.runs.axes.get(name))
     columns = model.dag.labels(name, layout.column_axis) if len(layout.shape) > 1 else None
-    return Layout(layout.shape, layout.run_axis, columns, name in model.inputs.whole)
+    return Layout(
+        layout.shape,
+        layout.run_axis,
+        columns,
+        name in model.inputs.whole,
+        model.categories.get(name),
+    )
+
+
+def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
+    own = [given[name] for name in model.dag.categories if name in given]
+    parts = [part for each in own for part in (each.values() if isinstance(each, dict) else [each])]
+    return any(holds_labels(part.values if isinstance(part, Levels) else part) for part in parts)
 
 
 def _cap(space: Space, most: int, loss: ModelLoss) -> None:
@@ -128,9 +150,16 @@ def _cap(space: Space, most: int, loss: ModelLoss) -> None:
 
 
 def read_model(
-    space: Any, loss: Any, data: Any, posterior: Any, model: Any, n_runs: int | None = None
+    space: Any,
+    loss: Any,
+    data: Any,
+    posterior: Any,
+    model: Any,
+    n_runs: int | None = None,
+    designs: tuple[Any, ...] = (),
 ) -> DesignModel:
-    dag, domains, others = (DAG(model), by_name(space, "`space`"), by_name(data, "`data`"))
+    dag, posterior = front.read(model, posterior, mentions(space, data, loss, *designs))
+    domains, others = (by_name(space, "`space`"), by_name(data, "`data`"))
     if not domains:
         raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
     dag.check_data_names(domains, "`space`")
@@ -154,7 +183,7 @@ def specify(
     model: Any,
     max_distinct: int | None = None,
 ) -> Specification:
-    design_model = read_model(space, loss, data, posterior, model, n_runs)
+    design_model = read_model(space, loss, data, posterior, model, n_runs, (start, fixed))
     domains, others = by_name(space, "`space`"), by_name(data, "`data`")
     start, fixed = (cleaned(table, design_model.unconditioned) for table in (start, fixed))
     inputs = design_model.inputs
@@ -169,7 +198,9 @@ def specify(
         first = inputs.checked(first, n_runs, "`start`")
 
     region = Space(
-        domains, {name: _layout(design_model, name, n_runs) for name in domains}, constraints
+        domains,
+        {name: _layout(design_model, name, n_runs) for name in domains},
+        [given_labels(rule, design_model.categories) for rule in checked_constraints(constraints)],
     )
     rng = np.random.default_rng(0)
     examples = [region.unpack(region.random(rng)) for _ in range(6)]
@@ -192,4 +223,5 @@ def specify(
     if max_distinct is not None:
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
-    return Specification(binding, region, bound, first is not None, fixed_runs, feasible)
+    in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
+    return Specification(binding, region, bound, first is not None, fixed_runs, feasible, in_labels)

@@ -56,7 +56,14 @@ def summary(
     [1.0, 0.5]
     """
     scorer = Scorer(
-        Spreads(as_names(var_names)), data, posterior, draws, model, random_seed, _THOROUGHNESS
+        [design],
+        Spreads(as_names(var_names)),
+        data,
+        posterior,
+        draws,
+        model,
+        random_seed,
+        _THOROUGHNESS,
     )
     with bar_if_slow(progressbar) as draw:
         loss, arrays = scorer.loss_on(scorer.read(design, "the design"))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ace.categories import as_number
 from pymc_ace.designs._checks import check_count
 from pymc_ace.space import Integers, Levels, Simplex
 
@@ -22,6 +23,7 @@ class Factor:
     lower: float
     upper: float
     levels: tuple[float, ...] | None = None
+    labels: tuple[str, ...] = ()  # for the levels 0, 1, ...
 
     @property
     def varies(self) -> bool:
@@ -85,6 +87,10 @@ class FactorSet:
             # An integer pm.Data, such as a category index, does not take floats.
             if all(factor.is_integer for factor in factors):
                 table = table.astype(int)
+            if factors[0].labels:
+                table = np.column_stack(
+                    [np.array(f.labels)[column] for f, column in zip(factors, table.T, strict=True)]
+                )
             design[name] = table if is_matrix else table[:, 0]
         return design
 
@@ -139,6 +145,8 @@ def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor]
             f"columns gives {name} {width} columns, but space describes {len(factors)}. "
             f"Describe every column in space, and leave {name} out of columns."
         )
+    if len({bool(factor.labels) for factor in factors}) > 1:
+        raise ValueError(f"{name} is one array, so give all of its columns labels, or none.")
     return factors, True
 
 
@@ -158,7 +166,10 @@ def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
 
 def _read_factor(name: str, domain: Any) -> Factor:
     if isinstance(domain := _as_levels(name, domain), Levels):
-        return Factor(name, domain.values[0], domain.values[-1], domain.values)
+        if not np.isnan(numbers := [as_number(value) for value in domain.values]).any():
+            return Factor(name, min(numbers), max(numbers), tuple(sorted(numbers)))
+        places = tuple(map(float, range(len(numbers))))
+        return Factor(name, 0.0, places[-1], places, domain.values)
     lower, upper = _read_bounds(name, domain)
     if lower.ndim:
         raise ValueError(f"{name} is one column, so its bounds must be two numbers.")

@@ -184,10 +184,25 @@ def _searchsorted(node: Node) -> Function | None:
     return search
 
 
+def _convolve(signal: Array, kernel: Array, full: Array) -> Array:
+    """A sum of shifted copies of the longer one."""
+    if signal.shape[-2] < kernel.shape[-2]:
+        signal, kernel = kernel, signal
+    width = kernel.shape[-2]
+    if full.all():
+        signal = np.pad(signal, [(0, 0)] * (signal.ndim - 2) + [(width - 1, width - 1), (0, 0)])
+    windows = np.lib.stride_tricks.sliding_window_view(signal, width, -2)[..., ::-1]
+    if signal.shape[-1] == 1:
+        return np.ascontiguousarray(windows[..., 0, :]) @ kernel
+    return np.einsum("...tdk,...kd->...td", windows, kernel)
+
+
 def _blockwise(node: Node) -> Function | None:
     core = node.op.core_op
     if is_a(core, "SearchsortedOp"):
         return _searchsorted(node)
+    if is_a(core, "Convolve1d"):
+        return _convolve
     if is_a(core, "Subtensor") and [len(axes) for axes in node.op.inputs_sig] == [1, 0]:
         return None if node.op.outputs_sig[0] else index_rules.entry_of_each
     return _linear_algebra(node)
@@ -229,6 +244,7 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "MakeList": _plain(lambda *xs: xs),
     "Choose": _choose,
     "Blockwise": _blockwise,
+    "Convolve1d": _plain(_convolve),
     "SearchsortedOp": _searchsorted,
     "ExtractDiag": _extract_diagonal,
     "IfElse": _plain(_if_else),

@@ -31,12 +31,14 @@ class Reader:
         conditions = experiment.conditions(binding.examples[0])
         parameters, observed = experiment.probe(conditions, 4)
         for name in graphs if names is None else names:
+            if name in dag.aliases:  # the column's name goes to its coefficient
+                continue
             with suppress(UnsupportedModelError):  # a Deterministic that may never be asked for
-                programs[name] = binding.model.program([graphs[name]])
+                programs[dag.shown(name)] = binding.model.program([graphs[name]])
         for program in programs.values():  # so that each is checked
             with suppress(KeyError, ValueError, IndexError):
                 program(experiment.state(parameters, conditions, observed))
-        whole = {name for name in dag.order if dag.is_discrete(name)}
+        whole = {dag.shown(name) for name in dag.order if dag.is_discrete(name)}
         return cls(programs, whole, "variable" if names is None else "parameter")
 
 

@@ -210,9 +210,8 @@ class Binding:
         values, labels = self.old_conditions().values | self.built[0].prior(None), []
         for name, value in zip(names, self.named(names).program(values), strict=True):
             axes = [self.dag.labels(name, k) or range(n) for k, n in enumerate(value.shape[:-1])]
-            labels += [
-                f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)
-            ]
+            own = self.dag.shown(name)
+            labels += [f"{own}[{', '.join(map(str, at))}]" if at else own for at in product(*axes)]
         return labels
 
     def repeated(self, copies: int) -> "Binding":

@@ -4,38 +4,38 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
+from pymc_ace.categories import Categories, holds_labels
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program, shared_by_all
+from pymc_ace.model.labels import index_categories
 from pymc_ace.model.responses.missing import restore_imputed
 
 _RELAYS = ("Cast", "DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
-def _model_from_context(model: Any) -> Any:
-    try:
-        model = pm.modelcontext(model)
-    except TypeError:
-        raise TypeError(
-            "There is no model: call this inside `with model:`, or pass `model=`."
-        ) from None
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"`model` must be a pm.Model, got {type(model).__name__}.")
-    return model
-
-
 class DAG:
-    """The variables of a model, each defined in terms of placeholders for its parents."""
+    """The variables of a model, each defined in terms of placeholders for its parents.
 
-    def __init__(self, model: Any) -> None:
-        self.model = model = _model_from_context(model)
+    If it `is_frame`, its inputs are the columns of a data frame, with the given `categories`. A
+    variable that shares a column's name goes by its entry in `aliases`.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        categories: Mapping[str, Categories] | None = None,
+        aliases: Mapping[str, str] | None = None,
+        is_frame: bool = False,
+    ) -> None:
+        self.model, self.aliases, self.is_frame = model, dict(aliases or {}), is_frame
+        self.remarks: list[str] = []
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")
@@ -70,6 +70,9 @@ class DAG:
             for name in self.order + self.deterministics
         }
         self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
+        if categories is None:
+            categories = index_categories(self.graphs.values(), self.data, self.dims, model.coords)
+        self.categories = dict(categories)
 
     def _refuse_unreadable(self) -> None:
         if not self.model.observed_RVs:
@@ -77,12 +80,6 @@ class DAG:
                 "The model has no observed variable, so an experiment would measure nothing. "
                 "Give the response `observed=`; any placeholder values will do."
             )
-        for name, variable in self.model.named_vars.items():
-            if is_a(variable.type, "XTensorType"):
-                raise UnsupportedModelError(
-                    f"{name!r} comes from the experimental pymc.dims module, which is not "
-                    "supported. Use the ordinary distributions, with `dims=`."
-                )
         for rv in self.model.observed_RVs:
             if is_a(rv.owner.op, "MinibatchRandomVariable", "SimulatorRV"):
                 raise UnsupportedModelError(
@@ -139,12 +136,31 @@ class DAG:
     def old_value(self, name: str) -> Array:
         return self.old_values[name][..., 0]
 
+    def shown(self, name: str) -> str:
+        """A variable's name as the user knows it."""
+        return next((own for own, alias in self.aliases.items() if alias == name), name)
+
+    def numbers(self, name: str, values: Any, role: str) -> Array:
+        """The values of an input as finite numbers, where they may be labels."""
+        if name in self.categories:
+            values = self.categories[name].encoded(values, f"{name!r} in {role}")
+        try:
+            return finite_array(values, name, role)
+        except ValueError as error:
+            if "only numbers" in str(error) and holds_labels(values) and not self.is_frame:
+                error.args = (
+                    f"{error} To take labels, it must index a variable whose `dims` has them as "
+                    "its coords.",
+                )
+            raise
+
     def check_data_names(self, names: Iterable[object], role: str) -> None:
+        kind, kinds = ("column", "columns") if self.is_frame else ("pm.Data", "pm.Data")
         for name in names:
             if name not in self.data:
                 raise ValueError(
-                    f"{name!r} in {role} is not a pm.Data of the model. "
-                    f"Its pm.Data are: {quoted(self.data)}."
+                    f"{name!r} in {role} is not a {kind} of the model. "
+                    f"Its {kinds} are: {quoted(self.data)}."
                 )
 
     def check_variable_names(self, names: Iterable[str]) -> None:
@@ -153,7 +169,7 @@ class DAG:
             if name not in known:
                 raise ValueError(
                     f"{name!r} in var_names is not a free variable or Deterministic of the "
-                    f"model. Those are: {quoted(known)}."
+                    f"model. Those are: {quoted(map(self.shown, known))}."
                 )
 
     def potential_sources(self) -> dict[str, set[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.array_rules import reduced_axes
 from pymc_ace.graph.nodes import Variable, is_a
@@ -16,12 +17,13 @@ from pymc_ace.model.dag import DAG
 from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.fitted import Grouping, posterior_as_prior
-from pymc_ace.model.priors.posterior import holds, opened
+from pymc_ace.model.priors.posterior import holds
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
 from pymc_ace.model.processes import conditioned, find_processes
 from pymc_ace.model.responses.response import Response, compile_response
 from pymc_ace.model.runs import find_runs
+from pymc_ace.model.series import carried_on
 
 MOST_RUNS = 10_000
 MOST_UNKNOWNS = 500  # that are sampled jointly
@@ -43,7 +45,7 @@ class DesignModel:
         n_runs: int | None = None,
         about: Collection[str] = (),
     ) -> None:
-        self.dag, self.design_names, self.posterior = dag, design_names, opened(posterior)
+        self.dag, self.design_names, self.posterior = dag, design_names, posterior
         self.doubts: list[str] = []
         check_run_count(n_runs or 1)
         driven = [r for r in dag.responses if dag.sources([r]) & set(design_names)]
@@ -72,7 +74,9 @@ class DesignModel:
             axes = {name: axis for name, axis in self.runs.axes.items() if name not in self.kept}
             self.runs = replace(self.runs, axes=axes, resizable=False, kept=tuple(self.kept))
         per_run_names = [name for name in dag.order if name in self.runs.axes]
-        self.unconditioned = dag
+        self.unconditioned, self.dates = dag, None
+        if posterior is not None:
+            dag, self.dates = carried_on(dag, self.keys, self.runs, posterior)
         self.processes = find_processes(
             dag, self.keys, self.runs, per_run_names, posterior is not None
         )
@@ -82,11 +86,11 @@ class DesignModel:
         self.latents = [name for name in dag.free if name in self.runs.axes]
         self.parameters = [name for name in dag.free if name not in self.latents]
         per_run = dag.parents(dag.graphs[n] for n in self.responses + self.latents)
-        self.inputs = Inputs(dag, self.runs, [n for n in dag.data if n in per_run])
+        self.inputs = Inputs(dag, self.runs, [n for n in dag.data if n in per_run], self.dates)
         self._refuse_unsupported(per_run)
         self._steps: dict[tuple[str, bool | None], Any] = {}
         self._priors: dict[Any, Prior] = {}
-        self.remarks: list[str] = []
+        self.remarks = list(dag.remarks)
         if posterior is not None:
             self._note_standardisation()
             if afresh := [name for name in self.latents if holds(self.posterior, name)]:
@@ -95,6 +99,11 @@ class DesignModel:
                     "afresh, and its fitted values are not used. If they are the same units as "
                     "before, name it in the loss's `var_names`, or index it by a pm.Data."
                 )
+
+    @property
+    def categories(self) -> dict[str, Categories]:
+        """Those of the design inputs."""
+        return {name: own for name, own in self.dag.categories.items() if name in self.design_names}
 
     def _wanted_per_run(self, about: Collection[str]) -> list[str]:
         dag, design = self.dag, set(self.design_names)

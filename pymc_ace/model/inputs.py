@@ -7,16 +7,18 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.dag import DAG, finite_array
+from pymc_ace.model.dag import DAG
 from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.runs import Runs
+from pymc_ace.model.series import Dates
 
 
 class Inputs:
     """The data of a model, some of which have one entry for each run."""
 
-    def __init__(self, dag: DAG, runs: Runs, needed: Collection[str]) -> None:
-        self._dag, self._runs, self.needed = dag, runs, needed
+    def __init__(self, dag: DAG, runs: Runs, needed: Collection[str], dates: Dates | None) -> None:
+        self._dag, self._runs, self.needed, self._dates = dag, runs, needed, dates
+        self.dated = set(dates.calendar if dates else ())
         self.counts, self.indices = dag.counts_and_indices()
         self.whole = dag.plain_counts() | set(filter(self._is_integer, self.counts - self.indices))
 
@@ -47,7 +49,7 @@ class Inputs:
         self._dag.check_data_names(given, role)
         arrays = {}
         for name, value in given.items():
-            array, shape = finite_array(value, name, role), self.shape(name, n_runs)
+            array, shape = self._dag.numbers(name, value, role), self.shape(name, n_runs)
             if array.shape != shape and (role == "`data`" or array.ndim == 0):
                 lengths = zip(array.shape[::-1], shape[::-1], strict=False)
                 if array.ndim <= len(shape) and all(a in (1, b) for a, b in lengths):
@@ -72,6 +74,7 @@ class Inputs:
         """The model's data, with `given` in their place, at `n_runs` runs."""
         runs = self._runs
         values = self._dag.old_values | runs.constants
+        given = self._dates.data(n_runs) | given if self._dates else given
         if n_runs != runs.count:
             if runs.kept:
                 raise UnsupportedModelError(

@@ -20,7 +20,7 @@ from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.runs import Runs
+from pymc_ace.model.runs import RunInput, Runs, over_runs
 
 Keys = Mapping[Variable, Hashable]
 
@@ -68,36 +68,18 @@ class Process:
     covariance: Variable
     whitened: bool
     old: Variable | None
-    inputs: Sequence[tuple[Variable, int, bool, Hashable]]  # as in `RunInput`
+    inputs: Mapping[Variable, RunInput]
     old_values: Values
 
     def over(self, graph: Variable, *parts: Values | None) -> Variable:
-        """`graph` on the runs of `parts`, one after another. None stands for the new runs."""
-        swaps = {}
-        for variable, axis, is_shape, key in self.inputs:
-            pieces = [
-                variable if part is None else pt.constant(part[key][..., 0]) for part in parts
-            ]
-            if not is_shape:
-                joined = pt.concatenate(pieces, axis) if len(pieces) > 1 else pieces[0]
-            else:
-                along = (
-                    np.arange(self.old_values[key].size).reshape(self.old_values[key].shape[:-1])
-                    == axis
-                )
-                joined = pieces[0] + along * sum(pieces[1:], 0)
-            # Whole numbers stay so, or they could not index.
-            swaps[variable] = (
-                joined if variable.type.dtype.startswith("float") else joined.astype("int64")
-            )
-        return clone_replace(graph, swaps, rebuild_strict=False)
+        return over_runs(graph, self.inputs, *parts)
 
     def between(
         self, first: Values | None, second: Values | None, paired: bool = False
     ) -> Variable:
         """The covariance between two sets of runs, which leaves out the noise of each run."""
-        variable, axis, _, key = next(item for item in self.inputs if not item[2])
-        count = variable.shape[axis] if first is None else first[key].shape[axis]
+        variable, item = next(pair for pair in self.inputs.items() if not pair[1].is_shape)
+        count = (variable if first is None else first[item.key]).shape[item.axis]
         return _block(
             self.over(self.covariance, first, second), slice(count), slice(count, None), paired
         )
@@ -183,7 +165,7 @@ def find_processes(
 ) -> list[Process]:
     """Among the per-run variables `names`."""
     variables, found = {key: variable for variable, key in keys.items()}, []
-    inputs = [(variables[item.key], item.axis, item.is_shape, item.key) for item in runs.inputs]
+    inputs = {variables[item.key]: item for item in runs.inputs}
     for name in names if runs.resizable and not all(item.is_shape for item in runs.inputs) else ():
         rv, whitened = dag.graphs[name], False
         if rv.type.ndim != 1 or name not in runs.axes:

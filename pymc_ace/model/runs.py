@@ -4,14 +4,16 @@ Dimension names settle it where there are any. Otherwise a length that equals th
 be a coincidence, so the model is tried at another length, to see what has to follow.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, combinations, islice
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
@@ -54,6 +56,24 @@ class Runs:
     resizable: bool
     assumed: tuple[str, ...] = ()  # responses that follow the runs on the evidence of length alone
     kept: tuple[str, ...] = ()  # parameters with one element for each run, which fix their number
+
+
+def over_runs(
+    graph: Variable, inputs: Mapping[Variable, RunInput], *parts: Values | None
+) -> Variable:
+    """`graph` on the runs of `parts`, one after another. None stands for the new runs."""
+    swaps = {}
+    for variable, item in inputs.items():
+        pieces = [variable if p is None else pt.constant(p[item.key][..., 0]) for p in parts]
+        if not item.is_shape:
+            joined = pt.concatenate(pieces, item.axis) if len(pieces) > 1 else pieces[0]
+        else:
+            shape = _stored(variable).shape[:-1]
+            along = np.arange(np.prod(shape, dtype=int)).reshape(shape) == item.axis
+            joined = pieces[0] + along * sum(pieces[1:], 0)
+        # Whole numbers stay so, or they could not index.
+        swaps[variable] = joined.astype("int64") if nodes.is_discrete(variable) else joined
+    return clone_replace(graph, swaps, rebuild_strict=False)
 
 
 def _axis_of_length(shape: Sequence[int], count: int) -> int | None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_ace.plots.canvas import literal, single_axes
+from pymc_ace.plots.canvas import label_ticks, literal, single_axes
 from pymc_ace.results.result import Result
 
 if TYPE_CHECKING:
@@ -68,5 +68,7 @@ def plot_bound(result: Result, *, ax: Any = None) -> "Axes":
         ax.figure.colorbar(colours, ax=ax, label=_LABEL)
         ax.plot(*runs, "o", color="C1", markeredgecolor="black", clip_on=False, label="runs")
         ax.set_ylabel(literal(names[1]))
+        label_ticks(ax.yaxis, result._sheet.categories.get(names[1]), derivative["axis 1"])
+    label_ticks(ax.xaxis, result._sheet.categories.get(names[0]), across)
     ax.set(xlabel=literal(names[0]), title=result._efficiency().capitalize())
     return ax

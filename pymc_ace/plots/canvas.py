@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_ace.categories import Categories
 from pymc_ace.results.summary import printable
 
 if TYPE_CHECKING:
@@ -30,6 +31,13 @@ def literal(text: object) -> str:
 
     plain = printable(text)
     return plain.replace("$", r"\$") if rcParams["text.parse_math"] else plain
+
+
+def label_ticks(axis: Any, categories: Categories | None, numbers: Any) -> None:
+    """Write the labels of a categorical factor in place of its numbers."""
+    if categories:
+        ticks = np.unique(numbers)
+        axis.set_ticks(ticks, list(map(literal, categories.decoded(ticks))))
 
 
 def loss_label(name: str, unit: str) -> str:

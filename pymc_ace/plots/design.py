@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.plots.canvas import add_legend, literal, single_axes
+from pymc_ace.plots.canvas import add_legend, label_ticks, literal, single_axes
 from pymc_ace.plots.factors import Columns, named_columns
 
 if TYPE_CHECKING:
@@ -67,7 +67,9 @@ def _draw_runs(ax: "Axes", points: Array, ranges: Array, number: int, designs: i
     return markers
 
 
-def _panel(ax: "Axes", designs: Sequence[Columns], across: str, up: str | None) -> list[Any]:
+def _panel(
+    ax: "Axes", designs: Sequence[Columns], categories: dict[str, Any], across: str, up: str | None
+) -> list[Any]:
     """A pair of factors, or with no `up`, one factor with a row for each design."""
     names = [across] if up is None else [across, up]
     ranges = np.array([np.ptp(np.concatenate([d[name] for d in designs])) for name in names])
@@ -78,6 +80,8 @@ def _panel(ax: "Axes", designs: Sequence[Columns], across: str, up: str | None) 
         handles.append(_draw_runs(ax, points, np.r_[ranges, 0][:2], number, len(designs)))
         if up is None:
             ax.axhline(number, color="0.88", linewidth=1, zorder=1)
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=False):
+        label_ticks(axis, categories[name], np.concatenate([design[name] for design in designs]))
     ax.margins(0.12 if len(designs) == 1 else 0.16)
     if up is None:
         ax.set(ylim=(len(designs) - 0.3, -0.7), yticks=[])
@@ -98,12 +102,15 @@ def _grid(ax: Any, size: int) -> Array:
     return np.asarray(ax)
 
 
-def _corner(axes: Array, designs: Sequence[Columns], factors: Sequence[str]) -> list[Any]:
+def _corner(axes: Array, designs: Sequence[Columns], categories: dict[str, Any]) -> list[Any]:
+    factors = list(designs[0])
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_axis_off()
             continue
-        handles = _panel(ax, designs, factors[column], None if row == column else factors[row])
+        handles = _panel(
+            ax, designs, categories, factors[column], None if row == column else factors[row]
+        )
         last = row == len(factors) - 1
         ax.tick_params(labelbottom=last, labelleft=column == 0)
         ax.set_xlabel(literal(factors[column]) if last else "")
@@ -138,7 +145,7 @@ def plot_design(designs: Any, *, var_names: Any = None, ax: Any = None) -> Any:
     >>> ax.get_xlabel()
     'dose'
     """
-    named = named_columns(designs, var_names)
+    named, categories = named_columns(designs, var_names)
     names, columns = list(named), list(named.values())
     factors, overlaid = list(columns[0]), names != [None]
     if len(factors) > _MOST_FACTORS:
@@ -148,18 +155,18 @@ def plot_design(designs: Any, *, var_names: Any = None, ax: Any = None) -> Any:
         )
     if len(factors) > 2:
         axes = _grid(ax, len(factors))
-        handles = _corner(axes, columns, factors)
+        handles = _corner(axes, columns, categories)
         if overlaid:
             add_legend(axes[0, -1], handles, names, loc="upper right", frameon=False)
         return axes
     if len(factors) == 1:
         ax = single_axes(ax, (6.4, 1.1 + 0.55 * len(names)))
-        _panel(ax, columns, factors[0], None)
+        _panel(ax, columns, categories, factors[0], None)
         if overlaid:
             ax.set_yticks(range(len(names)), [literal(name) for name in names])
     else:
         ax = single_axes(ax, (6.4 if overlaid else 5.0, 4.6))
-        handles = _panel(ax, columns, *factors)
+        handles = _panel(ax, columns, categories, *factors)
         ax.set_ylabel(literal(factors[1]))
         if overlaid:
             add_legend(ax, handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

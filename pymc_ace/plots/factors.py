@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array
+from pymc_ace.categories import Categories, as_number, holds_labels
 from pymc_ace.errors import quoted
 from pymc_ace.results.result import Result
 
@@ -42,18 +43,21 @@ def _from_dict(design: Mapping[Any, Any], inputs: Inputs) -> dict[str, Any]:
     return columns
 
 
-def _offered(design: Any, inputs: Inputs) -> tuple[dict[str, Any], list[str]]:
+def _offered(
+    design: Any, inputs: Inputs, known: Mapping[str, Categories]
+) -> tuple[dict[str, Any], list[str]]:
     """All the columns of a design, and those that are drawn by default."""
     if isinstance(design, Result):
         sheet = design._sheet
         chosen = [column for columns in sheet.inputs.values() for column in columns]
-        return {str(name): column for name, column in sheet.table.items()}, chosen
+        return {str(name): column for name, column in sheet.labelled().items()}, chosen
     if isinstance(design, pd.DataFrame):
         columns = {str(name).strip(): column for name, column in design.items()}
+        labelled = {*known, *design.attrs.get("labelled", ())}
         return columns, [
             name
             for name, column in columns.items()
-            if pd.api.types.is_numeric_dtype(column)
+            if (pd.api.types.is_numeric_dtype(column) or name in labelled)
             and column.notna().any()
             and not (name == "run" or name.startswith("Unnamed: "))  # an index, read from a file
         ]
@@ -71,12 +75,37 @@ def _is_overlay(designs: Any) -> bool:
     )
 
 
-def _picked(offered: dict[str, Any], names: Sequence[str], role: str) -> Columns:
+def _categories(columns: Sequence[Any], known: Categories | None) -> Categories | None:
+    """All the labels that the designs use for a factor, after those that a result knows."""
+    cells = [x for column in columns for x in np.ravel(np.asarray(column, dtype=object))]
+    texts = sorted({str(x) for x in cells if isinstance(x, str)})
+    if known and holds_labels(known.labels):
+        labels = (*known.labels, *(text for text in texts if text not in known.labels))
+    elif np.isnan([as_number(text) for text in texts]).any() and all(
+        isinstance(x, str) for x in cells
+    ):
+        labels = tuple(texts)
+    else:
+        return None
+    return Categories(labels, tuple(range(len(labels))))
+
+
+def _picked(
+    offered: dict[str, Any],
+    names: Sequence[str],
+    categories: Mapping[str, Categories | None],
+    role: str,
+) -> Columns:
     if lacking := [name for name in names if name not in offered]:
         raise ValueError(
             f"{quoted(lacking)} in `var_names` is not in {role}, which has {quoted(offered)}."
         )
-    columns = {name: _numbers(offered[name], name) for name in names}
+    columns = {
+        name: _numbers(
+            own.encoded(offered[name], name) if (own := categories[name]) else offered[name], name
+        )
+        for name in names
+    }
     lengths = {name: len(values) for name, values in columns.items() if values.ndim}
     if len(set(lengths.values())) > 1:
         raise ValueError(
@@ -87,14 +116,15 @@ def _picked(offered: dict[str, Any], names: Sequence[str], role: str) -> Columns
     return {name: np.broadcast_to(values, runs) for name, values in columns.items()}
 
 
-def named_columns(designs: Any, var_names: Any) -> dict[Any, Columns]:
-    """The same columns of every design. A lone design has the name None."""
+def named_columns(designs: Any, var_names: Any) -> tuple[dict[Any, Columns], dict[str, Any]]:
+    """The same columns of every design, and their categories. A lone design has the name None."""
     named = dict(designs) if _is_overlay(designs) else {None: designs}
     inputs: Inputs = {}
+    known: dict[str, Categories] = {}
     for design in named.values():
         if isinstance(design, Result):
-            inputs = design._sheet.inputs | inputs
-    offers = {name: _offered(design, inputs) for name, design in named.items()}
+            inputs, known = design._sheet.inputs | inputs, design._sheet.categories | known
+    offers = {name: _offered(design, inputs, known) for name, design in named.items()}
     if var_names is None:
         defaults = [default for _, default in offers.values()]
         chosen = [name for name in defaults[0] if all(name in other for other in defaults)]
@@ -108,7 +138,11 @@ def named_columns(designs: Any, var_names: Any) -> dict[Any, Columns]:
             f"There is no factor to draw: every design must have it, and they have {found}. Give "
             "them the same names."
         )
-    return {
-        name: _picked(offered, chosen, "the design" + f" {name!r}" * (name is not None))
-        for name, (offered, _) in offers.items()
+    categories = {
+        name: _categories([own[name] for own, _ in offers.values() if name in own], known.get(name))
+        for name in chosen
     }
+    return {
+        name: _picked(offered, chosen, categories, "the design" + f" {name!r}" * (name is not None))
+        for name, (offered, _) in offers.items()
+    }, categories

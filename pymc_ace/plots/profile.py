@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.plots.canvas import literal, loss_label, single_axes
+from pymc_ace.categories import Categories
+from pymc_ace.plots.canvas import label_ticks, literal, loss_label, single_axes
 from pymc_ace.search.emulator import fit_emulator
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ class Profile:
     is_discrete: bool
     loss_name: str
     unit: str
+    categories: Categories | None = None
 
 
 def _on_scale(profile: Profile) -> Array:
@@ -54,6 +56,7 @@ def draw_profile(profile: Profile, ax: Any) -> "Axes":
     ax.plot(here, profile.losses[profile.current], "o", color="C1", markersize=8, zorder=4)
     if profile.is_discrete and len(profile.settings) <= 12:
         ax.set_xticks(profile.settings)
+    label_ticks(ax.xaxis, profile.categories, profile.settings)
     ax.set(xlabel=literal(profile.coordinate), ylabel=loss_label(profile.loss_name, profile.unit))
     ax.legend()
     return ax

@@ -21,7 +21,8 @@ class Result:
     Attributes
     ----------
     design
-        A dict from `pm.Data` name to array, ready for `pm.set_data`.
+        A dict from `pm.Data` name to array, ready for `pm.set_data`. For a Bambi model, it holds
+        the columns of the new rows.
     loss
         Its expected loss, from draws that the search never saw.
     trace
@@ -84,7 +85,7 @@ class Result:
         """
         sheet = self._sheet
         if not randomize:
-            return sheet.table.copy()
+            return sheet.labelled()
         if sheet.order_matters:
             raise ValueError(
                 "The order of these runs is part of the design: a setting carries over to other "
@@ -96,7 +97,7 @@ class Result:
         keys = np.random.default_rng(random_seed).random(len(blocks))
         places = sheet.fixed + np.argsort(blocks, kind="stable")
         order[places] = sheet.fixed + np.lexsort((keys, blocks))
-        return sheet.table.iloc[order].copy()
+        return sheet.labelled().iloc[order].copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ace.load` reads. An older file is replaced only on success."""

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import Categories, holds_labels
 from pymc_ace.estimate import Estimate
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.start import Start
@@ -46,8 +47,12 @@ class _Arrays:
         self.variables[key] = ([f"axis_{k}_of_{n}" for k, n in enumerate(np.shape(array))], array)
         return key
 
-    def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, str | None]:
-        return {name: self.put(f"{prefix}_{k}", arrays[name]) for k, name in enumerate(arrays)}
+    def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
+        """Labels go into the header as they are, since netCDF cannot hold every string."""
+        return {
+            name: {"labels": array} if holds_labels(array) else self.put(f"{prefix}_{k}", array)
+            for k, (name, array) in enumerate(arrays.items())
+        }
 
 
 def as_json(value: Any) -> str:
@@ -57,6 +62,7 @@ def as_json(value: Any) -> str:
 def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
     arrays, sheet = _Arrays(), result["_sheet"]
     index, settings = sheet.table.index, result["_prediction_points"]
+    is_dated = isinstance(index, pd.DatetimeIndex)
     stacked = {name: np.stack([s[name] for s in settings]) for name in next(iter(settings), ())}
     header = {
         "design": arrays.put_all("design", result["design"]),
@@ -65,12 +71,17 @@ def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
         "efficiency_bound": result["efficiency_bound"],
         "derivative": arrays.put_all("derivative", result["_derivative"]),
         "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
-        "index": {"name": index.name, "labels": index.tolist()},
+        "index": {
+            "name": index.name,
+            "labels": (index.astype(str) if is_dated else index).tolist(),
+            "dates": is_dated,
+        },
         "sheet": {
             "inputs": sheet.inputs,
             "blocks": sheet.blocks,
             "fixed": sheet.fixed,
             "order_matters": sheet.order_matters,
+            "categories": {name: asdict(own) for name, own in sheet.categories.items()},
         },
         "loss": asdict(result["loss"]),
         **{
@@ -101,13 +112,21 @@ def _encode(result: Fields, checkpoint: Checkpoint | None) -> xr.Dataset:
 def _decode(dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None]:
     header = json.loads(dataset.attrs["header"])
 
-    def arrays(keys: Mapping[str, str]) -> Design:
-        return {name: dataset[key].to_numpy() for name, key in keys.items()}
+    def arrays(keys: Mapping[str, Any]) -> Design:
+        return {
+            name: dataset[key].to_numpy() if isinstance(key, str) else np.array(key["labels"])
+            for name, key in keys.items()
+        }
 
     index = pd.Index(header["index"]["labels"], name=header["index"]["name"])
+    index = pd.to_datetime(index) if header["index"].get("dates") else index
     table = pd.DataFrame(arrays(header["columns"]), index=index)
     sheet, stacked = header["sheet"], arrays(header["prediction_points"])
     inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
+    sheet["categories"] = {
+        name: Categories(**own | {key: tuple(own[key]) for key in ("labels", "numbers")})
+        for name, own in sheet.get("categories", {}).items()
+    }
     result = {
         "design": arrays(header["design"]),
         "loss": Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),

@@ -22,13 +22,16 @@ def _runs(sheet: Sheet) -> pd.DataFrame:
     table = sheet.table.set_axis(range(sheet.table.shape[1]), axis=1)
     headers = list(sheet.table.columns)
     if sheet.order_matters:
-        table.insert(0, -1, sheet.table.index.map(printable))
+        table.insert(0, -1, sheet.table.index.astype(str).map(printable))
         headers.insert(0, sheet.table.index.name)
     else:
         # Block by block, as the experiment is run.
         table.insert(0, -1, np.array(sheet.blocks))
         table = table.value_counts(sort=False).sort_index().reset_index().iloc[:, 1:]
         headers.append("replicates")
+    for position, header in enumerate(sheet.table.columns):
+        if own := sheet.categories.get(header):
+            table[position] = list(map(printable, own.decoded(table[position].to_numpy())))
     return table.set_axis([printable(header) for header in headers], axis=1)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,39 +13,47 @@ from pymc_ace.arguments import as_count
 
 @dataclass(frozen=True, init=False)
 class Levels:
-    """A finite set of settings: numbers on a dial, category indices or a list of candidates.
+    """A finite set of settings: numbers on a dial, categories or a list of candidates.
 
     Parameters
     ----------
     values
-        The allowed numbers, in any order.
+        The allowed numbers, in any order. For an index input or a categorical column, they may be
+        its labels.
     replace
         If False, no value is used twice.
 
     Examples
     --------
     >>> space = {"temperature": Levels([20, 25, 40]), "patient": Levels(range(500), replace=False)}
+    >>> space = {"site": Levels(["east", "west"])}
     """
 
-    values: tuple[float, ...]
+    values: tuple[Any, ...]
     replace: bool = True
 
-    def __init__(self, values: Iterable[float], *, replace: bool = True) -> None:
-        try:
-            numbers = np.array(list(values), dtype=float)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"Levels takes a list of numbers, got {values!r}. For categories, pass their "
-                "indices, such as Levels([0, 1, 2]), and index a coefficient with them."
-            ) from None
-        if numbers.size == 0:
-            raise ValueError("Levels is empty, so no setting is allowed. List at least one.")
-        if numbers.ndim != 1 or not np.isfinite(numbers).all():
-            raise ValueError(f"Levels takes a flat list of finite numbers, got {values!r}.")
+    def __init__(self, values: Iterable[Any], *, replace: bool = True) -> None:
         if not isinstance(replace, bool | np.bool_):
             raise TypeError(f"`replace` in Levels must be True or False; got {replace!r}.")
-        object.__setattr__(self, "values", tuple(np.unique(numbers).tolist()))
+        object.__setattr__(self, "values", _distinct(values))
         object.__setattr__(self, "replace", bool(replace))
+
+
+def _distinct(values: Iterable[Any]) -> tuple[Any, ...]:
+    try:
+        listed = [values] if isinstance(values, str) else list(values)
+        if listed and all(isinstance(value, str) for value in listed):
+            return tuple(dict.fromkeys(map(str, listed)))
+        numbers = np.array(listed, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Levels takes a list of numbers, or one of labels; got {values!r}."
+        ) from None
+    if numbers.size == 0:
+        raise ValueError("Levels is empty, so no setting is allowed. List at least one.")
+    if numbers.ndim != 1 or not np.isfinite(numbers).all():
+        raise ValueError(f"Levels takes a flat list of finite numbers, got {values!r}.")
+    return tuple(np.unique(numbers).tolist())
 
 
 def _check_total(total: object, domain: str) -> None:

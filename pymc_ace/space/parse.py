@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.categories import Categories, as_number, holds_labels
 from pymc_ace.errors import quoted
 from pymc_ace.space.domains import Integers, Levels, Simplex
 from pymc_ace.space.totals import narrowed
@@ -16,13 +17,14 @@ from pymc_ace.space.totals import narrowed
 class Layout:
     """A design input's shape, its run axis if it has one, and its columns' labels.
 
-    If it `is_count`, a plain range holds whole numbers only.
+    If it `is_count`, a plain range holds whole numbers only. `categories` are its own labels.
     """
 
     shape: tuple[int, ...]
     run_axis: int | None = None
     columns: Sequence[Any] | None = None
     is_count: bool = False
+    categories: Categories | None = None
 
     @property
     def column_axis(self) -> int:
@@ -46,6 +48,17 @@ def _broadcast(value: Any, shape: tuple[int, ...], subject: str, side: str) -> A
             f"The {side} bound of {subject} has shape {bound.shape}, which does not broadcast to "
             f"its shape {shape}. Give one number, one for each column, or one for each element."
         ) from None
+
+
+def _as_numbers(domain: Levels, categories: Categories | None, subject: str) -> Levels:
+    if categories:
+        numbers = categories.encoded(domain.values, f"The space of {subject}")
+    elif np.isnan(numbers := [as_number(value) for value in domain.values]).any():
+        raise ValueError(
+            f"The Levels of {subject} are labels, but the model has none for it. It must be a "
+            "categorical column, or index a variable whose `dims` has those labels as its coords."
+        )
+    return Levels(numbers, replace=domain.replace)
 
 
 def _rows_along(index: Array, axis: int) -> Array:
@@ -75,7 +88,7 @@ class Bounds:
         elif isinstance(domain, Mapping):
             self._by_column(domain, index, layout, repr(name))
         else:
-            self._simple(domain, index, layout.is_count, repr(name))
+            self._simple(domain, index, layout, repr(name))
 
     def _interval(self, lower: Any, upper: Any, index: Array, subject: str) -> None:
         low = _broadcast(lower, index.shape, subject, "lower")
@@ -87,9 +100,15 @@ class Bounds:
             )
         self.lower[index], self.upper[index] = low, high
 
-    def _simple(self, domain: Any, index: Array, is_count: bool, subject: str) -> None:
+    def _simple(self, domain: Any, index: Array, layout: Layout, subject: str) -> None:
+        own = layout.categories
         if isinstance(domain, Levels):
-            return self._levels(domain, index, subject)
+            return self._levels(_as_numbers(domain, own, subject), index, subject)
+        if own and (own.is_column or holds_labels(domain)):
+            raise ValueError(
+                f"{subject} is categorical, so its space must list labels, as in "
+                f"ace.Levels({list(own.labels[:8])}); got {domain!r}."
+            )
         if isinstance(domain, Integers):
             return self._integers(domain, index, subject)
         is_sequence = isinstance(domain, tuple | list) or np.ndim(domain) > 0
@@ -99,7 +118,7 @@ class Bounds:
                 f"ace.Integers(lower, upper), or for a matrix ace.Simplex() or a dict of columns; "
                 f"got {domain!r}."
             )
-        if is_count:
+        if layout.is_count:
             return self._integers(Integers(domain[0], domain[1]), index, subject)
         return self._interval(domain[0], domain[1], index, subject)
 
@@ -189,7 +208,7 @@ class Bounds:
             column = columns[labels.index(key) if key in labels else key]
             if not np.isnan(self.lower[column]).all():
                 raise ValueError(f"Column {key!r} of {subject} is given twice. Keep one.")
-            self._simple(domain, column, layout.is_count, f"column {key!r} of {subject}")
+            self._simple(domain, column, layout, f"column {key!r} of {subject}")
         unset = np.isnan(self.lower[columns]).reshape(count, -1).any(1)
         if lacking := [labels[j] for j in np.flatnonzero(unset)]:
             raise ValueError(

@@ -1,12 +1,12 @@
 """Parse a table's cells, as people keep them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import Categories, as_number
 from pymc_ace.errors import quoted
 from pymc_ace.model.dag import DAG
 from pymc_ace.tables.headers import column_spellings, flat, is_empty, loosely, tidy
@@ -19,14 +19,9 @@ def row_name(table: pd.DataFrame, position: int | np.integer) -> str:
     return f"row {label}" if table.index.is_unique else f"row {label} (position {position})"
 
 
-def _number(cell: Any) -> float:
-    try:
-        return float(cell.replace("−", "-") if isinstance(cell, str) else cell)
-    except (TypeError, ValueError, OverflowError):
-        return np.nan
-
-
-def numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
+def numbers(
+    table: pd.DataFrame, spellings: Sequence[str], role: str, categories: Categories | None = None
+) -> Array:
     """The column that goes by one of `spellings`."""
     present = [header for header in map(tidy, spellings) if header in table]
     if not present:
@@ -45,13 +40,22 @@ def numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
                 "different values. Keep one."
             )
     cells = column.tolist()
-    values = np.array([_number(cell) for cell in cells])
+    values = np.array([as_number(cell) for cell in cells])
+    if categories:
+        values = categories.in_table(cells, f"In {role}, column {header!r}")
     for position in np.flatnonzero(~np.isfinite(values)):
         cell = cells[position]
         fault = f"holds {cell!r}, which is not a finite number. Put a number there"
-        if is_empty(cell):
+        if categories and is_empty(cell):
+            fault = (
+                "is empty. Put a label there (pandas reads 'NA' and 'None' as empty, unless given "
+                "`keep_default_na=False`)"
+            )
+        elif categories:
+            fault = f"holds {categories.unknown(cell)}. Use one of those"
+        elif is_empty(cell):
             fault = "is empty. Put a number there"
-        elif isinstance(cell, str) and np.isfinite(_number(cell.replace(",", ""))):
+        elif isinstance(cell, str) and np.isfinite(as_number(cell.replace(",", ""))):
             fault = f"holds {cell!r}. Read the file with `decimal=','` or `thousands=','`"
         raise ValueError(
             f"In {role}, column {header!r}, {row_name(table, position)} {fault}, or drop the row."
@@ -61,14 +65,16 @@ def numbers(table: pd.DataFrame, spellings: Sequence[str], role: str) -> Array:
 
 def _columns(table: pd.DataFrame, dag: DAG, name: str, axis: int | None, role: str) -> Array:
     spellings = column_spellings(dag, name, axis)
-    return np.column_stack([numbers(table, options, role) for options in spellings])
+    own = dag.categories.get(name)
+    return np.column_stack([numbers(table, options, role, own) for options in spellings])
 
 
-def _refuse_totals(table: pd.DataFrame, role: str) -> None:
+def _refuse_totals(table: pd.DataFrame, dag: DAG, role: str) -> None:
     """A spreadsheet's last row may sum up the others, and would pass for one more run."""
+    labels = {loosely(str(label)) for own in dag.categories.values() for label in own.labels}
     for cells in (table.index, *(column for _, column in table.items())):
         *others, last = (loosely(str(cell)).rstrip(":") for cell in cells.tolist())
-        if last in _TOTALS and _TOTALS.isdisjoint(others):
+        if last in _TOTALS - labels and _TOTALS.isdisjoint(others):
             raise ValueError(
                 f"In {role}, {row_name(table, len(table) - 1)} is marked {cells.tolist()[-1]!r}, "
                 "so it seems to be no run. Drop the row, or else that mark."
@@ -80,7 +86,7 @@ def read_runs(frame: pd.DataFrame, dag: DAG, run_axes: dict[str, int], role: str
     if not len(frame):
         raise ValueError(f"The table in {role} has no rows. Give it one for each run.")
     table, design = flat(frame), {}
-    _refuse_totals(table, role)
+    _refuse_totals(table, dag, role)
     for name, axis in run_axes.items():
         rest = np.delete(dag.shapes[name], axis)
         values = _columns(table, dag, name, axis, role).reshape(len(table), *rest)

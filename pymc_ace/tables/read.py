@@ -21,6 +21,7 @@ def planned_data(model: DesignModel, data: dict[str, Any], n_runs: int) -> Desig
     """The per-run data outside the design: those given, or else the model's own if they fit."""
     names = [n for n in model.inputs.needed if n in model.runs.axes and n not in model.design_names]
     held = {name: model.dag.old_value(name) for name in names if n_runs == model.runs.count}
+    held |= model.dates.data(n_runs) if model.dates else {}
     given = {name: data[name] for name in names if name in data}
     return held | model.inputs.checked(given, n_runs, "`data`")
 
@@ -81,7 +82,8 @@ def require_columns(model: DesignModel, names: list[str], data: Any, role: str) 
     """A forgotten column must not fall back on the model's placeholder."""
     inputs = model.inputs
     for name in inputs.needed:
-        supplied = name in names or name in data or name in inputs.counts | inputs.indices
+        optional = set() if model.dag.is_frame else inputs.counts | inputs.indices
+        supplied = name in {*names, *data, *optional, *inputs.dated}
         if name in model.runs.axes and not supplied:
             raise _lacks(model, name, model.runs.axes[name], role)
 

@@ -1,8 +1,10 @@
 """A run sheet as a result keeps it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
+
+from pymc_ace.categories import Categories
 
 
 @dataclass(frozen=True)
@@ -10,7 +12,8 @@ class Sheet:
     """The run sheet, and what limits the order of its runs.
 
     `inputs` names the columns of each design input. The first `fixed` runs stay where they are, and
-    the others may change places only with runs that have the same `blocks` entry.
+    the others may change places only with runs that have the same `blocks` entry. `table` holds
+    numbers, which stand for labels in the columns that have `categories`.
     """
 
     table: pd.DataFrame
@@ -18,3 +21,14 @@ class Sheet:
     blocks: tuple[int, ...]
     fixed: int = 0
     order_matters: bool = False
+    categories: dict[str, Categories] = field(default_factory=dict)
+
+    def labelled(self) -> pd.DataFrame:
+        table = self.table.copy()
+        for name, own in self.categories.items():
+            labels = own.decoded(table[name].to_numpy())
+            # An ordered column must stay so when it is appended, or a refit would reorder it.
+            table[name] = pd.Categorical(labels, own.labels, True) if own.is_ordered else labels
+        if self.categories:
+            table.attrs["labelled"] = list(self.categories)
+        return table

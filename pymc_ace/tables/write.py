@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import Categories
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.independence import reached_runs
@@ -18,6 +19,8 @@ from pymc_ace.tables.sheet import Sheet
 def run_labels(binding: Binding) -> pd.Index:
     """The model's own labels, unless they belong to other runs."""
     runs = binding.model.runs
+    if binding.model.dates is not None:
+        return binding.model.dates.following(binding.n_runs).rename(runs.dim)
     labels: Any = binding.dag.model.coords.get(runs.dim)
     if not labels or len(labels) != binding.n_runs or binding.model.posterior is not None:
         labels = range(binding.n_runs)
@@ -27,15 +30,15 @@ def run_labels(binding: Binding) -> pd.Index:
     )
 
 
-def _other_inputs(binding: Binding) -> Design:
-    """The per-run data outside the design that a reader of the sheet needs."""
+def _other_inputs(binding: Binding, is_whole: bool) -> Design:
+    """The per-run data outside the design: all, or those that a reader of the sheet needs."""
     model, axes, others = binding.model, binding.model.runs.axes, {}
     for name in binding.dag.data:
         if name in model.inputs.needed and name in axes and name not in model.design_names:
             values = binding.base.values[name][..., 0]
             uniform = (values == values.take([0], axes[name])).all()
             whole = name in model.inputs.indices | model.inputs.counts and not (values % 1).any()
-            if not (uniform and (name in binding.data or name in model.inputs.counts)):
+            if is_whole or not (uniform and (name in binding.data or name in model.inputs.counts)):
                 others[name] = values.astype(int) if whole else values
     return others
 
@@ -54,10 +57,12 @@ def _structure_of_runs(binding: Binding, experiment: Experiment) -> tuple[Design
     return owners, carries_over
 
 
-def sheet_maker(binding: Binding, experiment: Experiment, fixed: int) -> Callable[[Design], Sheet]:
+def sheet_maker(
+    binding: Binding, experiment: Experiment, fixed: int, in_labels: bool
+) -> Callable[[Design], Sheet]:
     """Besides the design, a sheet shows each run's block and its other inputs."""
     model, n, axes = binding.model, binding.n_runs, binding.model.runs.axes
-    others = _other_inputs(binding)
+    others = _other_inputs(binding, in_labels or binding.model.dates is not None)
     owners, order_matters = _structure_of_runs(binding, experiment)
     shown = [v for name, v in others.items() if name in model.inputs.indices and v.ndim == 1]
     built_in = built_in_blocks(model, n)
@@ -73,6 +78,7 @@ def sheet_maker(binding: Binding, experiment: Experiment, fixed: int) -> Callabl
     def make(design: Design) -> Sheet:
         table: dict[str, Array] = {}
         inputs = {}
+        categories: dict[str, Categories] = {}
         for name, values in (design | others).items():
             axis = axes.get(name)
             if axis is not None:
@@ -88,7 +94,9 @@ def sheet_maker(binding: Binding, experiment: Experiment, fixed: int) -> Callabl
             table |= zip(headers, rows.reshape(n, -1).T.copy(), strict=True)
             if name in design:
                 inputs[name] = headers
+            if in_labels and name in binding.dag.categories:
+                categories |= dict.fromkeys(headers, binding.dag.categories[name])
         frame = pd.DataFrame(table | extra, index=run_labels(binding))
-        return Sheet(frame, inputs, tuple(blocks.tolist()), fixed, order_matters)
+        return Sheet(frame, inputs, tuple(blocks.tolist()), fixed, order_matters, categories)
 
     return make

@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import media_mix
 import numpy as np
 import pymc as pm
 from closed_forms import beetle_ld50, beetle_model, beetle_posterior, beetles
@@ -238,7 +239,46 @@ def sizes(folder):
     )
 
 
+def from_bambi(folder):
+    import bambi as bmb
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    old = pd.DataFrame({"dose": rng.uniform(0, 12, 60), "site": ["east", "west"] * 30})
+    old["cured"] = rng.random(60) < 1 / (1 + np.exp(2 - 0.4 * old.dose + (old.site == "west")))
+    model = bmb.Model("cured ~ dose + site", old.astype({"cured": int}), family="bernoulli")
+    given = {"model": model, "posterior": model.fit(draws=2000, chains=2, **QUIET)}
+    space = {"dose": (0, 12), "site": ace.Levels(["east", "west"])}
+    result, seconds = timed(ace.optimize, space, n_runs=8, **given, **QUIET)
+    return f"8 runs gain {-result.loss.value:.3f} nats, in {seconds:.1f} s"
+
+
+def marketing(folder):
+    mmm = media_mix.model()
+    fit = mmm.fit(media_mix.OLD, media_mix.SALES, draws=2000, chains=2, **QUIET)
+    given = {"model": mmm, "posterior": fit, "data": {"control_data": 0}}
+    tests = {name: {"channel_data": spend} for name, spend in media_mix.LIFT_TESTS.items()}
+    table, first = timed(ace.compare, tests, **given, **QUIET)
+    pairs = [
+        f"{table.loss[name]:.3f} against {media_mix.nested(fit.posterior, spend, 8):.3f}"
+        for name, spend in media_mix.LIFT_TESTS.items()
+    ]
+    budget = [lambda design: 8 * 190 - design["channel_data"].sum()]
+    space = {"channel_data": (0, 2 * media_mix.USUAL)}
+    plan, second = timed(ace.optimize, space, n_runs=8, constraints=budget, **given, **QUIET)
+    scores = [
+        media_mix.nested(fit.posterior, spend)
+        for spend in (plan.design["channel_data"], np.tile(media_mix.USUAL, (8, 1)))
+    ]
+    return (
+        f"lift tests {', '.join(pairs)} in {first:.1f} s; an 8-week plan {plan.loss.value:.3f} "
+        f"against {scores[0]:.3f} in {second:.0f} s, where the usual spend scores {scores[1]:.3f}"
+    )
+
+
 CHECKS = {
+    "bambi": from_bambi,
+    "marketing": marketing,
     "summary": spreads,
     "dry-run": dry_run,
     "sizes": sizes,

@@ -7,6 +7,7 @@ Each runs in a process of its own. `--designs` keeps the designs as CSV files.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import resource
@@ -19,6 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+NEEDS = {"bambi": "bambi", "marketing": "pymc_marketing", "staircase": "questplus"}
 
 
 def peak_megabytes():
@@ -102,7 +104,8 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--designs", default="")
     options = parser.parse_args()
-    names = options.names or [*PROBLEMS, *CHECKS]
+    lacking = {name for name, package in NEEDS.items() if not importlib.util.find_spec(package)}
+    names = options.names or [name for name in (*PROBLEMS, *CHECKS) if name not in lacking]
     if unknown := set(names) - {*PROBLEMS, *CHECKS}:
         parser.error(f"unknown names: {sorted(unknown)}")
     if options.designs:

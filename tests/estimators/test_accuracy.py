@@ -76,12 +76,3 @@ def test_an_infinite_variance_is_flagged():
             {"x": [0, 1]}, ace.SEL(["ratio"]), draws=4096, model=model, random_seed=1
         )
     assert not estimate.reliable
-
-
-def test_information_about_a_ratio_is_refused_by_name():
-    with pm.Model() as model:
-        a, b = pm.Normal("a"), pm.LogNormal("b")
-        pm.Deterministic("ratio", a / b)
-        pm.Normal("y", a + b * pm.Data("x", [0.0, 1.0]), observed=[0.0, 0.0])
-    with pytest.raises(ace.UnsupportedModelError, match=r"'ratio'.*ace\.SEL"):
-        ace.evaluate({"x": [0, 1]}, ace.SIL(["ratio"]), model=model)

@@ -37,7 +37,7 @@ def opened(posterior: Any) -> Any:
     )
 
 
-def _posterior_group(posterior: Any) -> Any:
+def posterior_group(posterior: Any) -> Any:
     group = getattr(posterior, "posterior", posterior)
     if not getattr(group, "data_vars", None):
         raise TypeError(
@@ -89,12 +89,12 @@ def _draws_of(group: Any, name: str, dag: DAG) -> Array:
 
 
 def holds(posterior: Any, name: str) -> bool:
-    return name in _posterior_group(posterior).data_vars
+    return name in posterior_group(posterior).data_vars
 
 
 def read_posterior(posterior: Any, names: Sequence[str], dag: DAG) -> dict[str, Array]:
     """The draws of each variable, chain after chain along the last axis."""
-    group = _posterior_group(posterior)
+    group = posterior_group(posterior)
     draws = {name: _draws_of(group, name, dag) for name in names}
     count = min(values.shape[-1] for values in draws.values())
     size = sum(values.size for values in draws.values()) // count

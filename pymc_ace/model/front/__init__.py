@@ -1,0 +1,42 @@
+"""The front ends: whatever `model=` takes becomes an ordinary PyMC model here."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pymc as pm
+
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.front.dims import lowered
+from pymc_ace.model.priors.posterior import opened
+
+
+def _is_bambi(model: Any) -> bool:
+    return any(kind.__module__ == "bambi.models" for kind in type(model).__mro__)
+
+
+def _pymc_model(model: Any) -> Any:
+    if model is None:
+        try:
+            return pm.modelcontext(None)
+        except TypeError:
+            raise TypeError(
+                "There is no model: call this inside `with model:`, or pass `model=`."
+            ) from None
+    # Model builders, such as pymc-marketing's, keep theirs in an attribute.
+    inner = model if isinstance(model, pm.Model) else getattr(model, "model", None)
+    if not isinstance(inner, pm.Model):
+        raise TypeError(
+            f"`model` must be a pm.Model, got {type(model).__name__}. A bambi.Model will do too, "
+            "or an object that has been fitted and holds a pm.Model as `.model`."
+        )
+    return inner
+
+
+def read(model: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]] = ()) -> tuple[DAG, Any]:
+    """The model's DAG and its posterior. `mentions` map inputs to values that a call gives them."""
+    posterior = opened(posterior)
+    if _is_bambi(model):
+        from pymc_ace.model.front.bambi import read_bambi
+
+        return read_bambi(model, posterior, mentions)
+    return DAG(lowered(_pymc_model(model))), posterior
