@@ -18,6 +18,7 @@ from pymc_ace.replicates import standard_error, valid_mean
 
 # The generating draw's mean share of the weight, at which the bias left is about 0.02 nats or 3%.
 _MOST_SHARE = {"nats": 0.08, "relative": 0.05, "shapes": 0.008}
+_STRETCH = 4  # of that share, within which the draws beat a distribution that misfits them
 _AGREEMENT = (0.03, 0.05)  # nats, and a share of the gain
 
 
@@ -33,8 +34,10 @@ def _on_draws(term: Term) -> Term | None:
     return replace(term, experiment=experiment, free=free, scorer=scorer)
 
 
-def on_own_draws(terms: Sequence[Term], design: Design, seed: int) -> list[Term] | None:
-    """The terms on a posterior's own draws, if there are any and they suffice."""
+def on_own_draws(
+    terms: Sequence[Term], design: Design, seed: int, stretched: bool = False
+) -> list[Term] | None:
+    """The terms on a posterior's own draws, if they suffice; or nearly, where `stretched`."""
     moved = [own for term in terms if (own := _on_draws(term))]
     if len(moved) < len(terms) or not (draws := moved[0].experiment.prior.resampler):
         return None
@@ -44,6 +47,7 @@ def on_own_draws(terms: Sequence[Term], design: Design, seed: int) -> list[Term]
     share = trial.crowding(report)
     most = _MOST_SHARE["nats" if terms[0].is_information else "relative"]
     most = _MOST_SHARE["shapes"] if terms[0].reading else most
+    most *= _STRETCH if stretched else 1
     if moved[0].experiment.latents:  # only the gain about the parameters wears the draws thin
         experiment = moved[0].experiment
         given = plain(
@@ -53,6 +57,16 @@ def on_own_draws(terms: Sequence[Term], design: Design, seed: int) -> list[Term]
         return moved if share <= most and np.exp(gain) <= most * draws.distinct / 3 else None
     # The generating draw's repeats in the pilot share its weight.
     return None if share > 2 * most or share * trial.inner / draws.distinct > most else moved
+
+
+def too_few_draws(experiment: Experiment) -> str:
+    assert experiment.prior.resampler
+    count = experiment.prior.resampler.distinct
+    return (
+        f"The estimate is not reliable, and may understate what the experiment teaches: the "
+        f"posterior's {count:,} draws are too few for so informative a design, and no smooth "
+        f"distribution fits them. Sample {_STRETCH * count:,} draws or more, or score fewer runs."
+    )
 
 
 def doubts_about_fit(experiment: Experiment, design: Design, seed: int) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from pymc_ace.estimators.grouped.shared import SharedGroups
 from pymc_ace.estimators.importance import Importance, Proposal
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.normal import guide_scheme
-from pymc_ace.estimators.own_draws import doubts_about_fit, on_own_draws
+from pymc_ace.estimators.own_draws import doubts_about_fit, on_own_draws, too_few_draws
 from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Report, SimulatedSample, follows_the_design
 from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
@@ -89,6 +89,10 @@ class MonteCarloLoss(ModelLoss):
         terms = self._pooling(design)
         if own := on_own_draws(terms, design, effort.seed):
             return self._best_attempt(own, design, effort, [])
+        misfit = doubts_about_fit(self.experiment, design, effort.seed)
+        if misfit and (own := on_own_draws(terms, design, effort.seed, stretched=True)):
+            found = self._best_attempt(own, design, effort, [])
+            return replace(found, doubts=(too_few_draws(own[0].experiment), *found.doubts))
         hurried = self.searched if np.isfinite(effort.deadline) else []
         hidden = None if isinstance(effort.draws, tuple) else with_groups_hidden(terms)
         found = self._best_attempt(hidden or terms, design, effort, hurried)
@@ -103,9 +107,7 @@ class MonteCarloLoss(ModelLoss):
                 self._best_attempt(terms, design, effort, []),
                 key=lambda r: bool(r.doubts),
             )
-        return replace(
-            found, doubts=found.doubts + doubts_about_fit(self.experiment, design, effort.seed)
-        )
+        return replace(found, doubts=found.doubts + misfit)
 
     def _best_attempt(
         self, terms: list[Term], design: Design, effort: Effort, searched: list[Estimator]
@@ -265,6 +267,8 @@ class MonteCarloLoss(ModelLoss):
         # A gradient, and the shortcut for one run, take every run by itself.
         terms = self._pooling(design) if self.terms[0].custom else self.terms
         own = None if estimator == Importance.name else on_own_draws(terms, design, seed)
+        if not (own or estimator) and doubts_about_fit(self.experiment, design, seed):
+            own = on_own_draws(terms, design, seed, stretched=True)
         terms = own or (not estimator and with_groups_hidden(terms)) or terms
         pilot, self.searched = (
             Pilot(design, seed, True, len(terms) == 1, bool(estimator), outer, inner),
