@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.api.optimize import optimize
     from pymc_ace.api.profile import plot_profile
     from pymc_ace.api.sample_size import sample_size
+    from pymc_ace.api.sequential import Sequential
     from pymc_ace.api.simulate import simulate
     from pymc_ace.api.summary import summary
     from pymc_ace.errors import DesignWarning, UnsupportedModelError
@@ -46,6 +47,7 @@ __all__ = [
     "Levels",
     "Penalized",
     "Result",
+    "Sequential",
     "Simplex",
     "UnsupportedModelError",
     "VOptimal",
@@ -83,6 +85,7 @@ _HOMES = {
         )
     },
     "api.profile": ("plot_profile",),
+    "api.sequential": ("Sequential",),
     "errors": ("DesignWarning", "UnsupportedModelError"),
     "estimate": ("Estimate",),
     "losses.alphabetic": ("AOptimal", "DOptimal", "EOptimal", "VOptimal"),

@@ -1,5 +1,7 @@
 """A media mix model on made-up data, and its information worked out in NumPy alone."""
 
+import importlib
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -36,9 +38,12 @@ OLD, SALES = _old_weeks()
 
 
 def model():
+    import pymc_marketing
     from pymc_marketing import mmm
 
-    built = mmm.MMM(
+    # Before version 1, the MMM on pymc.dims had a module of its own.
+    home = ".multidimensional" * pymc_marketing.__version__.startswith("0.")
+    built = importlib.import_module(f"pymc_marketing.mmm{home}").MMM(
         date_column="date",
         channel_columns=CHANNELS,
         control_columns=["holiday"],

@@ -162,6 +162,11 @@ CLAIMS = {
         "len(ranking) == 3 and ranking.loss.max() < 0",
         "np.allclose(plan.to_dataframe()[channels].to_numpy().sum(), 8 * 190, rtol=0.01)",
     ],
+    "sequential.md": [
+        "abs(float(session.posterior.posterior['threshold'].mean()) + 1.2) < 0.15",
+        "abs(float(session.posterior.posterior['threshold'].std()) - 0.06) < 0.02",
+        "np.abs(block['level'] + 1.2).max() < 0.3",
+    ],
     "saving.md": ["loaded.loss == result.loss"],
     "spaces.md": [
         "sorted(metals.to_dataframe().catalyst) == ['iron', 'nickel', 'zinc']",

@@ -24,8 +24,8 @@ from pymc_ace.model.design_model import MOST_RUNS, check_run_count
 from pymc_ace.model.priors.posterior import opened
 from pymc_ace.progress import Draw, bar_if_wanted
 from pymc_ace.replicates import Effort
+from pymc_ace.results.files import check_writable
 from pymc_ace.results.result import Result
-from pymc_ace.results.storage import check_writable
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
 from pymc_ace.search.sizes import Sizes, resized_runs

@@ -6,47 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from pymc_ace.api.containers import as_container, as_group
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.arguments import MOST_DRAWS, as_count, as_seed, warn_of
-from pymc_ace.arrays import Array
 from pymc_ace.categories import as_shown
 from pymc_ace.doubts import invalid_note
 from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.variables import Reader, Variables
-from pymc_ace.model.binding import Binding
 from pymc_ace.results.result import Result
-from pymc_ace.tables.write import run_labels
-
-
-def _group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
-    """Under the model's own dimension names, wherever the lengths agree with them."""
-    dag, runs, variables, coords = binding.dag, binding.model.runs, {}, {}
-    for name, values in arrays.items():
-        dims = list(leading)
-        for axis, length in enumerate(values.shape[len(leading) :]):
-            dim = (*dag.dims.get(name, ()), *[None] * values.ndim)[axis]
-            labels: Any = dag.labels(name, axis) if dim else None
-            if dim is not None and dim == runs.dim:
-                dim, labels = (
-                    (dim, run_labels(binding)) if length == binding.n_runs else (None, None)
-                )
-            dims.append(dim or f"{name}_dim_{axis}")
-            coords[dims[-1]] = np.arange(length) if labels is None else np.asarray(labels)
-        variables[dag.shown(name)] = dims, values
-        coords |= {
-            dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)
-        }
-    return xr.Dataset(variables, coords)
-
-
-def _container(groups: dict[str, xr.Dataset]) -> Any:
-    import arviz as az
-
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
 
 
 def simulate(
@@ -119,11 +87,13 @@ def simulate(
         )
     unseen = {name: np.full(drawn[name].shape[2:], np.nan) for name in own.responses}
     sample = ("chain", "draw")
-    return _container(
+    return as_container(
         {
-            "prior": _group(binding, {n: v for n, v in drawn.items() if n not in measured}, sample),
-            "prior_predictive": _group(binding, {n: drawn[n] for n in measured}, sample),
-            "observed_data": _group(binding, unseen, ()),
-            "constant_data": _group(binding, as_shown(settings, dag.categories), ()),
+            "prior": as_group(
+                binding, {n: v for n, v in drawn.items() if n not in measured}, sample
+            ),
+            "prior_predictive": as_group(binding, {n: drawn[n] for n in measured}, sample),
+            "observed_data": as_group(binding, unseen, ()),
+            "constant_data": as_group(binding, as_shown(settings, dag.categories), ()),
         }
     )

@@ -61,7 +61,7 @@ class Specification:
                 design[name] = design[name].astype(self.binding.dag.data[name].dtype)
         return design
 
-    def _valid_design(self) -> Array:
+    def valid_design(self) -> Array:
         space, rng = self.space, np.random.default_rng(0)
         for x in (self.feasible, space.random(rng)):
             valid = usable(lambda c: self.loss.invalidity(space.unpack(c)), space, x, rng)
@@ -81,13 +81,13 @@ class Specification:
 
     def problem(self, method: ACE) -> Problem:
         """On the guide if there is one, until a scouted design shows which scheme suits."""
-        fallback, loss = self._valid_design(), self.loss
+        fallback, loss = self.valid_design(), self.loss
         design, initial = self.space.unpack(fallback), fallback if self.has_start else None
         loss.cost(design)  # a faulty cost function fails here, before the search
         scheme = (method.guide and loss.guide()) or scheme_for(loss, method, design, 0)
         return Problem(loss, self.space, scheme, method, fallback, initial)
 
-    def _forgotten_inputs(self) -> list[str]:
+    def forgotten_inputs(self) -> list[str]:
         binding, inputs = self.binding, self.binding.model.inputs
         given = {*self.space.layouts, *binding.data, *inputs.indices}
         return [
@@ -108,7 +108,7 @@ class Specification:
             "_prediction_points": tuple(map(shown, binding.default_points))
             * binding.used_default_points,
             "follow_up": binding.model.posterior is not None,
-            "warnings": self.space.notes + self._forgotten_inputs() + [INVALID_REGION] * moved,
+            "warnings": self.space.notes + self.forgotten_inputs() + [INVALID_REGION] * moved,
         }
         return lambda x: fixed | {"design": shown(self.design(x)), "_sheet": sheet(self.design(x))}
 
@@ -125,7 +125,7 @@ def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
     )
 
 
-def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
+def has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
     own = [given[name] for name in model.dag.categories if name in given]
     parts = [part for each in own for part in (each.values() if isinstance(each, dict) else [each])]
     return any(holds_labels(part.values if isinstance(part, Levels) else part) for part in parts)
@@ -184,6 +184,22 @@ def specify(
     max_distinct: int | None = None,
 ) -> Specification:
     design_model = read_model(space, loss, data, posterior, model, n_runs, (start, fixed))
+    return specify_on(
+        design_model, space, loss, n_runs, data, constraints, start, fixed, max_distinct
+    )
+
+
+def specify_on(
+    design_model: DesignModel,
+    space: Any,
+    loss: Any,
+    n_runs: int | None,
+    data: Any,
+    constraints: Any,
+    start: Any = None,
+    fixed: Any = None,
+    max_distinct: int | None = None,
+) -> Specification:
     domains, others = by_name(space, "`space`"), by_name(data, "`data`")
     start, fixed = (cleaned(table, design_model.unconditioned) for table in (start, fixed))
     inputs = design_model.inputs
@@ -223,5 +239,5 @@ def specify(
     if max_distinct is not None:
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
-    in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
+    in_labels = design_model.dag.is_frame or has_labels(design_model, domains | others)
     return Specification(binding, region, bound, first is not None, fixed_runs, feasible, in_labels)

@@ -19,6 +19,7 @@ from pymc_ace.replicates import standard_error, valid_mean
 # The generating draw's mean share of the weight, at which the bias left is about 0.02 nats or 3%.
 _MOST_SHARE = {"nats": 0.08, "relative": 0.05, "shapes": 0.008}
 _STRETCH = 4  # of that share, within which the draws beat a distribution that misfits them
+_WORN_SHARE, _TRIAL_INNER = 0.2, 2048  # a gain of about 6 nats
 _AGREEMENT = (0.03, 0.05)  # nats, and a share of the gain
 
 
@@ -57,6 +58,18 @@ def on_own_draws(
         return moved if share <= most and np.exp(gain) <= most * draws.distinct / 3 else None
     # The generating draw's repeats in the pilot share its weight.
     return None if share > 2 * most or share * trial.inner / draws.distinct > most else moved
+
+
+def wears_draws_out(term: Term, design: Design) -> bool:
+    """Whether a search on a posterior's own draws could no longer tell such designs apart."""
+    experiment = term.experiment
+    outcomes = (
+        np.log(max(experiment.supports)) * experiment.n_values if experiment.supports else np.inf
+    )
+    if not experiment.own_draws or outcomes < np.log(_WORN_SHARE * _TRIAL_INNER / 4):
+        return False
+    trial = plain(Term.whole(experiment), _TRIAL_INNER)
+    return trial.crowding(trial.sample(32, 0).report(design)) > _WORN_SHARE
 
 
 def too_few_draws(experiment: Experiment) -> str:

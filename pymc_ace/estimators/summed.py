@@ -126,7 +126,8 @@ class SummedSample(SimulatedSample):
 
     def _posteriors(self, conditions: Conditions, run: int) -> Array:
         cells, valid = self._cells(conditions)
-        others = cells[:run] + cells[run + 1 :]
+        if not (others := cells[:run] + cells[run + 1 :]):
+            return valid[None].astype(np.float32)
         left, right = (_tables(half, int(valid.sum()))[-1] for half in _halves(others))
         cumulative = np.cumsum(left @ right.T, dtype=float)
         positions = (

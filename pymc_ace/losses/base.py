@@ -30,6 +30,10 @@ class ModelLoss(ExpectedLoss):
     def check_identified(self, designs: Sequence[Design], settings: int) -> None:
         """Refuse a cap on the different runs, if it leaves the loss infinite at all `designs`."""
 
+    def outruns_draws(self, design: Design) -> bool:
+        """Whether it rests on a posterior's own draws, too few of which would outlast `design`."""
+        return False
+
     def invalidity(self, design: Design) -> float:
         cells = self.experiment.invalid_cells(self.experiment.conditions(design), 512)
         bad = np.vstack([flatten(array) for array in cells.values()])

@@ -18,7 +18,12 @@ from pymc_ace.estimators.grouped.shared import SharedGroups
 from pymc_ace.estimators.importance import Importance, Proposal
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.normal import guide_scheme
-from pymc_ace.estimators.own_draws import doubts_about_fit, on_own_draws, too_few_draws
+from pymc_ace.estimators.own_draws import (
+    doubts_about_fit,
+    on_own_draws,
+    too_few_draws,
+    wears_draws_out,
+)
 from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Report, SimulatedSample, follows_the_design
 from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
@@ -224,6 +229,9 @@ class MonteCarloLoss(ModelLoss):
             0 if term.is_information or isinstance(term.scorer, Variance) else losses.std(),
         )
         return tuple(doubts) or doubts_about_error(values, size, self.is_logarithmic, effort)
+
+    def outruns_draws(self, design: Design) -> bool:
+        return wears_draws_out(self.terms[0], design)
 
     @property
     def reserve(self) -> float:

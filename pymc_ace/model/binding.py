@@ -1,5 +1,6 @@
 """A model bound to a number of runs and its other data. Losses take their functions from it."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -59,6 +60,14 @@ class Binding:
         self.used_default_points = self._is_checked = False
         self._keeps_precision = True
         self.built: list[Experiment] = []
+        self._by_run: dict[tuple[str, ...], bool] = {}
+
+    def given_draws(self, draws: dict[str, Array], smoothed: bool) -> "Binding":
+        """See `DesignModel.given_draws`. What has been found out about the runs still holds."""
+        later = copy.copy(self)
+        later.model = self.model.given_draws(draws, smoothed)
+        later.built, later.doubts, later.remarks = [], [], []
+        return later
 
     def experiment(
         self,
@@ -142,11 +151,16 @@ class Binding:
             else None
         )
         if self.searching or (trial and trial.replicates(self.base)):
-            experiment = with_independent_runs(experiment, self.examples)
+            key = (*names, *also_observed)
+            if key not in self._by_run:
+                self._by_run[key] = with_independent_runs(experiment, self.examples).by_run
+            experiment = replace(experiment, by_run=True) if self._by_run[key] else experiment
         among = [step.name for step in experiment.latents] if integrated is not None else None
-        with checking(False):
-            groups = find_groups(experiment, self.examples[:3], among) if among != [] else None
-        experiment = replace(experiment, groups=groups)
+        groups = None
+        if among != [] and not experiment.own_draws:
+            with checking(False):
+                groups = find_groups(experiment, self.examples[:3], among)
+        experiment = replace(experiment, groups=groups) if groups else experiment
         if experiment.size > MOST_UNKNOWNS and not (
             groups and groups.is_smooth and 0 < len(groups.shared) <= MOST_SHARED
         ):

@@ -1,5 +1,6 @@
 """Check a model against its design inputs, and build its functions."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,8 +17,8 @@ from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
 from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
-from pymc_ace.model.priors.fitted import Grouping, posterior_as_prior
-from pymc_ace.model.priors.posterior import holds
+from pymc_ace.model.priors.fitted import Grouping, draws_as_prior, posterior_as_prior
+from pymc_ace.model.priors.posterior import holds, read_posterior
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
 from pymc_ace.model.processes import conditioned, find_processes
@@ -90,7 +91,8 @@ class DesignModel:
         self._refuse_unsupported(per_run)
         self._steps: dict[tuple[str, bool | None], Any] = {}
         self._priors: dict[Any, Prior] = {}
-        self.remarks = list(dag.remarks)
+        self._draws: dict[str, Array] = {}
+        self.remarks, self._smooths = list(dag.remarks), True
         if posterior is not None:
             self._note_standardisation()
             if afresh := [name for name in self.latents if holds(self.posterior, name)]:
@@ -99,6 +101,16 @@ class DesignModel:
                     "afresh, and its fitted values are not used. If they are the same units as "
                     "before, name it in the loss's `var_names`, or index it by a pm.Data."
                 )
+
+    def given_draws(self, draws: dict[str, Array], smoothed: bool) -> "DesignModel":
+        """With `draws` of the parameters for its posterior.
+
+        Unless they are to be `smoothed`, no distribution is fitted that a loss can do without.
+        """
+        later = copy.copy(self)
+        later.posterior = later._draws = draws
+        later._smooths, later._priors = smoothed, {}
+        return later
 
     @property
     def categories(self) -> dict[str, Categories]:
@@ -213,11 +225,16 @@ class DesignModel:
         key = (tuple(names), tuple(first), tuple(point), *(array.tobytes() for array in variants))
         if key not in self._priors:
             values |= {name: array[..., None] for name, array in changed.items()}
-            arguments = (self.dag, self.keys, names, values)
             if self.posterior is None:
-                self._priors[key] = declared_prior(*arguments, point)
+                self._priors[key] = declared_prior(self.dag, self.keys, names, values, point)
             else:
-                self._priors[key] = posterior_as_prior(*arguments, self.posterior, first, grouping)
+                draws = {name: self._draws[name] for name in names if self._draws}
+                draws = draws or read_posterior(self.posterior, names, self.dag)
+                self._priors[key] = (
+                    posterior_as_prior(self.dag, self.keys, values, draws, first, grouping)
+                    if self._smooths or first
+                    else draws_as_prior(values, draws)
+                )
                 for name, value in point.items():
                     self._priors[key].add(Held(name, value))
         return self._priors[key]

@@ -57,7 +57,7 @@ def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> 
     return experiment
 
 
-def _shared_noise(
+def shared_noise(
     experiment: Experiment, conditions: Conditions, apart: Collection[str]
 ) -> str | None:
     """A response in which, given the parameters, one random number moves several runs.
@@ -105,7 +105,7 @@ def refuse_correlated_runs(
     if experiment.runs.resizable:  # replicates show a correlation most clearly, and cost little
         conditions = Conditions(experiment.select(conditions, np.zeros(3, int)).values, 3)
         experiment = replace(experiment, base=conditions)
-    if name := _shared_noise(experiment, conditions, conditioned):
+    if name := shared_noise(experiment, conditions, conditioned):
         through = [latent.name for latent in experiment.latents]
         raise UnsupportedModelError(
             f"The runs of {name!r} are correlated given the parameters"

@@ -19,7 +19,7 @@ from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.posterior import read_posterior
 from pymc_ace.model.runs import Runs, over_runs
 
-_CALENDAR = ("dayofyear", "dayofweek", "day", "month", "quarter", "year")
+_CALENDAR = ("day_of_year", "day_of_week", "day", "month", "quarter", "year")
 _TRIED = 3  # new runs
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.results.files import as_json, check_writable
 from pymc_ace.results.result import Result
-from pymc_ace.results.storage import Checkpoint, as_json, check_writable, read, write
+from pymc_ace.results.storage import Checkpoint, read, write
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.problem import Problem
 

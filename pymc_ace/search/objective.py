@@ -80,7 +80,8 @@ class Objective:
             moved = self.candidates(runs[0], candidates[:, space.rows[runs[0]]])
             losses = self.sample.run_losses(space.unpack(x), int(runs[0]), moved)
             if losses is not None:
-                return settled(losses + np.array([[self._cost(c)] for c in candidates]))
+                costs = [[self._cost(c)] for c in candidates] if self.loss.costs else 0.0
+                return settled(losses + costs)
         if self._counts_runs(x):
             return np.array(np.broadcast_arrays(*(self.change(x, c) for c in candidates)))
         return np.array(np.broadcast_arrays(*map(self.losses, candidates)))

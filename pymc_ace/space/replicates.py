@@ -1,10 +1,11 @@
 """Runs that have the same setting, and the smaller spaces in which they move together."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_ace.arrays import Array, label_rows
+from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.space.space import Space
 
 _MANY_RUNS = 32  # with fewer, moving one run at a time is quick enough
@@ -106,3 +107,29 @@ def gathered(space: Space, x: Array, count: int, rng: np.random.Generator) -> Ar
         options = options if space.max_distinct else options[-wanted:]
         x[space.rows[members]] = options[np.arange(len(members)) % len(options)]
     return x
+
+
+def without_used(space: Space, made: Sequence[Design]) -> Space:
+    """The space less the levels that may be used once only, and have been in `made`."""
+    if not (space.without_repeats and made):
+        return space
+    rest = copy.copy(space)
+    rest.levels, rest.lower, rest.upper = (
+        space.levels.copy(),
+        space.lower.copy(),
+        space.upper.copy(),
+    )
+    for group in space.without_repeats:
+        name = next(name for name, index in space.indices.items() if group[0] in index)
+        within, axis = np.isin(space.indices[name], group), space.layouts[name].run_axis
+        within = within if axis is None else within.take([0], axis)
+        used = [design[name][np.broadcast_to(within, design[name].shape)] for design in made]
+        left = np.setdiff1d(space.levels[group[0]], np.concatenate(used))
+        if len(left) < len(group):
+            raise ValueError(
+                f"{name!r} needs {len(group)} more of its Levels, but only {len(left)} have not "
+                "been used. Ask for fewer runs, list more levels, or drop `replace=False`."
+            )
+        for i in group:
+            rest.levels[i], rest.lower[i], rest.upper[i] = left, left[0], left[-1]
+    return rest

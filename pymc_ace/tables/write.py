@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories
 from pymc_ace.model.binding import Binding
+from pymc_ace.model.dag import DAG
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.independence import reached_runs
 from pymc_ace.tables.blocks import block_header, built_in_blocks, grouped, single_owner
@@ -43,7 +44,7 @@ def _other_inputs(binding: Binding, is_whole: bool) -> Design:
     return others
 
 
-def _structure_of_runs(binding: Binding, experiment: Experiment) -> tuple[Design, bool]:
+def structure_of_runs(binding: Binding, experiment: Experiment) -> tuple[Design, bool]:
     """The entry of each block-level input that each run uses, and whether settings carry over."""
     axes, owners, carries_over = binding.model.runs.axes, {}, False
     for name in binding.model.design_names:
@@ -57,13 +58,25 @@ def _structure_of_runs(binding: Binding, experiment: Experiment) -> tuple[Design
     return owners, carries_over
 
 
+def add_columns(
+    table: dict[str, Array], dag: DAG, name: str, axis: int | None, rows: Array
+) -> tuple[str, ...]:
+    """Put a variable's `rows`, which came from its `axis`, in the table. Returns the headers."""
+    headers = tuple(
+        next((header for header in options if header not in table), options[-1])
+        for options in column_spellings(dag, name, axis)
+    )
+    table |= zip(headers, rows.reshape(len(rows), -1).T.copy(), strict=True)
+    return headers
+
+
 def sheet_maker(
     binding: Binding, experiment: Experiment, fixed: int, in_labels: bool
 ) -> Callable[[Design], Sheet]:
     """Besides the design, a sheet shows each run's block and its other inputs."""
     model, n, axes = binding.model, binding.n_runs, binding.model.runs.axes
     others = _other_inputs(binding, in_labels or binding.model.dates is not None)
-    owners, order_matters = _structure_of_runs(binding, experiment)
+    owners, order_matters = structure_of_runs(binding, experiment)
     shown = [v for name, v in others.items() if name in model.inputs.indices and v.ndim == 1]
     built_in = built_in_blocks(model, n)
     blocks = grouped([*shown, built_in, *owners.values()], n)
@@ -87,11 +100,7 @@ def sheet_maker(
                 rows, axis = values[owners[name]], 0
             else:
                 rows = np.broadcast_to(values, (n, *values.shape))
-            headers = tuple(
-                next((header for header in options if header not in table), options[-1])
-                for options in column_spellings(binding.dag, name, axis)
-            )
-            table |= zip(headers, rows.reshape(n, -1).T.copy(), strict=True)
+            headers = add_columns(table, binding.dag, name, axis, rows)
             if name in design:
                 inputs[name] = headers
             if in_labels and name in binding.dag.categories:

@@ -8,6 +8,7 @@ from pathlib import Path
 import media_mix
 import numpy as np
 import pymc as pm
+from adaptive import ADAPTIVE
 from closed_forms import beetle_ld50, beetle_model, beetle_posterior, beetles
 from hierarchies import (
     GRID,
@@ -298,4 +299,4 @@ CHECKS = {
     "split": three_arms,
     "patience": patience,
     "max-time-10": structured_budgets,
-}
+} | ADAPTIVE

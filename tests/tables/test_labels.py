@@ -110,7 +110,7 @@ def test_any_labels_come_back_as_they_were(labels):
 
 
 def test_a_classical_design_takes_labels():
-    design = ace.designs.factorial({"site": ace.Levels(SITES), "dose": (0, 1)})
+    design = ace.designs.full_factorial({"site": ace.Levels(SITES), "dose": (0, 1)})
     assert design["site"].tolist() == [site for site in SITES for _ in range(2)]
     loss = ace.evaluate(design, model=sites_model(), random_seed=1)
     assert loss.value == pytest.approx(-np.log(1.25 * 2 * 5) / 2, abs=0.01)

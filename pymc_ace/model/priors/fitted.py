@@ -1,22 +1,22 @@
 """A prior made from draws: a posterior's, or those of a prior that has no quantile function."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
-from pymc_ace.arrays import Array, flatten
+from pymc_ace.arrays import Array, flatten, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.noise import Kind
 from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.priors.posterior import effective_size, even_order, read_posterior
+from pymc_ace.model.priors.posterior import effective_size, even_order
 from pymc_ace.model.priors.prior import FittedPart, FittedSampler, Prior, Resampler
 from pymc_ace.model.priors.transforms import own_transform, transform_programs
 from pymc_ace.model.priors.transport import Link, Transport
 
 FEWEST_GROUPS, FEWEST_EFFECTS = 3, 6  # in all; fewer are no burden to a general method
+_QUICK_DEPTH, _FULL_DEPTH = 4, 64
 
 # From a prior to each row's group, or -1 for a shared row. None if there are no groups.
 Grouping = Callable[[Prior], Array | None]
@@ -93,22 +93,26 @@ def fit_draws(
     return sampler(order, Transport(ordered, [links[j] for j in order], effective))
 
 
+def draws_as_prior(data: Values, draws: dict[str, Array], depth: int = _QUICK_DEPTH) -> Prior:
+    """The draws themselves. See `even_order` for `depth`."""
+    rows, prior = np.vstack([flatten(values) for values in draws.values()]), Prior(data)
+    order = even_order(rows, depth)
+    draws, rows = {name: values[..., order] for name, values in draws.items()}, rows[:, order]
+    # Discrete draws repeat by nature, not because a chain stood still.
+    labels = label_rows(rows.T)[1] if (rows % 1).any() else np.arange(len(order))
+    prior.add(Resampler(draws, labels))
+    return prior
+
+
 def posterior_as_prior(
     dag: DAG,
     keys: Mapping[Variable, Hashable],
-    names: Sequence[str],
     data: Values,
-    posterior: Any,
+    draws: dict[str, Array],
     first: Mapping[str, Array],
     grouping: Grouping | None,
 ) -> Prior:
-    draws, prior, on_draws = read_posterior(posterior, names, dag), Prior(data), Prior(data)
+    prior = Prior(data)
     prior.add(fit_draws(dag, keys, data, draws, first, grouping))
-    rows = np.vstack([flatten(values) for values in draws.values()])
-    order = even_order(rows)
-    draws, rows = {name: values[..., order] for name, values in draws.items()}, rows[:, order]
-    labels = np.unique(rows, axis=1, return_inverse=True)[1].ravel()
-    # Discrete draws repeat by nature, not because a chain stood still.
-    on_draws.add(Resampler(draws, labels if (rows % 1).any() else np.arange(len(labels))))
-    prior.on_draws = on_draws
+    prior.on_draws = draws_as_prior(data, draws, _FULL_DEPTH)
     return prior

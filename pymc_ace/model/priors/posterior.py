@@ -116,14 +116,14 @@ def effective_size(draws: Array) -> float:
     return float(max(min(np.nan_to_num(typical, nan=distinct), distinct), 20))
 
 
-def even_order(draws: Array) -> Array:
+def even_order(draws: Array, most_depth: int) -> Array:
     """An order in which evenly spaced picks spread evenly: the leaves of a k-d tree."""
     centred = draws - draws.mean(1, keepdims=True)
     scaled = centred / (centred.std(1, keepdims=True) + 1e-300)
     axes = np.linalg.eigh(scaled @ scaled.T)[1][:, ::-1].T @ scaled
     count = draws.shape[1]
     order = np.arange(count)
-    for depth in range(count.bit_length() - 1):
+    for depth in range(min(count.bit_length() - 1, most_depth)):
         cells = np.arange(count) * 2**depth // count
         order = order[np.lexsort((axes[depth % len(axes), order], cells))]
     return order

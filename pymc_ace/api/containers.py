@@ -1,0 +1,40 @@
+"""Draws in the containers that ArviZ reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_ace.arrays import Array
+from pymc_ace.model.binding import Binding
+from pymc_ace.tables.write import run_labels
+
+
+def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
+    """Under the model's own dimension names, wherever the lengths agree with them."""
+    dag, runs, variables, coords = binding.dag, binding.model.runs, {}, {}
+    for name, values in arrays.items():
+        dims = list(leading)
+        for axis, length in enumerate(values.shape[len(leading) :]):
+            dim = (*dag.dims.get(name, ()), *[None] * values.ndim)[axis]
+            labels: Any = dag.labels(name, axis) if dim else None
+            if dim is not None and dim == runs.dim:
+                dim, labels = (
+                    (dim, run_labels(binding)) if length == binding.n_runs else (None, None)
+                )
+            dims.append(dim or f"{name}_dim_{axis}")
+            coords[dims[-1]] = np.arange(length) if labels is None else np.asarray(labels)
+        variables[dag.shown(name)] = dims, values
+        coords |= {
+            dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)
+        }
+    return xr.Dataset(variables, coords)
+
+
+def as_container(groups: dict[str, xr.Dataset]) -> Any:
+    import arviz as az
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,1 @@
+"""An experiment in progress: what has been observed, the posterior, and the runs to make next."""

@@ -1,0 +1,149 @@
+"""What is known of the parameters after some batches, and how far that can be trusted."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.errors import quoted
+from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.priors.prior import Prior
+from pymc_ace.sequential.particles import Particles, assimilate, from_the_prior
+from pymc_ace.sequential.record import Batch, Likelihood
+from pymc_ace.sequential.storage import Saved
+
+_LEAST_WORTH = 100  # draws, whose mean has an error of a tenth of the posterior's sd
+# In the noise: where quantile functions give out, and where a fitted tail becomes a guess.
+_FARTHEST = {"declared": 6.5, "fitted": 4.0}
+_PROBES, _QUANTILE_DRAWS = 32, 4096
+
+
+@dataclass(frozen=True)
+class Belief:
+    """`by_run` is that of `Likelihood`."""
+
+    model: DesignModel
+    prior: Prior
+    by_run: bool
+    particles: Particles
+    batches: tuple[Batch, ...] = ()
+
+    def parameters(self, z: Array) -> Design:
+        values, count = self.prior(z), z.shape[1]
+        return {
+            n: np.broadcast_to(values[n], (*values[n].shape[:-1], count))
+            for n in self.model.parameters
+        }
+
+    @cached_property
+    def _values(self) -> Design:
+        return self.parameters(self.particles.z)
+
+    def draws(self, picks: Array) -> Design:
+        return {name: values.take(picks, -1) for name, values in self._values.items()}
+
+    def _likelihood(self, batches: tuple[Batch, ...]) -> Likelihood:
+        return Likelihood(self.model, batches, self.by_run)
+
+    def after(self, batch: Batch, rng: np.random.Generator) -> "Belief":
+        old, new = self._likelihood(self.batches), self._likelihood((batch,))
+
+        def likelihoods(z: Array) -> Array:
+            parameters = self.parameters(z)
+            return np.stack([old(parameters, z.shape[1]), new(parameters, z.shape[1])])
+
+        first = new(self._values, self.particles.z.shape[1])
+        if (particles := assimilate(self.particles, first, likelihoods, rng)) is None:
+            raise self._impossible(batch, new)
+        return replace(self, particles=particles, batches=(*self.batches, batch))
+
+    def _impossible(self, batch: Batch, new: Likelihood) -> ValueError:
+        names, sample = self.model.responses, self.parameters(_probe_noise(self.prior))
+        barred = [
+            n for k, n in enumerate(names) if not np.isfinite(new.of_response(k, sample)).any()
+        ]
+        values = np.array2string(batch.values[(barred or names)[0]], threshold=8, separator=", ")
+        return ValueError(
+            f"The outcome {values} of {(barred or names)[0]!r} is impossible at this design"
+            + ", given the earlier outcomes" * (not barred)
+            + ": no parameters were found that allow it. Check it and the design. If it is real, "
+            "the model needs room for it, such as a lapse rate or a wider prior."
+        )
+
+    def doubts(self) -> list[str]:
+        particles, found = self.particles, []
+        cure = "Check the posterior by fitting `history` with pm.sample"
+        if (worth := particles.worth) < _LEAST_WORTH:
+            found.append(
+                f"The particles cannot be trusted: they are worth only about {max(worth, 1):.0f} "
+                "draws, as the posterior has too many modes or parameters for their moves. "
+                f"{cure}, and start a session from that fit or with more `particles`."
+            )
+        is_fitted = self.model.posterior is not None
+        far = (
+            np.abs(particles.z @ particles.weights)
+            > _FARTHEST["fitted" if is_fitted else "declared"]
+        )
+        if names := [name for name, rows in self.prior.rows.items() if far[rows].any()]:
+            found.append(
+                f"The particles cannot be trusted: the outcomes put {quoted(names)} far out in the "
+                f"tail of {'`posterior`' if is_fitted else 'its prior'}. Look for a wrong outcome "
+                f"or unit. {cure}."
+            )
+        return found
+
+    def marks(self) -> tuple[Design, Array]:
+        """The probes and quantiles of `Saved`."""
+        sample = self.parameters(_probe_noise(self.prior))
+        rows = np.vstack([flatten(values) for values in sample.values()])
+        return self.draws(np.arange(_PROBES)), np.quantile(rows, [0.1, 0.5, 0.9], axis=1)
+
+    def restored(self, saved: Saved, rng: np.random.Generator) -> "Belief":
+        """Raises ValueError unless the file was written for this model."""
+        probes, quantiles = self.marks()
+        if {n: v.shape for n, v in probes.items()} != {n: v.shape for n, v in saved.probes.items()}:
+            raise _other_model(f"its parameters were {quoted(saved.probes)}, in their own shapes")
+        spread = saved.quantiles[2] - saved.quantiles[0]
+        if (np.abs(quantiles - saved.quantiles) > 0.05 * spread + 1e-9).any():
+            raise _other_model("its priors were different")
+        everything, kept = self._likelihood_of(saved), saved.particles
+        if not np.allclose(
+            everything(saved.probes, _PROBES), kept.log_likelihood[:_PROBES], 1e-5, 1e-5
+        ):
+            raise _other_model("its likelihood was different")
+        if kept.z.shape == self.particles.z.shape:
+            same = replace(self, particles=kept, batches=saved.batches)
+            if all(
+                np.allclose(v, saved.probes[n], 1e-6, 0)
+                for n, v in same.draws(np.arange(_PROBES)).items()
+            ):
+                return same
+
+        # The same prior may be made from its noise in another way, by another release.
+        def likelihoods(z: Array) -> Array:
+            return everything(self.parameters(z), z.shape[1])[None]
+
+        rows, count = self.particles.z.shape
+        if (particles := from_the_prior(rows, count, likelihoods, rng)) is None:
+            raise _other_model("its outcomes are impossible under this one")
+        return replace(self, particles=particles, batches=saved.batches)
+
+    def _likelihood_of(self, saved: Saved) -> Likelihood:
+        wanted = {*self.model.inputs.needed, *self.model.responses}
+        for batch in saved.batches:
+            shapes = {name: self.model.inputs.shape(name, batch.n_runs) for name in wanted}
+            if shapes != {name: values.shape for name, values in batch.values.items()}:
+                raise _other_model(f"its runs had {quoted(batch.values)}, in their own shapes")
+        return self._likelihood(saved.batches)
+
+
+def _probe_noise(prior: Prior) -> Array:
+    return Particles.of_prior(len(prior.kinds), _QUANTILE_DRAWS, np.random.default_rng(0)).z
+
+
+def _other_model(difference: str) -> ValueError:
+    return ValueError(
+        f"The session was saved with another model: {difference}. Pass that model. To change "
+        "models, load it with the old one, and give its `history` to a new session's `observe`."
+    )
