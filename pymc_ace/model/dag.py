@@ -36,6 +36,7 @@ class DAG:
     ) -> None:
         self.model, self.aliases, self.is_frame = model, dict(aliases or {}), is_frame
         self.remarks: list[str] = []
+        self.outcomes: dict[str, Categories] = {}  # of the responses that users know by labels
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")

@@ -12,19 +12,19 @@ from pymc_ace.search.objective import Objective
 from pymc_ace.search.problem import Sweep
 
 _EFFORT = 1.3  # seconds by formula, which counts a sweep's whole work for each candidate
-_FEWEST, _MOST = 64, 384
+_FEWEST, _MOST = 16, 384  # the first is for each of up to four coordinates
 _ROUNDS, _LEADERS = 4, 6
 _FIRST_STEPS = (3e-4, 0.1)  # of a coordinate's range
 
 
-def wide_count(sweep: Sweep) -> int:
+def wide_count(sweep: Sweep, coordinates: int) -> int:
     """The number of settings in the wide look, which is also that in all the closer ones."""
-    return int(np.clip(_EFFORT / sweep.scheme.cost, _FEWEST, _MOST)) // 2
+    return int(np.clip(_EFFORT / sweep.scheme.cost, _FEWEST * min(coordinates, 4), _MOST)) // 2
 
 
 def zoom(sweep: Sweep, objective: Objective, x: Array, moving: Array, hints: Array) -> Array:
     """`x` with its `moving` coordinates at their best. The rows of `hints` are tried too."""
-    space, rng, count = sweep.space, sweep.rng, wide_count(sweep)
+    space, rng, count = sweep.space, sweep.rng, wide_count(sweep, len(moving))
     seen: set[bytes] = set()
     is_open = not space.is_restricted
     points, steps, losses = np.zeros((0, len(moving))), np.zeros(0), np.zeros(0)
@@ -37,7 +37,7 @@ def zoom(sweep: Sweep, objective: Objective, x: Array, moving: Array, hints: Arr
     u = np.full((count, space.size), 0.5)
     u[:, moving] = sobol.uniforms(len(moving), count, rng).T
     spread = [x[None], space.extremes(rng, count // 8), space.from_unit(u)]
-    trials = np.vstack([np.vstack(spread)[:, moving], hints])
+    trials = np.vstack([np.vstack(spread)[:, moving], hints[-count // 2 :]])
     sizes = rng.permutation(np.geomspace(*_FIRST_STEPS, len(trials)))
     for _ in range(_ROUNDS + 1):
         trials, new = space.nearest(whole(trials))[:, moving], []

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.categories import Categories
+from pymc_ace.categories import Categories, as_number
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.dag import finite_array
@@ -98,6 +98,20 @@ def held_data(binding: Binding) -> Design:
     return binding.data | {name: binding.base.values[name][..., 0] for name in names}
 
 
+def _coded(values: Any, own: Categories, name: str) -> Any:
+    """Where labels are numbers, such as ratings from 1 to 5, a number is a label and not a code."""
+    subject, numeric = (
+        f"{name!r} in `outcomes`",
+        dict(zip(map(as_number, own.labels), own.numbers, strict=True)),
+    )
+    if np.isnan(list(numeric)).any():
+        return own.encoded(values, subject)
+    cells = np.asarray(values, dtype=object)
+    for cell in (cell for cell in cells.flat if as_number(cell) not in numeric):
+        raise ValueError(f"{subject} holds {own.unknown(cell)}. Use one of those.")
+    return np.reshape([numeric[as_number(cell)] for cell in cells.flat], cells.shape)
+
+
 def read_outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> Design:
     dag, found = model.dag, {}
     names = {dag.shown(name): name for name in model.responses}
@@ -107,10 +121,9 @@ def read_outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) 
             f"{quoted(outcomes)}."
         )
     for shown, name in names.items():
-        values, shape = (
-            finite_array(outcomes[shown], shown, "`outcomes`"),
-            model.inputs.shape(name, n_runs),
-        )
+        given, shape = outcomes[shown], model.inputs.shape(name, n_runs)
+        given = _coded(given, dag.outcomes[name], shown) if name in dag.outcomes else given
+        values = finite_array(given, shown, "`outcomes`")
         if n_runs == 1 and values.squeeze().shape == np.zeros(shape).squeeze().shape:
             values = values.reshape(shape)
         if values.shape != shape:
@@ -132,6 +145,7 @@ def as_table(
 ) -> pd.DataFrame:
     """A row for each run. `empty` lends the columns to a table without any."""
     dag, axes = model.dag, model.runs.axes if has_runs(model) else {}
+    whole = {*filter(dag.is_discrete, model.responses), *model.inputs.counts, *model.inputs.indices}
     table: dict[str, Array] = {}
     categories: dict[str, Categories] = {}
 
@@ -145,15 +159,10 @@ def as_table(
         rows = np.concatenate([rows_of(batch, name) for batch in (empty, *batches)])
         is_held = (rows == rows[0]).all() and name not in {*model.design_names, *model.responses}
         if name in axes or not is_held:
-            is_whole = (
-                dag.is_discrete(name)
-                if name in model.responses
-                else name in model.inputs.counts | model.inputs.indices
-            )
-            rows = rows.astype(int) if is_whole and not (rows % 1).any() else rows
+            rows = rows.astype(int) if name in whole and not (rows % 1).any() else rows
             headers = add_columns(table, dag, name, axes.get(name), rows)
-            if in_labels and name in dag.categories:
-                categories |= dict.fromkeys(headers, dag.categories[name])
+            if own := (dag.categories | dag.outcomes).get(name) if in_labels else None:
+                categories |= dict.fromkeys(headers, own)
     frame = (
         pd.DataFrame(table)
         .iloc[empty.n_runs if axes else 1 :]

@@ -84,7 +84,7 @@ def _search(
             x = zoom(sweep, objective, x, coordinates, hints)
     longest = max((len(space.levels[i]) for i in space.listed), default=0)
     is_covered = parts.size == space.size and len(parts) == 1 and len(space.free) <= _FEW_FACTORS
-    if is_covered and 2 * longest <= wide_count(sweep) and not space.constraints:
+    if is_covered and 2 * longest <= wide_count(sweep, space.size) and not space.constraints:
         return x
     start = Start(0, x, guided=scheme.favours_guide)
     while not start.converged and len(start.trace) <= _METHOD.max_sweeps:

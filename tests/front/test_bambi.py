@@ -332,3 +332,25 @@ def test_what_is_not_covered_is_refused_by_name(formula, family, message):
 def test_a_slip_in_the_space_lists_what_is_known(space, message):
     with pytest.raises(ValueError, match=message):
         ace.optimize(space, model=bmb.Model("y ~ dose + site + C(ward)", OLD))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "labels"),
+    [
+        ("said['no'] ~ dose", "bernoulli", ["yes", "no"]),
+        ("said ~ dose", "categorical", ["low", "middle", "top"]),
+        ("said ~ dose", "categorical", [1, 2, 3]),
+    ],
+)
+def test_a_session_takes_outcomes_by_their_labels(formula, family, labels):
+    frame = pd.DataFrame(
+        {"dose": np.linspace(-1, 1, 12), "said": pd.Categorical(np.resize(labels, 12))}
+    )
+    model = bmb.Model(formula, frame, family=family)
+    session = ace.Sequential({"dose": (-1, 1)}, model=model, random_seed=1)
+    session.observe({"dose": 0}, {"said": [labels[1]] * 20})
+    intercepts = session.posterior.posterior["Intercept"].mean(["chain", "draw"]).to_numpy().ravel()
+    assert intercepts[0] > 1 > intercepts[1:].sum()
+    assert session.history["said"].tolist() == [labels[1]] * 20
+    with pytest.raises(ValueError, match="not one of its labels"):
+        session.observe(session.next(), {"said": "0" if labels[0] == 1 else "maybe"})

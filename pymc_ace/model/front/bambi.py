@@ -256,7 +256,20 @@ class _Translation:
                 self._variable(part.output.name)
         self._add_response(inputs)
         self._check_terms(inputs)
-        return DAG(self.model, self.categories, self.aliases, is_frame=True)
+        dag = DAG(self.model, self.categories, self.aliases, is_frame=True)
+        if self.response.categorical and (labels := self._outcomes()):
+            dag.outcomes[dag.responses[0]] = labels
+        return dag
+
+    def _outcomes(self) -> Categories | None:
+        """None if several labels count as one outcome."""
+        [column], [old] = self.response.term.var_names, self.old.observed_RVs
+        codes = self.old.rvs_to_values[old].data.tolist()
+        found = dict(zip(self.frame[column].tolist(), codes, strict=True))
+        levels = self.response.levels or ()
+        found |= {x: k for k, x in enumerate(levels) if len(levels) > 2 and k not in codes}
+        is_clear = len(set(found.values())) == len(found)
+        return Categories(tuple(found), tuple(found.values())) if is_clear else None
 
     def _check_terms(self, inputs: Mapping[str, Variable]) -> None:
         keys = {variable: name for name, variable in inputs.items()}
