@@ -37,7 +37,7 @@ def _old_weeks(count=60):
 OLD, SALES = _old_weeks()
 
 
-def model():
+def model(adstock=None):
     import pymc_marketing
     from pymc_marketing import mmm
 
@@ -48,7 +48,7 @@ def model():
         channel_columns=CHANNELS,
         control_columns=["holiday"],
         target_column="y",
-        adstock=mmm.GeometricAdstock(l_max=LAGS),
+        adstock=(adstock or mmm.GeometricAdstock)(l_max=LAGS),
         saturation=mmm.LogisticSaturation(),
         yearly_seasonality=1,
     )

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import os
 import re
 import runpy
 import sys
@@ -13,6 +14,7 @@ import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
+from shortcuts import shrink
 
 import pymc_ace as ace
 
@@ -23,33 +25,9 @@ NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
 NEEDS = {"packages.md": "bambi", "marketing.ipynb": "pymc_marketing"}
 
 
-def shrink(patch, **budget):
-    """Make the costly calls small. Notebooks get this as source, so it imports for itself."""
-    import pymc as pm
-
-    import pymc_ace as ace
-
-    def limit(module, name, forced, defaults):
-        call = getattr(module, name)
-        patch(module, name, lambda *args, **given: call(*args, **defaults | given | forced))
-
-    for name in ("optimize", "minimize", "sample_size"):
-        limit(
-            ace,
-            name,
-            {"starts": 1, "progressbar": False} | budget,
-            {"method": ace.ACE(max_sweeps=2)},
-        )
-    for name in ("evaluate", "compare", "summary"):
-        few = {"draws": 48} if budget else {}
-        limit(ace, name, {"progressbar": False} | few, {"draws": 512})
-    limit(pm, "sample", {"draws": 500, "tune": 150, "chains": 1, "cores": 1}, {})
-
-
 @pytest.fixture
-def small(monkeypatch, tmp_path):
+def scratch(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    shrink(monkeypatch.setattr)
     yield
     plt.close("all")
 
@@ -184,7 +162,8 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=file_name)
-def test_script_prints_a_good_design(script, small, capsys, monkeypatch):
+def test_script_prints_a_good_design(script, scratch, capsys, monkeypatch):
+    shrink(monkeypatch.setattr)
     monkeypatch.setitem(sys.modules, "pint", None)  # the base install has none
     namespace = runpy.run_path(str(script))
     assert str(namespace["result"]) in capsys.readouterr().out
@@ -192,8 +171,9 @@ def test_script_prints_a_good_design(script, small, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
-def test_page_does_as_it_says(page, small):
+def test_page_does_as_it_says(page, scratch, monkeypatch):
     pytest.importorskip(NEEDS.get(page.name, "pymc"))
+    shrink(monkeypatch.setattr, page.name in NEEDS)
     assert page.name in CLAIMS, "A page with code needs an entry in CLAIMS."
     namespace = {"__name__": "manual"}
     for block in blocks(page):
@@ -215,12 +195,13 @@ def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
     spec = {"argv": argv, "display_name": "current", "language": "python"}
     (kernel / "kernel.json").write_text(json.dumps(spec))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)  # draw inline
 
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
-    budget = "max_time=5" if path.stem == "warfarin" else ""  # even one start of it is long
-    prelude = inspect.getsource(shrink) + f"shrink(setattr, {budget})"
+    budget = "max_time=5" if path.stem in ("warfarin", "marketing") else ""  # one start is long
+    prelude = f"import shortcuts; shortcuts.shrink(setattr, {path.name in NEEDS}, {budget})"
     claims = [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[path.name]]
     notebook.cells = [nbformat.v4.new_code_cell(prelude), *notebook.cells, *claims]
     resources = {"metadata": {"path": str(tmp_path)}}

@@ -118,7 +118,8 @@ class Term:
 
     def tolerance(self, loss: float) -> float:
         """The bound on the inner loop's bias that is accepted: nats, or a relative error."""
-        return max(0.03, 0.01 * abs(loss)) if self.is_information else 0.03
+        # Only a gain widens it: an estimator that has failed may report a large positive loss.
+        return max(0.03, -0.01 * loss) if self.is_information else 0.03
 
 
 def follows_the_design(experiment: Experiment) -> bool:

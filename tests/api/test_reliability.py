@@ -8,6 +8,8 @@ from closed_forms import linear
 import pymc_ace as ace
 from pymc_ace.doubts import doubts_about_error
 from pymc_ace.estimators.base import Pilot
+from pymc_ace.estimators.importance.sample import ImportanceSample
+from pymc_ace.estimators.simulated import Report
 from pymc_ace.losses import monte_carlo
 from pymc_ace.replicates import Effort
 
@@ -78,3 +80,15 @@ def test_a_search_outlives_its_final_estimate(error, monkeypatch):
     np.testing.assert_allclose(np.abs(result.design["x"]), 1)
     assert not result.loss.reliable
     assert result.loss.value == pytest.approx(-0.5 * np.log(15), abs=0.1)
+
+
+def test_an_estimator_that_fails_upwards_is_not_excused_by_the_size_of_its_failure(monkeypatch):
+    def failed(sample, design):
+        return Report.from_share(np.full(sample.outer, 5000.0), np.ones(sample.outer), sample.inner)
+
+    monkeypatch.setattr(ImportanceSample, "report", failed)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * pm.Data("x", [1.0]), 1e-5, observed=[0.0])
+    with pytest.warns(ace.DesignWarning, match="not reliable"):
+        estimate = ace.evaluate({"x": [1.0]}, draws=64, model=model, random_seed=1)
+    assert estimate.value < 0

@@ -85,6 +85,15 @@ def test_a_poor_fit_that_cannot_be_avoided_is_flagged_without_blaming_the_sample
         assert not ace.evaluate({"x": 1e4 * X}, **given, draws=256, random_seed=1).reliable
 
 
+def test_draws_that_nearly_suffice_beat_a_poor_fit_and_say_how_many_are_needed():
+    given, mean = follow_up("ring")
+    design = np.array([420.0])
+    spread = mean(design[0]).std()  # of a mean that is nearly normal
+    with pytest.warns(ace.DesignWarning, match="Sample 16,000 draws or more"):
+        found = ace.evaluate({"x": design}, **given, draws=2048, random_seed=1)
+    assert found.value == pytest.approx(-np.log(spread / 0.3), abs=0.15)
+
+
 def line(dims=None):
     with pm.Model(coords={"sample": ["p", "q"]}) as model:
         b = pm.Normal("b", shape=2, dims=dims)

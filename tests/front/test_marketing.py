@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import pymc_ace as ace
+from pymc_ace.model.front.dims import lowered
 
 pytest.importorskip("pymc_marketing")
 
@@ -45,3 +46,17 @@ def test_a_spend_plan_keeps_to_its_budget_and_follows_the_old_dates(given, tmp_p
     result.save(tmp_path / "plan.nc")
     again = ace.load(tmp_path / "plan.nc").to_dataframe()
     assert again.to_csv() == sheet.to_csv()
+
+
+def test_an_adstock_that_asks_a_parameter_for_its_shape_is_lowered():
+    from pymc_marketing.mmm import WeibullPDFAdstock
+
+    old = media_mix.model(WeibullPDFAdstock).model
+    values = {"adstock_lam": 2.0, "adstock_k": 1.5, "saturation_lam": 3.0, "saturation_beta": 0.2}
+    found = [
+        model["channel_contribution"].eval(
+            {model[name]: np.full(3, value) for name, value in values.items()}, mode="FAST_COMPILE"
+        )
+        for model in (old, lowered(old))
+    ]
+    np.testing.assert_allclose(*found)

@@ -79,6 +79,10 @@ def lowered(old: Any) -> Any:
         if is_a(node.op, "ViewOp") and _has_dims(node.outputs[0]):  # around a Deterministic
             graph.replace(node.outputs[0], node.inputs[0])
     rewrite_graph(graph, include=("lower_xtensor",))
+    for node in graph.toposort():  # PyTensor leaves these, though they need no names
+        source = node.inputs[0].owner if is_a(node.op, "Shape_i") else None
+        if source and is_a(source.op, "XTensorFromTensor"):
+            graph.replace(node.outputs[0], node.op(source.inputs[0]))
     for rv in filter(_has_dims, old.basic_RVs):
         _in_declared_order(graph, roots.index(rv))
     new = dict(zip(roots, graph.outputs, strict=True))
