@@ -1,5 +1,6 @@
 """The labels of an input, and the numbers that the model holds for them."""
 
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,11 @@ def as_number(cell: Any) -> float:
         return float(cell.replace("−", "-") if isinstance(cell, str) else cell)
     except (TypeError, ValueError, OverflowError):
         return np.nan
+
+
+def _plain(label: str) -> str:
+    """Some systems write an accent apart from its letter."""
+    return unicodedata.normalize("NFC", label.strip())
 
 
 def holds_labels(values: Any) -> bool:
@@ -52,12 +58,13 @@ class Categories:
     def _by_text(self) -> dict[str, float]:
         texts = dict(zip(map(str, self.labels), self.numbers, strict=True))
         # Spreadsheets trim spaces, and put an apostrophe before what would pass for a formula.
-        return {form: n for t, n in texts.items() for form in (t.strip(), f"'{t}")} | texts
+        forms = {form: n for t, n in texts.items() for form in (_plain(t), f"'{t}")}
+        return forms | texts
 
     def number(self, cell: Any) -> float:
         """NaN for an unknown label."""
         if isinstance(cell, str | bool | np.bool_):
-            for text in (str(cell), str(cell).strip()):
+            for text in (str(cell), _plain(str(cell))):
                 if text in self._by_text:
                     return self._by_text[text]
         number = as_number(cell)

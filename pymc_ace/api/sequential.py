@@ -22,11 +22,13 @@ from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.design_model import check_run_count
 from pymc_ace.model.priors.posterior import opened, posterior_group
 from pymc_ace.search.workers import single_blas_thread
-from pymc_ace.sequential import batches, storage
+from pymc_ace.sequential import storage
+from pymc_ace.sequential.batches import as_table, batch_size, read_batch, with_own_data
 from pymc_ace.sequential.belief import Belief
 from pymc_ace.sequential.particles import Particles
 from pymc_ace.sequential.planner import Planner, counting_old_runs
 from pymc_ace.sequential.record import Batch, Likelihood
+from pymc_ace.sequential.suitability import held_data, refuse_unsuited, runs_stand_alone
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.tables.headers import cleaned, inputs_in
 from pymc_ace.tables.read import read_inputs
@@ -83,58 +85,32 @@ class Sequential:
         if as_count(particles, "particles", _MOST_PARTICLES) < _FEWEST_PARTICLES:
             raise ValueError(f"`particles` must be at least {_FEWEST_PARTICLES}; got {particles}.")
         self._seed, self._constraints = as_seed(random_seed), checked_constraints(constraints)
-        self._space, self._data = by_name(space, "`space`"), by_name(data, "`data`")
+        self._space, self._given_data = by_name(space, "`space`"), by_name(data, "`data`")
         self._loss, self._start = counting_old_runs(as_loss(loss)), opened(posterior)
         self._plans: dict[int, tuple[Specification, Planner]] = {}
         with _computing():
             self._model = own = read_model(space, loss, data, self._start, model)
-            batches.refuse_unsuited(own)
+            refuse_unsuited(own)
+            self._data = with_own_data(own, self._given_data)
             self._first = self._first_specification()
             binding = self._first.binding
-            by_run, prior = batches.runs_stand_alone(binding), own.prior(binding.data, {}, (), {})
+            by_run, prior = runs_stand_alone(binding), own.prior(binding.data, {}, (), {})
             rng = np.random.default_rng([self._seed, _START])
             count = -(-int(particles) // _CHAINS) * _CHAINS
             self._belief = Belief(
                 own, prior, by_run, Particles.of_prior(len(prior.kinds), count, rng)
             )
             self._example = self._checked_example()
-        misfit = [
-            f"The particles cannot be trusted: they start from a smooth distribution fitted to "
-            f"`posterior`, which misses how {quoted(prior.misfit)} depends on the other "
-            "parameters. Start from the prior instead, and give the old runs to `observe`."
-        ] * bool(prior.misfit and prior.on_draws)
         notes = self._first.space.notes + self._first.forgotten_inputs()
-        warn_of([*binding.doubts, *misfit, *binding.remarks, *notes])
-
-    def _size(self, n_runs: int) -> int:
-        """A model that comes in one size only, such as a split among arms, is run whole."""
-        runs = self._model.runs
-        if not batches.has_runs(self._model):
-            if n_runs > 1:
-                raise ValueError(
-                    f"{quoted(self._model.responses)} has no axis of runs, so the model makes one "
-                    "run at a time. For batches, give it and its pm.Data a first axis of runs."
-                )
-            return runs.count
-        is_whole = runs.kept or runs.axes.keys().isdisjoint(self._space)
-        return runs.count if n_runs == 1 and is_whole and not runs.resizable else n_runs
-
-    def _data_for(self, n_runs: int) -> dict[str, Any]:
-        """A model of one run holds the other data of any run."""
-        model = self._model
-        per_run = [n for n in model.inputs.needed if n in model.runs.axes and n not in self._space]
-        return {n: model.dag.old_value(n) for n in per_run if model.runs.count == 1} | self._data
+        warn_of([*binding.doubts, *self._belief.doubts(), *binding.remarks, *notes])
 
     def _first_specification(self) -> Specification:
-        model, runs = self._model, self._model.runs
-        size = model.inputs.count_runs(self._data, "`data`") or (
-            self._size(1) if runs.resizable else runs.count
-        )
-        model.inputs.conditions(
-            model.inputs.checked(self._data_for(size), size, "`data`")
-            | {name: np.zeros(model.inputs.shape(name, size)) for name in self._space},
-            size,
-        )
+        """For the smallest batch, so that faults in the arguments show at once."""
+        model, runs, inputs = self._model, self._model.runs, self._model.inputs
+        smallest = batch_size(model, 1) if runs.resizable else runs.count
+        size = inputs.count_runs(self._given_data, "`data`") or smallest
+        blank = {name: np.zeros(inputs.shape(name, size)) for name in self._space}
+        inputs.conditions(inputs.checked(self._data, size, "`data`") | blank, size)
         try:
             return self._plan(size)[0]
         except UnsupportedModelError:
@@ -146,7 +122,7 @@ class Sequential:
 
     def _plan(self, n_runs: int) -> tuple[Specification, Planner]:
         if n_runs not in self._plans:
-            model, data = self._model, self._data_for(n_runs)
+            model, data = self._model, self._data
             spec = specify_on(model, self._space, self._loss, n_runs, data, self._constraints)
             valid, loss = spec.valid_design(), prepared_loss(self._loss, model, data)
             spec.loss.cost(spec.space.unpack(valid))  # a faulty cost function fails here
@@ -155,22 +131,16 @@ class Sequential:
 
     def _checked_example(self) -> Batch:
         """A simulated batch, on which the likelihood is checked against PyMC."""
-        binding, model = self._first.binding, self._model
-        design, experiment = (
-            self._first.space.unpack(self._plan(binding.n_runs)[1].valid),
-            binding.experiment(),
-        )
-        outcomes = experiment.probe(experiment.conditions(design), 1)[1]
-        values = design | {
-            n: v for n, v in batches.held_data(binding).items() if n in model.inputs.needed
-        }
-        values |= {name: np.nan_to_num(outcomes[name][..., 0]) for name in model.responses}
-        example = Batch(binding.n_runs, values)
+        spec, model = self._first, self._model
+        design, experiment = spec.space.unpack(spec.valid_design()), spec.binding.experiment()
+        simulated = experiment.probe(experiment.conditions(design), 1)[1]
+        outcomes = {name: np.nan_to_num(simulated[name][..., 0]) for name in model.responses}
+        others = {n: v for n, v in held_data(spec.binding).items() if n in model.inputs.needed}
+        example = Batch(spec.binding.n_runs, design | others | outcomes)
+        likelihood = Likelihood(model, [example], self._belief.by_run)
         with checking():
-            for k in range(CHECKED_CALLS):
-                Likelihood(model, [example], self._belief.by_run)(
-                    self._belief.draws(np.arange(4) + 4 * k), 4
-                )
+            for picks in np.arange(4 * CHECKED_CALLS).reshape(-1, 4):
+                likelihood(self._belief.draws(picks), 4)
         return example
 
     def _rng(self, purpose: int) -> np.random.Generator:
@@ -181,32 +151,10 @@ class Sequential:
         check_run_count(n_runs)
         belief, rng = self._belief, self._rng(_NEXT)
         with _computing():
-            spec, planner = self._plan(self._size(int(n_runs)))
+            spec, planner = self._plan(batch_size(self._model, int(n_runs)))
             made = [batch.values for batch in belief.batches]
             x = planner.plan(belief.draws(belief.particles.picks(rng)), made, rng)
         return as_shown(spec.design(x), self._model.dag.categories)
-
-    def _batch(self, design: Any, outcomes: Any) -> Batch:
-        model, inputs, role = self._model, self._model.inputs, "`design`"
-        if isinstance(design, pd.DataFrame):
-            table = cleaned(design, model.dag)
-            design = read_inputs(
-                table, model, inputs_in(table, model.dag, self._data), self._data, role
-            )
-        given, measured = as_mapping(design, role), by_name(outcomes, "`outcomes`")
-        model.dag.check_data_names(given, role)
-        if lacking := [name for name in self._space if name not in given]:
-            raise ValueError(f"{role} lacks {quoted(lacking)}. Give the settings that were run.")
-        if unused := [name for name in given if name not in inputs.needed]:
-            raise ValueError(f"The runs do not depend on {quoted(unused)} in {role}. Leave it out.")
-        responses = {n: measured[n] for n in model.responses if n in measured}
-        n_runs = inputs.count_runs(given, role) or inputs.count_runs(responses, "`outcomes`")
-        check_run_count(n_runs := n_runs or self._size(1))
-        others = {n: v for n, v in self._data_for(n_runs).items() if n not in given}
-        values = inputs.checked(given, n_runs, role) | inputs.checked(others, n_runs, "`data`")
-        held = inputs.conditions(values, n_runs).values
-        found = {n: held[n][..., 0] for n in self._example.values if n in inputs.needed}
-        return Batch(n_runs, found | batches.read_outcomes(model, measured, n_runs))
 
     def observe(
         self, design: Mapping[str, Any] | pd.DataFrame, outcomes: Mapping[str, Any] | pd.DataFrame
@@ -221,8 +169,16 @@ class Sequential:
         outcomes
             Maps the name of each observed variable to its values, one for each run.
         """
+        model, data = self._model, self._data
         with _computing():
-            self._belief = self._belief.after(self._batch(design, outcomes), self._rng(_OBSERVE))
+            if isinstance(design, pd.DataFrame):
+                table = cleaned(design, model.dag)
+                design = read_inputs(
+                    table, model, inputs_in(table, model.dag, data), data, "`design`"
+                )
+            given, measured = as_mapping(design, "`design`"), by_name(outcomes, "`outcomes`")
+            batch = read_batch(model, given, measured, data)
+            self._belief = self._belief.after(batch, self._rng(_OBSERVE))
         warn_of(self._belief.doubts())
 
     @property
@@ -245,9 +201,7 @@ class Sequential:
     @property
     def history(self) -> pd.DataFrame:
         """The runs so far, in order: their settings and their outcomes."""
-        return batches.as_table(
-            self._model, self._belief.batches, self._example, self._first.in_labels
-        )
+        return as_table(self._model, self._belief.batches, self._example, self._first.in_labels)
 
     def __repr__(self) -> str:
         runs, particles = sum(b.n_runs for b in self._belief.batches), self._belief.particles
@@ -270,7 +224,7 @@ class Sequential:
             "space": self._space,
             "loss": self._loss,
             "constraints": self._constraints,
-            "data": self._data,
+            "data": self._given_data,
             "posterior": self._starting_draws(),
             "random_seed": self._seed,
             "particles": len(belief.particles.log_weights),

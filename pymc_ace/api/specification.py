@@ -125,7 +125,7 @@ def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
     )
 
 
-def has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
+def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
     own = [given[name] for name in model.dag.categories if name in given]
     parts = [part for each in own for part in (each.values() if isinstance(each, dict) else [each])]
     return any(holds_labels(part.values if isinstance(part, Levels) else part) for part in parts)
@@ -239,5 +239,5 @@ def specify_on(
     if max_distinct is not None:
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
-    in_labels = design_model.dag.is_frame or has_labels(design_model, domains | others)
+    in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
     return Specification(binding, region, bound, first is not None, fixed_runs, feasible, in_labels)

@@ -1,4 +1,4 @@
-"""Which models can be observed batch by batch, and the batches that users report."""
+"""The batches that users report, and the table of them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,94 +8,33 @@ import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories, as_number
-from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.binding import Binding
+from pymc_ace.errors import quoted
 from pymc_ace.model.dag import finite_array
-from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.independence import shared_noise
+from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.sequential.record import Batch
+from pymc_ace.sequential.suitability import has_runs
 from pymc_ace.tables.sheet import Sheet
-from pymc_ace.tables.write import add_columns, structure_of_runs
-
-_REFIT = (
-    "Refit in each round instead: add the outcomes to the data, call pm.sample, and pass its "
-    "result to ace.optimize as `posterior=`."
-)
+from pymc_ace.tables.write import add_columns
 
 
-def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"Sequential needs runs that are independent given the parameters, but those of "
-        f"{quoted(names)} are not: {cause}. {_REFIT}"
-    )
+def batch_size(model: DesignModel, n_runs: int) -> int:
+    """A model that comes in one size only, such as a split among arms, is run whole."""
+    runs = model.runs
+    if not has_runs(model):
+        if n_runs > 1:
+            raise ValueError(
+                f"{quoted(model.responses)} has no axis of runs, so the model makes one run at a "
+                "time. For batches, give it and its pm.Data a first axis of runs."
+            )
+        return runs.count
+    is_whole = runs.kept or runs.axes.keys().isdisjoint(model.design_names)
+    return runs.count if n_runs == 1 and is_whole and not runs.resizable else n_runs
 
 
-def refuse_unsuited(model: DesignModel) -> None:
-    """As far as the graph shows."""
-    if model.processes:
-        raise _dependent(model.responses, "they share a Gaussian process")
-    if model.latents:
-        raise UnsupportedModelError(
-            f"Sequential needs each run's likelihood given the parameters, but "
-            f"{quoted(model.latents)} has an element for each run. If the runs are independent, "
-            "build it into the response's distribution (pm.NegativeBinomial, pm.BetaBinomial, "
-            f"pm.StudentT). Or else: {_REFIT}"
-        )
-    if model.dates is not None and model.dates.calendar:
-        raise _dependent(model.responses, "they follow the calendar")
-    if has_runs(model) and (old := [n for n in model.responses if n not in model.runs.axes]):
-        raise UnsupportedModelError(
-            f"{quoted(old)} is not measured in each run, so it looks like data from before. Fit "
-            "the model with pm.sample, and pass the result as `posterior=`."
-        )
-
-
-def has_runs(model: DesignModel) -> bool:
-    """Whether the responses have a value for each run, rather than for the whole design."""
-    return not model.runs.axes.keys().isdisjoint(model.responses)
-
-
-def runs_stand_alone(binding: Binding) -> bool:
-    """Whether any runs can be worked out together. If not, each batch is the whole experiment."""
-    model, runs = binding.model, binding.model.runs
-    if is_resizable := runs.resizable and has_runs(model):
-        count = 4 if runs.count == 3 else 3
-        data, *examples = (
-            {n: v.take([0] * count, runs.axes[n]) if n in runs.axes else v for n, v in own.items()}
-            for own in (held_data(binding), *binding.examples)
-        )
-        for name in (name for name in examples[0] if name in runs.axes):
-            firsts = [design[name].take([0], runs.axes[name]) for design in binding.examples] * 2
-            for k, design in enumerate(examples):
-                design[name] = np.concatenate(firsts[k : k + count], runs.axes[name])
-        binding = Binding(model, count, data, examples, searching=True)
-    experiment = binding.experiment()
-    if "opaque" in experiment.prior.kinds:
-        rows = experiment.prior.rows
-        names = [n for n in rows if any(experiment.prior.kinds[k] == "opaque" for k in rows[n])]
-        raise UnsupportedModelError(
-            f"Sequential cannot move the particles of {quoted(names)}, as its prior has a random "
-            "generator of its own. Declare it with `dist=`, or start from the draws of pm.sample "
-            "with `posterior=`."
-        )
-    if experiment.by_run:
-        return True
-    if not has_runs(model) or binding.n_runs == 1:
-        return False
-    if joint := shared_noise(experiment, binding.base, ()):
-        raise _dependent([joint], "they are correlated, as in a time series")
-    if is_resizable or structure_of_runs(binding, experiment)[1]:
-        raise _dependent(
-            model.responses, "a run depends on the other runs, or on its place among them"
-        )
-    return False
-
-
-def held_data(binding: Binding) -> Design:
-    """All that the responses depend on, outside the design."""
-    model = binding.model
-    names = [name for name in model.inputs.needed if name not in model.design_names]
-    return binding.data | {name: binding.base.values[name][..., 0] for name in names}
+def with_own_data(model: DesignModel, data: Mapping[str, Any]) -> dict[str, Any]:
+    """A model of one run holds the other data of any run."""
+    per_run = model.runs.axes.keys() - set(model.design_names) if model.runs.count == 1 else ()
+    return {n: model.dag.old_value(n) for n in model.inputs.needed if n in per_run} | dict(data)
 
 
 def _coded(values: Any, own: Categories, name: str) -> Any:
@@ -112,7 +51,7 @@ def _coded(values: Any, own: Categories, name: str) -> Any:
     return np.reshape([numeric[as_number(cell)] for cell in cells.flat], cells.shape)
 
 
-def read_outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> Design:
+def _outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> Design:
     dag, found = model.dag, {}
     names = {dag.shown(name): name for name in model.responses}
     if set(outcomes) != set(names):
@@ -138,6 +77,26 @@ def read_outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) 
             )
         found[name] = values
     return found
+
+
+def read_batch(
+    model: DesignModel, design: dict[str, Any], outcomes: dict[str, Any], data: dict[str, Any]
+) -> Batch:
+    """What `design` leaves out is taken from the session's `data`."""
+    inputs, role = model.inputs, "`design`"
+    model.dag.check_data_names(design, role)
+    if lacking := [name for name in model.design_names if name not in design]:
+        raise ValueError(f"{role} lacks {quoted(lacking)}. Give the settings that were run.")
+    if unused := [name for name in design if name not in inputs.needed]:
+        raise ValueError(f"The runs do not depend on {quoted(unused)} in {role}. Leave it out.")
+    measured = {name: outcomes[name] for name in model.responses if name in outcomes}
+    n_runs = inputs.count_runs(design, role) or inputs.count_runs(measured, "`outcomes`")
+    check_run_count(n_runs := n_runs or batch_size(model, 1))
+    others = {name: values for name, values in data.items() if name not in design}
+    given = inputs.checked(design, n_runs, role) | inputs.checked(others, n_runs, "`data`")
+    held = inputs.conditions(given, n_runs).values
+    settings = {name: held[name][..., 0] for name in (*model.design_names, *inputs.needed)}
+    return Batch(n_runs, settings | _outcomes(model, outcomes, n_runs))
 
 
 def as_table(

@@ -81,6 +81,12 @@ class Belief:
                 f"{cure}, and start a session from that fit or with more `particles`."
             )
         is_fitted = self.model.posterior is not None
+        if is_fitted and self.prior.misfit:
+            found.append(
+                "The particles cannot be trusted: they started from a smooth distribution fitted "
+                f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the other "
+                "parameters. Start from the prior instead, and give the old runs to `observe`."
+            )
         far = (
             np.abs(particles.z @ particles.weights)
             > _FARTHEST["fitted" if is_fitted else "declared"]

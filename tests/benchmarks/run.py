@@ -54,6 +54,7 @@ def search(name, seeds, folder):
     return {
         "distinct": max(distinct),
         "scores": scores.tolist(),
+        "reported": [str(result.loss) for result in designs.values()],
         "published": theirs,
         "times": times,
         "peak": peak,
@@ -76,7 +77,8 @@ def report_problem(name, seeds, folder):
     print(
         f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
         f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{extra:+6.1f} s"
-        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['distinct']:10}{warm['published']:11.4f}",
+        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['distinct']:10}{warm['published']:11.4f}"
+        f"  {warm['reported'][0]}",
         flush=True,
     )
 
@@ -111,7 +113,7 @@ def main():
     if options.designs:
         Path(options.designs).mkdir(parents=True, exist_ok=True)
     print(" " * 21, "  median    worst     warm  slowest     cold   extra   memory", end="")
-    print("  settings  published")
+    print("  settings  published  reported at seed 1")
     for name in (name for name in names if name in PROBLEMS):
         report_problem(name, options.seeds, options.designs)
     with tempfile.TemporaryDirectory() as cache:

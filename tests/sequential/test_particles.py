@@ -145,6 +145,19 @@ def test_it_warns_where_a_fitted_tail_is_a_guess():
         assert draws(session, "a").mean() > 4
 
 
+def test_it_keeps_warning_of_a_posterior_that_it_could_not_smooth():
+    angle = np.random.default_rng(0).uniform(0, 7, (1, 2000))
+    ring = np.stack([np.cos(angle), np.sin(angle)], -1) * (2 + 0.05 * np.sin(99 * angle))[..., None]
+    with pytest.warns(ace.DesignWarning, match="misses how 'a' depends"):
+        session = one_parameter(
+            lambda: pm.Normal("a", shape=2),
+            lambda a, x: pm.Normal("y", a.sum() * x, observed=np.zeros(1)),
+            posterior=xr.Dataset({"a": (("chain", "draw", "side"), ring)}),
+        )
+    with pytest.warns(ace.DesignWarning, match="misses how 'a' depends"):
+        session.observe({"x": 1}, {"y": 0})
+
+
 def test_it_warns_where_the_moves_cannot_keep_up():
     with pm.Model() as model:
         x, b = pm.Data("x", np.zeros((1, 30))), pm.Normal("b", shape=30)

@@ -1,6 +1,7 @@
 """What a session proposes, refuses and saves."""
 
 import os
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -343,3 +344,12 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         go_on(session, 1).save(path)
     assert ace.Sequential.load(path, model=line()).history.empty
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_of_format_2_opens_and_goes_on():
+    session = ace.Sequential.load(
+        Path(__file__).parents[1] / "fixtures" / "format-2-session.nc", model=line()
+    )
+    assert session.history.to_dict("list") == {"x": [2, -1, -1], "y": [1.0, 0.0, 0.5]}
+    assert float(session.posterior.posterior["b"].mean()) == pytest.approx(1.5 / 7, abs=0.06)
+    assert session.next()["x"].tolist() == [2]

@@ -1,6 +1,7 @@
 """Labels for index inputs, from the space to the run sheet and back."""
 
 import io
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -114,3 +115,8 @@ def test_a_classical_design_takes_labels():
     assert design["site"].tolist() == [site for site in SITES for _ in range(2)]
     loss = ace.evaluate(design, model=sites_model(), random_seed=1)
     assert loss.value == pytest.approx(-np.log(1.25 * 2 * 5) / 2, abs=0.01)
+
+
+def test_an_accent_may_be_written_apart_from_its_letter():
+    for known, given in permutations(["Z\u00fcrich", "Zu\u0308rich"]):
+        assert Categories(("Bern", known), (0, 1)).encoded([given], "'site'").tolist() == [1]

@@ -1,0 +1,92 @@
+"""Which models can be observed batch by batch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ace.arrays import Design
+from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.model.binding import Binding
+from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.independence import shared_noise
+from pymc_ace.tables.write import structure_of_runs
+
+_REFIT = (
+    "Refit in each round instead: add the outcomes to the data, call pm.sample, and pass its "
+    "result to ace.optimize as `posterior=`."
+)
+
+
+def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"Sequential needs runs that are independent given the parameters, but those of "
+        f"{quoted(names)} are not: {cause}. {_REFIT}"
+    )
+
+
+def refuse_unsuited(model: DesignModel) -> None:
+    """As far as the graph shows."""
+    if model.processes:
+        raise _dependent(model.responses, "they share a Gaussian process")
+    if model.latents:
+        raise UnsupportedModelError(
+            f"Sequential needs each run's likelihood given the parameters, but "
+            f"{quoted(model.latents)} has an element for each run. If the runs are independent, "
+            "build it into the response's distribution (pm.NegativeBinomial, pm.BetaBinomial, "
+            f"pm.StudentT). Or else: {_REFIT}"
+        )
+    if model.dates is not None and model.dates.calendar:
+        raise _dependent(model.responses, "they follow the calendar")
+    if has_runs(model) and (old := [n for n in model.responses if n not in model.runs.axes]):
+        raise UnsupportedModelError(
+            f"{quoted(old)} is not measured in each run, so it looks like data from before. Fit "
+            "the model with pm.sample, and pass the result as `posterior=`."
+        )
+
+
+def has_runs(model: DesignModel) -> bool:
+    """Whether the responses have a value for each run, rather than for the whole design."""
+    return not model.runs.axes.keys().isdisjoint(model.responses)
+
+
+def runs_stand_alone(binding: Binding) -> bool:
+    """Whether any runs can be worked out together. If not, each batch is the whole experiment."""
+    model, runs = binding.model, binding.model.runs
+    if is_resizable := runs.resizable and has_runs(model):
+        count = 4 if runs.count == 3 else 3
+        data, *examples = (
+            {n: v.take([0] * count, runs.axes[n]) if n in runs.axes else v for n, v in own.items()}
+            for own in (held_data(binding), *binding.examples)
+        )
+        for name in (name for name in examples[0] if name in runs.axes):
+            firsts = [design[name].take([0], runs.axes[name]) for design in binding.examples] * 2
+            for k, design in enumerate(examples):
+                design[name] = np.concatenate(firsts[k : k + count], runs.axes[name])
+        binding = Binding(model, count, data, examples, searching=True)
+    experiment = binding.experiment()
+    if "opaque" in experiment.prior.kinds:
+        rows = experiment.prior.rows
+        names = [n for n in rows if any(experiment.prior.kinds[k] == "opaque" for k in rows[n])]
+        raise UnsupportedModelError(
+            f"Sequential cannot move the particles of {quoted(names)}, as its prior has a random "
+            "generator of its own. Declare it with `dist=`, or start from the draws of pm.sample "
+            "with `posterior=`."
+        )
+    if experiment.by_run:
+        return True
+    if not has_runs(model) or binding.n_runs == 1:
+        return False
+    if joint := shared_noise(experiment, binding.base, ()):
+        raise _dependent([joint], "they are correlated, as in a time series")
+    if is_resizable or structure_of_runs(binding, experiment)[1]:
+        raise _dependent(
+            model.responses, "a run depends on the other runs, or on its place among them"
+        )
+    return False
+
+
+def held_data(binding: Binding) -> Design:
+    """All that the responses depend on, outside the design."""
+    model = binding.model
+    names = [name for name in model.inputs.needed if name not in model.design_names]
+    return binding.data | {name: binding.base.values[name][..., 0] for name in names}
