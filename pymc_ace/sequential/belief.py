@@ -84,8 +84,8 @@ class Belief:
         if is_fitted and self.prior.misfit:
             found.append(
                 "The particles cannot be trusted: they started from a smooth distribution fitted "
-                f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the other "
-                "parameters. Start from the prior instead, and give the old runs to `observe`."
+                f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the "
+                "other parameters. Start from the prior instead, and give the old runs to `observe`."
             )
         far = (
             np.abs(particles.z @ particles.weights)

@@ -118,5 +118,5 @@ def test_a_classical_design_takes_labels():
 
 
 def test_an_accent_may_be_written_apart_from_its_letter():
-    for known, given in permutations(["Z\u00fcrich", "Zu\u0308rich"]):
-        assert Categories(("Bern", known), (0, 1)).encoded([given], "'site'").tolist() == [1]
+    for known, typed in permutations(["Z\u00fcrich", "Zu\u0308rich"]):
+        assert Categories(("Bern", known), (0, 1)).encoded([typed], "'site'").tolist() == [1]
