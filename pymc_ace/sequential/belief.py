@@ -85,7 +85,7 @@ class Belief:
             found.append(
                 "The particles cannot be trusted: they started from a smooth distribution fitted "
                 f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the "
-                "other parameters. Start from the prior instead, and give the old runs to `observe`."
+                "other parameters. Start from the prior, and give the old runs to `observe`."
             )
         far = (
             np.abs(particles.z @ particles.weights)
