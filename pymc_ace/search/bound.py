@@ -66,7 +66,7 @@ def _derivative(weigher: Weigher) -> Design:
             np.linspace(0, len(values) - 1, most * 10 if len(factors) == 1 else most).round()
         )
         axes.append(np.array([values[int(k)] for k in places], float))
-    points = np.tile(region.lower, (np.prod([len(axis) for axis in axes]), 1))
+    points = np.tile(region.lower, (int(np.prod([len(axis) for axis in axes])), 1))
     points[:, factors] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(points), -1)
     for i in implied:
         points[:, i] += region.total[i] - points[:, region.mixture_of[i]].sum(1)
