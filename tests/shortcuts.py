@@ -50,7 +50,7 @@ def shrink(patch, own_sampler=False, **budget):
 
     for name in ("optimize", "minimize", "sample_size"):
         quick = {"starts": 1, "progressbar": False} | budget
-        limit(ace, name, quick, {"method": ace.ACE(max_sweeps=2)})
+        limit(ace, name, quick, {"method": ace.ACE(max_sweeps=2), "cores": 1})
     for name in ("evaluate", "compare", "summary"):
         few = {"draws": 48} if budget else {}
         limit(ace, name, {"progressbar": False} | few, {"draws": 512})

@@ -59,6 +59,18 @@ def _register(model: Any, old: Any, rv: Variable, new: dict[Variable, Variable])
         )
 
 
+def _inline_derived(graph: FunctionGraph) -> None:
+    """Open the distributions that have no log-density but the one PyMC derives from their graph."""
+    while wrapped := [
+        node
+        for node in graph.toposort()
+        if is_a(node.op, "DimSymbolicRandomVariable") and node.op.inline_logprob
+    ]:
+        from pytensor.tensor.rewriting.ofg import inline_ofg_node  # as new as such distributions
+
+        graph.replace_all(zip(wrapped[0].outputs, inline_ofg_node(wrapped[0]), strict=True))
+
+
 def lowered(old: Any) -> Any:
     """`old` itself if it has no named dimensions in its graph."""
     named = list(old.named_vars.values())
@@ -75,6 +87,7 @@ def lowered(old: Any) -> Any:
     }
     outputs = clone_replace([v.values if _has_dims(v) else v for v in roots], swaps)
     graph = FunctionGraph(outputs=outputs, clone=False)
+    _inline_derived(graph)
     for node in graph.toposort():
         if is_a(node.op, "ViewOp") and _has_dims(node.outputs[0]):  # around a Deterministic
             graph.replace(node.outputs[0], node.inputs[0])
