@@ -45,13 +45,13 @@ def as_draws(draws: Any) -> int | tuple[int, int] | None:
     return as_count(draws, "draws", MOST_DRAWS)
 
 
-def by_name(mapping: Any, argument: str) -> dict[str, Any]:
+def by_name(mapping: Any, argument: str, keys: str = "pm.Data names") -> dict[str, Any]:
     """A dict with names for keys, where the `pm.Data` variables themselves may have been used."""
     if mapping is None:
         return {}
     if not isinstance(mapping, Mapping | pd.DataFrame):
         raise TypeError(
-            f"{argument} must be a dict whose keys are pm.Data names; got {type(mapping).__name__}."
+            f"{argument} must be a dict whose keys are {keys}; got {type(mapping).__name__}."
         )
     return {getattr(key, "name", None) or key: value for key, value in mapping.items()}
 

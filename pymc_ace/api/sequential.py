@@ -176,10 +176,11 @@ class Sequential:
                 design = read_inputs(
                     table, model, inputs_in(table, model.dag, data), data, "`design`"
                 )
-            given, measured = as_mapping(design, "`design`"), by_name(outcomes, "`outcomes`")
+            given = as_mapping(design, "`design`")
+            measured = by_name(outcomes, "`outcomes`", "the names of observed variables")
             batch = read_batch(model, given, measured, data)
             self._belief = self._belief.after(batch, self._rng(_OBSERVE))
-        warn_of(self._belief.doubts())
+            warn_of(self._belief.doubts())
 
     @property
     def posterior(self) -> Any:

@@ -64,12 +64,26 @@ def _from_scipy(name: str, z: Array, *parameters: Any) -> Array:
 
 
 _GRID = np.linspace(-7, 7, 7 * 2048 + 1)
+_LONG_TAILS = {"gamma", "halfnormal", "invgamma"}  # that SciPy inverts exactly and quickly
+_TAIL = np.linspace(7, 37, 30 * 32 + 1)  # as far as a chance can be held
 
 
 @lru_cache(maxsize=256)
 def _table(name: str, parameters: tuple[float, ...]) -> tuple[Array, Array]:
     values = _from_scipy(name, _GRID, *parameters)
     return values, np.diff(values, append=values[-1])
+
+
+@lru_cache(maxsize=256)
+def _tails(name: str, parameters: tuple[float, ...]) -> tuple[Array, Array]:
+    """Where surprising data can take a parameter. Each stays level from where SciPy fails."""
+    family, arguments = _scipy(name, parameters)
+    sides, ends = [], _table(name, parameters)[0][[0, -1]]
+    for sign, inverse, end in zip((-1, 1), (family.ppf, family.isf), ends, strict=True):
+        outwards = sign * inverse(special.ndtr(-_TAIL[1:]), *arguments)
+        usable = np.where(np.isfinite(outwards), outwards, -np.inf)
+        sides.append(sign * np.maximum.accumulate(np.r_[sign * end, usable]))
+    return np.r_[-_TAIL[::-1], _TAIL], np.r_[sides[0][::-1], sides[1]]
 
 
 def _tabulated(name: str, z: Array, *parameters: Any) -> Array:
@@ -79,10 +93,14 @@ def _tabulated(name: str, z: Array, *parameters: Any) -> Array:
             inverse: Any = special.gammaincinv if name == "gamma" else special.betaincinv
             return inverse(*parameters[: 1 if name == "gamma" else 2], _uniform(z))
         return _from_scipy(name, z, *parameters)
-    values, slopes = _table(name, tuple(float(np.ravel(p)[0]) for p in parameters))
+    fixed = tuple(float(np.ravel(p)[0]) for p in parameters)
+    values, slopes = _table(name, fixed)
     position = (np.clip(np.nan_to_num(z), -7, 7) + 7) * 1024
     cell = position.astype(np.intp)
-    return values[cell] + slopes[cell] * (position - cell)
+    found = values[cell] + slopes[cell] * (position - cell)
+    if name in _LONG_TAILS and (far := np.abs(z) > 7).any():
+        found[far] = np.interp(z[far], *_tails(name, fixed))
+    return found
 
 
 def _scale(scale: Array) -> Array:

@@ -17,7 +17,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
-from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph import nodes
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_array
@@ -181,6 +181,11 @@ def find_runs(
 ) -> tuple[Runs, dict[Variable, Hashable]]:
     """The run layout, and the graph inputs that it sets."""
     count, dim = _run_dimension(dag, design, responses)
+    if not count:
+        raise UnsupportedModelError(
+            f"{quoted(responses)} has no runs, so its shapes cannot be read. Give the pm.Data and "
+            "the observed values one placeholder run, such as zeros."
+        )
     candidates = _Candidates(dag, design, count, dim)
     programs = dag.programs(candidates.keys)
     measured = [name for name in responses if count in dag.shapes[name]]

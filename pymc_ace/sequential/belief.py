@@ -14,8 +14,7 @@ from pymc_ace.sequential.record import Batch, Likelihood
 from pymc_ace.sequential.storage import Saved
 
 _LEAST_WORTH = 100  # draws, whose mean has an error of a tenth of the posterior's sd
-# In the noise: where quantile functions give out, and where a fitted tail becomes a guess.
-_FARTHEST = {"declared": 6.5, "fitted": 4.0}
+_GUESSED = 4.0  # in the noise: where the tail of a fitted distribution becomes a guess
 _PROBES, _QUANTILE_DRAWS = 32, 4096
 
 
@@ -71,6 +70,24 @@ class Belief:
             "the model needs room for it, such as a lapse rate or a wider prior."
         )
 
+    def _out_of_reach(self, is_fitted: bool) -> list[str]:
+        """The parameters that press on the end of their quantile function, or of a fitted tail."""
+        centre = self.particles.z @ self.particles.weights
+        far = np.abs(centre) > _GUESSED
+        names = [name for name, rows in self.prior.rows.items() if far[rows].any()]
+        if is_fitted or not names:
+            return names
+        stuck = np.zeros(len(centre), bool)
+        for row in np.flatnonzero(far):
+            z = np.tile(centre[:, None], 2)
+            z[row] += np.sign(centre[row]) * np.array([1.4, 1.5])
+            near, beyond = np.vstack([flatten(v) for v in self.parameters(z).values()]).T
+            is_smooth = self.prior.kinds[row] == "smooth"
+            stuck[row] = is_smooth and (
+                np.array_equal(near, beyond) or not np.isfinite(beyond).all()
+            )
+        return [name for name in names if stuck[self.prior.rows[name]].any()]
+
     def doubts(self) -> list[str]:
         particles, found = self.particles, []
         cure = "Check the posterior by fitting `history` with pm.sample"
@@ -87,11 +104,7 @@ class Belief:
                 f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the "
                 "other parameters. Start from the prior, and give the old runs to `observe`."
             )
-        far = (
-            np.abs(particles.z @ particles.weights)
-            > _FARTHEST["fitted" if is_fitted else "declared"]
-        )
-        if names := [name for name, rows in self.prior.rows.items() if far[rows].any()]:
+        if names := self._out_of_reach(is_fitted):
             found.append(
                 f"The particles cannot be trusted: the outcomes put {quoted(names)} far out in the "
                 f"tail of {'`posterior`' if is_fitted else 'its prior'}. Look for a wrong outcome "

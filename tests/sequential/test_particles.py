@@ -1,5 +1,7 @@
 """A session's posterior, against closed forms and quadrature."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -143,6 +145,20 @@ def test_it_warns_where_a_fitted_tail_is_a_guess():
         session.observe({"x": 1}, {"y": 12})
     with pytest.warns(ace.DesignWarning, match="cannot be trusted"):
         assert draws(session, "a").mean() > 4
+
+
+def test_a_prior_is_followed_far_into_its_tail_or_there_is_a_warning():
+    def measured(a, x):
+        pm.Normal("y", a * x, 0.1, observed=np.zeros(1))
+
+    cases = [(pm.Normal, (), 20.2), (pm.HalfNormal, (), 20.2), (pm.Gamma, (1, 10), 20.1)]
+    for prior, arguments, y in cases:
+        session = one_parameter(partial(prior, "a", *arguments), measured)
+        session.observe({"x": 1}, {"y": y})
+        assert draws(session, "a").mean() == pytest.approx(20, abs=0.01)
+        assert draws(session, "a").std() == pytest.approx(0.1, rel=0.06)
+    with pytest.warns(ace.DesignWarning, match="'a' far out in the tail of its prior"):
+        one_parameter(lambda: pm.HalfNormal("a"), measured).observe({"x": 1}, {"y": 50})
 
 
 def test_it_keeps_warning_of_a_posterior_that_it_could_not_smooth():

@@ -268,6 +268,13 @@ def test_dependent_runs_are_refused_with_the_refit_loop(kind, count):
         start(model=model)
 
 
+def test_a_model_without_a_placeholder_run_is_told_to_have_one():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * pm.Data("x", np.zeros(0)), observed=np.zeros(0))
+    with pytest.raises(ace.UnsupportedModelError, match=r"'y' has no runs.*one placeholder run"):
+        start(model=model)
+
+
 def fit():
     values = np.random.default_rng(0).normal(size=(2, 2, 500))
     return xr.Dataset({n: (("chain", "draw"), v) for n, v in zip("ab", values, strict=True)})
