@@ -101,6 +101,11 @@ def flatten(a: Array, draws: int | None = None) -> Array:
     return rows if draws is None else np.broadcast_to(rows, (len(rows), draws))
 
 
+def as_rows(a: Array, axis: int) -> Array:
+    """A row for each entry along `axis`, such as each run."""
+    return np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1)
+
+
 def keep_freed_memory() -> None:
     """Have glibc reuse freed arrays, where it would return each to the system and fault it in anew.
 

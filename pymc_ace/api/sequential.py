@@ -132,7 +132,8 @@ class Sequential:
     def _checked_example(self) -> Batch:
         """A simulated batch, on which the likelihood is checked against PyMC."""
         spec, model = self._first, self._model
-        design, experiment = spec.space.unpack(spec.valid_design()), spec.binding.experiment()
+        valid = self._plan(spec.binding.n_runs)[1].valid
+        design, experiment = spec.space.unpack(valid), spec.binding.experiment()
         simulated = experiment.probe(experiment.conditions(design), 1)[1]
         outcomes = {name: np.nan_to_num(simulated[name][..., 0]) for name in model.responses}
         others = {n: v for n, v in held_data(spec.binding).items() if n in model.inputs.needed}

@@ -13,6 +13,7 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import quoted
 from pymc_ace.estimators.base import Pilot, Term, power_of_two
 from pymc_ace.estimators.choice import plain
+from pymc_ace.estimators.summed import log2_outcomes
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.replicates import standard_error, valid_mean
 
@@ -63,10 +64,9 @@ def on_own_draws(
 def wears_draws_out(term: Term, design: Design) -> bool:
     """Whether a search on a posterior's own draws could no longer tell such designs apart."""
     experiment = term.experiment
-    outcomes = (
-        np.log(max(experiment.supports)) * experiment.n_values if experiment.supports else np.inf
-    )
-    if not experiment.own_draws or outcomes < np.log(_WORN_SHARE * _TRIAL_INNER / 4):
+    if not experiment.own_draws or log2_outcomes(experiment) < np.log2(
+        _WORN_SHARE * _TRIAL_INNER / 4
+    ):
         return False
     trial = plain(Term.whole(experiment), _TRIAL_INNER)
     return trial.crowding(trial.sample(32, 0).report(design)) > _WORN_SHARE

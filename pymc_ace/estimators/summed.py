@@ -25,7 +25,7 @@ _SEARCH_DRAWS = 512
 _PER_OUTCOME = 5e-11  # seconds for one draw
 
 
-def _log2_outcomes(experiment: Experiment) -> float:
+def log2_outcomes(experiment: Experiment) -> float:
     """Infinite unless the outcomes can be listed."""
     if experiment.supports is None or max(experiment.supports) > 512:
         return math.inf
@@ -179,12 +179,12 @@ class Summed(Estimator):
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        listed = _log2_outcomes(term.experiment) <= _MOST_BITS["forced"]
+        listed = log2_outcomes(term.experiment) <= _MOST_BITS["forced"]
         return listed and term.is_information and term.is_whole
 
     @property
     def cost(self) -> float:
-        return 2 ** _log2_outcomes(self.term.experiment) * _PER_OUTCOME
+        return 2 ** log2_outcomes(self.term.experiment) * _PER_OUTCOME
 
     def sample(self, outer: int, seed: int, final: bool = False) -> SummedSample:
         return SummedSample(self.term.experiment, outer, seed)
@@ -196,7 +196,7 @@ class Summed(Estimator):
         if (
             not pilot.alone
             or summed in pilot.failed
-            or _log2_outcomes(term.experiment) > _MOST_BITS[purpose]
+            or log2_outcomes(term.experiment) > _MOST_BITS[purpose]
         ):
             return None
         if purpose == "search":  # the gain is capped by the log of the number of draws
@@ -211,7 +211,7 @@ class Summed(Estimator):
 
     def pooled(self, design: Design, effort: Effort) -> Replicates:
         """Jackknife pseudo-values: pooling the replicates' evidence leaves the least bias."""
-        draws = 2048 if _log2_outcomes(self.term.experiment) > _MOST_BITS["search"] else 4096
+        draws = 2048 if log2_outcomes(self.term.experiment) > _MOST_BITS["search"] else 4096
         draws = max(effort.draws // REPLICATES, 1) if isinstance(effort.draws, int) else draws
         results = run_replicates(
             lambda seed: self.sample(draws, seed).evidence(design), effort, range(REPLICATES)

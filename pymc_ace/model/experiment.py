@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace import sobol
-from pymc_ace.arrays import Array, Design, flatten, label_rows
+from pymc_ace.arrays import Array, Design, as_rows, flatten, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.noise import Kind, Noise, NoiseRows
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
@@ -126,7 +126,7 @@ class Experiment:
     def run_table(self, conditions: Conditions, without: Sequence[str] = ()) -> Array:
         """A row for each run, of all the data that it has to itself."""
         columns = [
-            np.moveaxis(conditions.values[item.key], item.axis, 0).reshape(conditions.n_runs, -1)
+            as_rows(conditions.values[item.key], item.axis)
             for item in self.runs.inputs
             if not item.is_shape and item.key not in without
         ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import quoted
+from pymc_ace.graph.draws import Values
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.sequential.particles import Particles, assimilate, from_the_prior
@@ -29,7 +30,12 @@ class Belief:
     batches: tuple[Batch, ...] = ()
 
     def parameters(self, z: Array) -> Design:
-        values, count = self.prior(z), z.shape[1]
+        return self._in_full(self.prior(z), z.shape[1])
+
+    def _prior_sample(self) -> Design:
+        return self._in_full(self.prior.sample(_QUANTILE_DRAWS), _QUANTILE_DRAWS)
+
+    def _in_full(self, values: Values, count: int) -> Design:
         return {
             n: np.broadcast_to(values[n], (*values[n].shape[:-1], count))
             for n in self.model.parameters
@@ -45,12 +51,17 @@ class Belief:
     def _likelihood(self, batches: tuple[Batch, ...]) -> Likelihood:
         return Likelihood(self.model, batches, self.by_run)
 
+    @cached_property
+    def _so_far(self) -> Likelihood:
+        """Only moves need it, and most outcomes call for none."""
+        return self._likelihood(self.batches)
+
     def after(self, batch: Batch, rng: np.random.Generator) -> "Belief":
-        old, new = self._likelihood(self.batches), self._likelihood((batch,))
+        new = self._likelihood((batch,))
 
         def likelihoods(z: Array) -> Array:
             parameters = self.parameters(z)
-            return np.stack([old(parameters, z.shape[1]), new(parameters, z.shape[1])])
+            return np.stack([self._so_far(parameters, z.shape[1]), new(parameters, z.shape[1])])
 
         first = new(self._values, self.particles.z.shape[1])
         if (particles := assimilate(self.particles, first, likelihoods, rng)) is None:
@@ -58,7 +69,7 @@ class Belief:
         return replace(self, particles=particles, batches=(*self.batches, batch))
 
     def _impossible(self, batch: Batch, new: Likelihood) -> ValueError:
-        names, sample = self.model.responses, self.parameters(_probe_noise(self.prior))
+        names, sample = self.model.responses, self._prior_sample()
         barred = [
             n for k, n in enumerate(names) if not np.isfinite(new.of_response(k, sample)).any()
         ]
@@ -114,8 +125,7 @@ class Belief:
 
     def marks(self) -> tuple[Design, Array]:
         """The probes and quantiles of `Saved`."""
-        sample = self.parameters(_probe_noise(self.prior))
-        rows = np.vstack([flatten(values) for values in sample.values()])
+        rows = np.vstack([flatten(values) for values in self._prior_sample().values()])
         return self.draws(np.arange(_PROBES)), np.quantile(rows, [0.1, 0.5, 0.9], axis=1)
 
     def restored(self, saved: Saved, rng: np.random.Generator) -> "Belief":
@@ -155,10 +165,6 @@ class Belief:
             if shapes != {name: values.shape for name, values in batch.values.items()}:
                 raise _other_model(f"its runs had {quoted(batch.values)}, in their own shapes")
         return self._likelihood(saved.batches)
-
-
-def _probe_noise(prior: Prior) -> Array:
-    return Particles.of_prior(len(prior.kinds), _QUANTILE_DRAWS, np.random.default_rng(0)).z
 
 
 def _other_model(difference: str) -> ValueError:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arrays import Array, Design, as_rows
 from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.penalized import Penalized, as_loss
@@ -61,10 +61,7 @@ def _earlier_settings(space: Space, made: Sequence[Design], coordinates: Array) 
     if not len(space.rows):
         return np.array([space.pack(d) for d in recent]).reshape(-1, len(coordinates))
     axes = {name: own.run_axis for name, own in layouts.items() if own.run_axis is not None}
-    rows = [
-        np.hstack([np.moveaxis(d[n], k, 0).reshape(d[n].shape[k], -1) for n, k in axes.items()])
-        for d in recent
-    ]
+    rows = [np.hstack([as_rows(d[n], k) for n, k in axes.items()]) for d in recent]
     return np.vstack([np.zeros((0, len(coordinates))), *rows])[-_REMEMBERED:]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Array, Design, label_rows
+from pymc_ace.arrays import Array, Design, as_rows, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.design_model import DesignModel
 
@@ -47,8 +47,7 @@ class Likelihood:
         joined = {
             n: np.concatenate([b.values[n] for b in batches], axes[n]) for n in shared if n in axes
         }
-        rows = [np.moveaxis(v, axes[n], 0).reshape(v.shape[axes[n]], -1) for n, v in joined.items()]
-        first, labels = label_rows(np.hstack(rows))
+        first, labels = label_rows(np.hstack([as_rows(v, axes[n]) for n, v in joined.items()]))
         counts = np.bincount(labels).astype(float)
         for part in np.array_split(np.arange(len(first)), -(-len(first) // _RUNS_AT_ONCE)):
             values = shared | {n: v.take(first[part], axes[n]) for n, v in joined.items()}

@@ -49,20 +49,28 @@ def has_runs(model: DesignModel) -> bool:
     return not model.runs.axes.keys().isdisjoint(model.responses)
 
 
+def _with_mixed_runs(binding: Binding, count: int) -> Binding:
+    """Each example has `count` runs, which are the first runs of different examples."""
+    axes, examples = binding.model.runs.axes, list(binding.examples)
+
+    def joined(designs: Sequence[Design]) -> Design:
+        return designs[0] | {
+            name: np.concatenate([own[name].take([0], axes[name]) for own in designs], axes[name])
+            for name in designs[0]
+            if name in axes
+        }
+
+    mixed = [joined((2 * examples)[k : k + count]) for k in range(len(examples))]
+    return Binding(
+        binding.model, count, joined([held_data(binding)] * count), mixed, searching=True
+    )
+
+
 def runs_stand_alone(binding: Binding) -> bool:
     """Whether any runs can be worked out together. If not, each batch is the whole experiment."""
     model, runs = binding.model, binding.model.runs
     if is_resizable := runs.resizable and has_runs(model):
-        count = 4 if runs.count == 3 else 3
-        data, *examples = (
-            {n: v.take([0] * count, runs.axes[n]) if n in runs.axes else v for n, v in own.items()}
-            for own in (held_data(binding), *binding.examples)
-        )
-        for name in (name for name in examples[0] if name in runs.axes):
-            firsts = [design[name].take([0], runs.axes[name]) for design in binding.examples] * 2
-            for k, design in enumerate(examples):
-                design[name] = np.concatenate(firsts[k : k + count], runs.axes[name])
-        binding = Binding(model, count, data, examples, searching=True)
+        binding = _with_mixed_runs(binding, 4 if runs.count == 3 else 3)
     experiment = binding.experiment()
     if "opaque" in experiment.prior.kinds:
         rows = experiment.prior.rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace import sobol
-from pymc_ace.arrays import Array, Design, label_rows
+from pymc_ace.arrays import Array, Design, as_rows, label_rows
 from pymc_ace.space.constraints import (
     ROUNDING,
     Constraint,
@@ -57,7 +57,7 @@ class Space:
         self.without_repeats = bounds.without_repeats
         self.constraints += tuple(sparsity(name, *rule) for name, rule in bounds.sparse.items())
         by_run = [
-            _by_run(self.indices[name], layout.run_axis)
+            as_rows(self.indices[name], layout.run_axis)
             for name, layout in self.layouts.items()
             if layout.run_axis is not None
         ]
@@ -269,7 +269,3 @@ class Space:
         for k in np.flatnonzero(allowed) if self.is_restricted else ():
             allowed[k] = self.is_feasible(candidates[k])
         return allowed
-
-
-def _by_run(index: Array, axis: int) -> Array:
-    return np.moveaxis(index, axis, 0).reshape(index.shape[axis], -1)

@@ -5,14 +5,10 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arrays import Array, Design, as_rows
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.tables.cells import numbers, read_runs, row_name
 from pymc_ace.tables.headers import flat, model_inputs, possible_headers
-
-
-def _rows(values: Array, axis: int) -> Array:
-    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
 
 
 def grouped(keys: list[Array], n_runs: int) -> Array:
@@ -32,7 +28,7 @@ def built_in_blocks(model: DesignModel, n_runs: int) -> Array:
     """The groups that plain NumPy arrays in the model, such as a block index, put the runs in."""
     runs = model.runs
     keys = [
-        _rows(runs.constants[item.key][..., 0], item.axis)
+        as_rows(runs.constants[item.key][..., 0], item.axis)
         for item in runs.inputs
         if item.key in runs.constants and not item.is_shape and n_runs == runs.count
     ]
@@ -97,8 +93,8 @@ def in_run_order(
     if not axes or any(planned[name].shape[axis] < count for name, axis in axes.items()):
         return frame
     read = read_runs(frame, model.dag, axes, role)
-    found = {name: _rows(read[name], axis) for name, axis in axes.items()}
-    wanted = {name: _rows(planned[name], axis)[:count] for name, axis in axes.items()}
+    found = {name: as_rows(read[name], axis) for name, axis in axes.items()}
+    wanted = {name: as_rows(planned[name], axis)[:count] for name, axis in axes.items()}
     order = _matched(np.hstack([*found.values()]), np.hstack([*wanted.values()]))
     if order is not None:
         return frame.iloc[order]
