@@ -18,6 +18,7 @@ from pymc_ace.graph.agreement import CHECKED_CALLS, checking, is_checking
 from pymc_ace.graph.derivatives import Derivative
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, holds_noise
+from pymc_ace.model.checks import package_check
 from pymc_ace.model.checks.response_check import checked_experiment
 from pymc_ace.model.design_model import (
     MOST_EFFECTS_IN_ALL,
@@ -133,6 +134,8 @@ class Binding:
             self._is_checked = True
             experiment = checked_experiment(model, lambda: on(prior), self.examples[:CHECKED_CALLS])
             self._keeps_precision = experiment.keeps_precision
+            if dag.check_new_runs and with_responses:
+                dag.check_new_runs(self._new_runs(experiment))
             if model.posterior is not None:
                 refuse_correlated_runs(
                     experiment, self.examples[0], [p.fresh for p in model.processes]
@@ -167,6 +170,31 @@ class Binding:
             raise self._size_error(experiment, MOST_UNKNOWNS)
         self.built.append(experiment)
         return experiment
+
+    def _new_runs(self, experiment: Experiment) -> package_check.NewRuns:
+        model, dag = self.model, self.dag
+        conditions = experiment.conditions(self.examples[0])
+        parameters, observed = experiment.probe(conditions, package_check.DRAWS)
+        state = experiment.state(parameters, conditions, observed)
+
+        def for_each_draw(values: Array) -> Array:
+            return np.broadcast_to(values, (*values.shape[:-1], package_check.DRAWS))
+
+        def deterministic(name: str) -> Array:
+            return for_each_draw(model.program([dag.graphs[name]])(state)[0])
+
+        def log_likelihood(name: str) -> Array:
+            return for_each_draw(model.response(name, general=True).logp(state))
+
+        return package_check.NewRuns(
+            n_runs=self.n_runs,
+            data={name: state[name][..., 0] for name in dag.data},
+            dates=model.dates.following(self.n_runs) if model.dates else None,
+            parameters={name: for_each_draw(state[name]) for name in dag.free if name in state},
+            responses={name: state[name] for name in model.responses},
+            deterministic=deterministic,
+            log_likelihood=log_likelihood,
+        )
 
     def _size_error(self, experiment: Experiment, limit: int) -> ValueError:
         latents = self.model.latents

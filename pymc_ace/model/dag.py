@@ -1,6 +1,6 @@
 """Read a PyMC model into one small graph for each variable, leaving the model untouched."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program, shared_by_all
+from pymc_ace.model.checks.package_check import NewRuns
 from pymc_ace.model.labels import index_categories
 from pymc_ace.model.responses.missing import restore_imputed
 
@@ -37,6 +38,7 @@ class DAG:
         self.model, self.aliases, self.is_frame = model, dict(aliases or {}), is_frame
         self.remarks: list[str] = []
         self.outcomes: dict[str, Categories] = {}  # of the responses that users know by labels
+        self.check_new_runs: Callable[[NewRuns], None] | None = None  # set by a front end
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")
