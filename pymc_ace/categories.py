@@ -26,6 +26,20 @@ def _plain(label: str) -> str:
     return unicodedata.normalize("NFC", label.strip())
 
 
+def matching_label(given: Any, labels: Sequence[Any]) -> int | None:
+    """The position of `given` among `labels`, or of the only one that it differs from in form."""
+
+    def loosely(label: Any) -> str:
+        return _plain(str(label)).casefold()
+
+    for form in (str, loosely):
+        wanted = form(given)
+        matches = [place for place, label in enumerate(labels) if form(label) == wanted]
+        if len(matches) == 1:
+            return matches[0]
+    return None
+
+
 def holds_labels(values: Any) -> bool:
     if isinstance(values, np.ndarray) and values.dtype.kind not in "OUT":
         return False
