@@ -1,20 +1,63 @@
 """The labels of an input, and the numbers that the model holds for them."""
 
+import datetime
+import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import DesignWarning, quoted
 
+_LABEL_TYPES = (str, pd.Interval, pd.Period, datetime.date, datetime.time, datetime.timedelta)
+_LARGEST_EXACT = 2**53  # beyond it, neighbouring whole numbers share a float
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)")
+_DURATION = re.compile(r"-?\d+ days?\b")
+
+
+def as_scalar(cell: Any) -> Any:
+    """A NumPy scalar as that of Python or pandas. Its own `item` makes some dates numbers."""
+    if isinstance(cell, np.datetime64):
+        return pd.Timestamp(cell)
+    if isinstance(cell, np.timedelta64):
+        return pd.Timedelta(cell)
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def as_cells(values: Any) -> Array:
+    """An array of such scalars, from any container."""
+    if not isinstance(values, list | tuple | pd.Series | pd.DataFrame):
+        values = np.asarray(values)
+    is_numpy_time = isinstance(values, np.ndarray) and values.dtype.kind in "mM"
+    given = values if is_numpy_time else np.asarray(values, dtype=object)
+    return np.fromiter(map(as_scalar, given.flat), object, given.size).reshape(given.shape)
+
+
+def as_array(labels: Any) -> Array:
+    """With one of NumPy's own types, unless that would change a label."""
+    cells = as_cells(labels)
+    kinds = {type(cell) for cell in cells.flat}
+    return np.array(cells.tolist()) if kinds <= {int, float} or len(kinds) == 1 else cells
+
+
+def is_label(cell: Any) -> bool:
+    """Whether no float can stand for it: text, an interval, a time or a long serial number."""
+    cell = as_scalar(cell)
+    return isinstance(cell, _LABEL_TYPES) or (isinstance(cell, int) and abs(cell) >= _LARGEST_EXACT)
+
 
 def as_number(cell: Any) -> float:
     """NaN for what is not one."""
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return np.nan
     try:
         return float(cell.replace("−", "-") if isinstance(cell, str) else cell)
     except (TypeError, ValueError, OverflowError):
@@ -40,10 +83,28 @@ def matching_label(given: Any, labels: Sequence[Any]) -> int | None:
     return None
 
 
+def _meaning(label: Any) -> Any:
+    """What a date, a duration or an interval stands for, however it is written. Otherwise None."""
+    text = label.strip() if isinstance(label, str) else ""
+    with suppress(ValueError):
+        if isinstance(label, datetime.date) or _ISO_DATE.match(text):
+            time = pd.Timestamp(text or label)
+            return (time.tz_convert("UTC") if time.tzinfo else time).isoformat()
+        if isinstance(label, datetime.timedelta) or _DURATION.match(text):
+            return pd.Timedelta(text or label)
+    return label if isinstance(label, pd.Interval) else None
+
+
+def _unshared(forms: Sequence[Any]) -> dict[Any, int]:
+    """The position of each form that occurs once."""
+    counts = Counter(forms)
+    return {form: k for k, form in enumerate(forms) if counts[form] == 1 and form is not None}
+
+
 def holds_labels(values: Any) -> bool:
-    if isinstance(values, np.ndarray) and values.dtype.kind not in "OUT":
+    if isinstance(values, np.ndarray) and values.dtype.kind in "bfc":
         return False
-    return any(isinstance(cell, str) for cell in np.asarray(values, dtype=object).flat)
+    return any(map(is_label, as_cells(values).flat))
 
 
 @dataclass(frozen=True)
@@ -62,37 +123,57 @@ class Categories:
     @classmethod
     def of_column(cls, labels: Sequence[Any], is_ordered: bool) -> "Categories":
         """A label that reads as a number is held as that, so that the two cannot be confused."""
+        labels = tuple(map(as_scalar, labels))
         own = np.array([as_number(label) for label in labels])
-        read = own[np.isfinite(own)]
-        spare = np.arange(len(own)) + (np.floor(read.max()) + 1 if len(read) else 0)
-        numbers = np.where(np.isfinite(own) & (len(set(read)) == len(read)), own, spare)
-        return cls(tuple(labels), tuple(numbers.tolist()), True, is_ordered)
+        is_float = np.array([isinstance(label, float) for label in labels], bool)
+        is_small = np.abs(own) < _LARGEST_EXACT
+        is_exact = is_small | (is_float & np.isfinite(own))
+        spare = np.arange(len(own)) + (np.floor(own[is_small].max()) + 1 if is_small.any() else 0)
+        are_distinct = len(set(own[is_exact])) == is_exact.sum()
+        numbers = np.where(is_exact & are_distinct, own, spare)
+        return cls(labels, tuple(numbers.tolist()), True, is_ordered)
 
     @cached_property
-    def _by_text(self) -> dict[str, float]:
-        texts = dict(zip(map(str, self.labels), self.numbers, strict=True))
+    def _by_text(self) -> dict[str, int]:
+        texts = [str(label) for label in self.labels]
         # Spreadsheets trim spaces, and put an apostrophe before what would pass for a formula.
-        forms = {form: n for t, n in texts.items() for form in (_plain(t), f"'{t}")}
-        return forms | texts
+        trimmed = _unshared([_plain(text) for text in texts])
+        marked = _unshared([f"'{text}" for text in texts])
+        return trimmed | marked | {text: place for place, text in enumerate(texts)}
+
+    @cached_property
+    def _by_meaning(self) -> dict[Any, int]:
+        return _unshared([_meaning(as_scalar(label)) for label in self.labels])
+
+    def position(self, cell: Any) -> int | None:
+        """That of the label which `cell` spells, if there is just one."""
+        cell = as_scalar(cell)
+        for text in (str(cell), _plain(str(cell))):
+            if text in self._by_text:
+                return self._by_text[text]
+        if (meaning := _meaning(cell)) in self._by_meaning:
+            return self._by_meaning[meaning]
+        return matching_label(cell, self.labels) if isinstance(cell, str | bool) else None
 
     def number(self, cell: Any) -> float:
         """NaN for an unknown label."""
-        if isinstance(cell, str | bool | np.bool_):
-            for text in (str(cell), _plain(str(cell))):
-                if text in self._by_text:
-                    return self._by_text[text]
+        cell = as_scalar(cell)
+        is_named = is_label(cell) or isinstance(cell, bool)
+        if is_named and (place := self.position(cell)) is not None:
+            return self.numbers[place]
         number = as_number(cell)
         return np.nan if self.is_column and number not in self.numbers else number
 
     def unknown(self, cell: Any) -> str:
         more = f" and {len(self.labels) - 40} more" * (len(self.labels) > 40)
-        cell = cell.item() if isinstance(cell, np.generic) else cell
-        return f"{cell!r}, which is not one of its labels: {quoted(self.labels[:40])}{more}"
+        return (
+            f"{as_scalar(cell)!r}, which is not one of its labels: {quoted(self.labels[:40])}{more}"
+        )
 
     def encoded(self, values: Any, subject: str) -> Any:
         if not (self.is_column or holds_labels(values)):
             return values
-        cells = np.asarray(values, dtype=object)
+        cells = as_cells(values)
         numbers = np.array([self.number(cell) for cell in cells.flat]).reshape(cells.shape)
         for cell in cells[np.isnan(numbers)]:
             raise ValueError(f"{subject} holds {self.unknown(cell)}. Use one of those.")
@@ -119,7 +200,7 @@ class Categories:
     def decoded(self, numbers: Array) -> Array:
         labels = dict(zip(self.numbers, self.labels, strict=True))
         cells = [labels[n] if n in labels else self.labels[int(n)] for n in np.ravel(numbers)]
-        return np.array(cells).reshape(np.shape(numbers))
+        return as_array(cells).reshape(np.shape(numbers))
 
 
 class _Indices(np.ndarray):

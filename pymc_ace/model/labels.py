@@ -5,7 +5,7 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from pymc_ace.categories import Categories
+from pymc_ace.categories import Categories, as_scalar, is_label
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array
 
 Dims = Mapping[str, Sequence[str | None]]
@@ -55,7 +55,7 @@ def _dims_of(variable: Variable, axis: int, dims: Dims) -> set[str | None]:
 def index_categories(
     graphs: Iterable[Variable], data: Mapping[str, Variable], dims: Dims, coords: Mapping[Any, Any]
 ) -> dict[str, Categories]:
-    """For the inputs that index one list of strings, and no other."""
+    """For the inputs that index one list of labels other than numbers, and no other."""
     names, indexed = {v: name for name, v in data.items()}, {name: set[Any]() for name in data}
     for node in {v.owner for v in ancestors(list(graphs)) if v.owner}:
         if is_a(node.op, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
@@ -65,7 +65,7 @@ def index_categories(
     found = {}
     for name, options in indexed.items():
         labels, *others = options - {None} or [()]
-        is_text = labels and all(isinstance(label, str) for label in labels)
-        if is_text and not others and len(set(labels)) == len(labels):
-            found[name] = Categories(tuple(map(str, labels)), tuple(range(len(labels))))
+        are_labels = labels and all(map(is_label, labels))
+        if are_labels and not others and len(set(labels)) == len(labels):
+            found[name] = Categories(tuple(map(as_scalar, labels)), tuple(range(len(labels))))
     return found

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.categories import holds_labels
+from pymc_ace.categories import as_array
+from pymc_ace.results import labels
 
 FORMAT_VERSION = 2
 _MARK = "pymc_ace_format"
@@ -23,6 +24,10 @@ _KINDS = {
 }
 
 T = TypeVar("T")
+
+
+def _is_numeric(array: Array) -> bool:
+    return np.asarray(array).dtype.kind in "biuf"
 
 
 class Arrays:
@@ -41,19 +46,19 @@ class Arrays:
     def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
         """Labels go into the header as they are, since netCDF cannot hold every string."""
         return {
-            name: {"labels": array} if holds_labels(array) else self.put(f"{prefix}_{k}", array)
+            name: self.put(f"{prefix}_{k}", array) if _is_numeric(array) else {"labels": array}
             for k, (name, array) in enumerate(arrays.items())
         }
 
 
 def as_json(value: Any) -> str:
-    return json.dumps(value, default=lambda array: array.tolist())  # NumPy's scalars too
+    return json.dumps(value, default=labels.encode)
 
 
 def get_all(dataset: xr.Dataset, keys: Mapping[str, Any]) -> Design:
     """What `Arrays.put_all` was given."""
     return {
-        name: dataset[key].to_numpy() if isinstance(key, str) else np.array(key["labels"])
+        name: dataset[key].to_numpy() if isinstance(key, str) else as_array(key["labels"])
         for name, key in keys.items()
     }
 
@@ -121,6 +126,6 @@ def read_file(path: str | os.PathLike[str], kind: str, decode: Callable[[Any, xr
             raise foreign
         raise ValueError(f"{name} holds a {held}, not a {kind}. Open it with {_KINDS[held][1]}.")
     try:
-        return decode(json.loads(dataset.attrs["header"]), dataset)
+        return decode(json.loads(dataset.attrs["header"], object_hook=labels.decode), dataset)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise damaged from error

@@ -13,6 +13,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories
 from pymc_ace.estimate import Estimate
 from pymc_ace.results.files import Arrays, get_all, read_file, write_file
+from pymc_ace.results.labels import decode_index, encode_index
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.start import Start
 from pymc_ace.tables.sheet import Sheet
@@ -33,8 +34,7 @@ def write(
     path: str | os.PathLike[str], result: Fields, checkpoint: Checkpoint | None = None
 ) -> None:
     arrays, sheet = Arrays(), result["_sheet"]
-    index, settings = sheet.table.index, result["_prediction_points"]
-    is_dated = isinstance(index, pd.DatetimeIndex)
+    settings = result["_prediction_points"]
     stacked = {name: np.stack([s[name] for s in settings]) for name in next(iter(settings), ())}
     header = {
         "design": arrays.put_all("design", result["design"]),
@@ -43,11 +43,7 @@ def write(
         "efficiency_bound": result["efficiency_bound"],
         "derivative": arrays.put_all("derivative", result["_derivative"]),
         "columns": arrays.put_all("column", {c: sheet.table[c].to_numpy() for c in sheet.table}),
-        "index": {
-            "name": index.name,
-            "labels": (index.astype(str) if is_dated else index).tolist(),
-            "dates": is_dated,
-        },
+        "index": encode_index(sheet.table.index),
         "sheet": {
             "inputs": sheet.inputs,
             "blocks": sheet.blocks,
@@ -82,9 +78,7 @@ def write(
 
 def _decode(header: Any, dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None]:
     arrays = partial(get_all, dataset)
-    index = pd.Index(header["index"]["labels"], name=header["index"]["name"])
-    index = pd.to_datetime(index) if header["index"].get("dates") else index
-    table = pd.DataFrame(arrays(header["columns"]), index=index)
+    table = pd.DataFrame(arrays(header["columns"]), index=decode_index(header["index"]))
     sheet, stacked = header["sheet"], arrays(header["prediction_points"])
     inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
     sheet["categories"] = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.categories import Categories, as_number
+from pymc_ace.categories import Categories, as_cells, as_number
 from pymc_ace.errors import quoted
 from pymc_ace.model.dag import finite_array
 from pymc_ace.model.design_model import DesignModel, check_run_count
@@ -45,7 +45,7 @@ def _coded(values: Any, own: Categories, name: str) -> Any:
     )
     if np.isnan(list(numeric)).any():
         return own.encoded(values, subject)
-    cells = np.asarray(values, dtype=object)
+    cells = as_cells(values)
     for cell in (cell for cell in cells.flat if as_number(cell) not in numeric):
         raise ValueError(f"{subject} holds {own.unknown(cell)}. Use one of those.")
     return np.reshape([numeric[as_number(cell)] for cell in cells.flat], cells.shape)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import as_cells, is_label
 from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
 from pymc_ace.losses.sel import SEL
 from pymc_ace.losses.sil import SIL
+from pymc_ace.results import labels
 from pymc_ace.results.files import Arrays, get_all, read_file, write_file
 from pymc_ace.sequential.particles import Particles
 from pymc_ace.sequential.record import Batch
@@ -47,25 +50,54 @@ def _encoded(value: Any) -> Any:
         own = {field.name: _encoded(getattr(value, field.name)) for field in fields(value)}
         return {"kind": type(value).__name__, "fields": own}
     if isinstance(value, pd.DataFrame):
-        return {"kind": "table", "items": _encoded(list(value.items()))}
+        columns = [(name, column.tolist()) for name, column in value.items()]
+        return {"kind": "table", "items": _encoded(columns), "index": _index(value)}
+    if isinstance(value, pd.Series):
+        return {"kind": "series", "values": _encoded(value.tolist()), "index": _index(value)}
+    if isinstance(value, xr.DataArray):
+        coords = {dim: index.tolist() for dim, index in value.indexes.items() if dim in value.dims}
+        parts = {"data": value.to_numpy(), "dims": value.dims, "coords": coords}
+        return {"kind": "array", "items": _encoded(list(parts.items()))}
     if isinstance(value, Mapping):
         return {"kind": "dict", "items": _encoded(list(value.items()))}
-    if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index | xr.DataArray):
-        return _encoded(np.asarray(value).tolist())
+    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.api.extensions.ExtensionArray):
+        return _encoded(as_cells(value).tolist())
     if isinstance(value, list | tuple | range):
         return [_encoded(item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise TypeError
+    if not (value is None or isinstance(value, str | int | float)):
+        labels.encode(value)  # only to raise
+    return value
+
+
+def _index(table: pd.DataFrame | pd.Series) -> dict[str, Any] | None:
+    """Rows are matched by their labels, so those are part of the value."""
+    if table.index.equals(pd.RangeIndex(len(table))) and table.index.name is None:
+        return None
+    if isinstance(table.index, pd.MultiIndex):
+        return {"levels": _encoded(table.index.tolist()), "names": list(table.index.names)}
+    _encoded(table.index)  # only to raise
+    return labels.encode_index(table.index)
+
+
+def _decoded_index(saved: dict[str, Any] | None) -> pd.Index | None:
+    if saved and "levels" in saved:
+        return pd.MultiIndex.from_tuples(map(tuple, saved["levels"]), names=saved["names"])
+    return labels.decode_index(saved) if saved else None
 
 
 def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return [_decoded(item) for item in value] if isinstance(value, list) else value
-    if "items" in value:
-        items = dict(_decoded(value["items"]))
-        return pd.DataFrame(items) if value["kind"] == "table" else items
-    return _PLAIN[value["kind"]](**{k: _decoded(v) for k, v in value["fields"].items()})
+    kind = value["kind"]
+    if kind in _PLAIN:
+        return _PLAIN[kind](**{k: _decoded(v) for k, v in value["fields"].items()})
+    index = _decoded_index(value.get("index"))
+    if kind == "series":
+        return pd.Series(_decoded(value["values"]), index)
+    items = dict(_decoded(value["items"]))
+    if kind == "table":
+        return pd.DataFrame(items, index)
+    return xr.DataArray(**items) if kind == "array" else items
 
 
 def _put_draws(arrays: Arrays, draws: xr.Dataset) -> dict[str, Any]:
@@ -74,9 +106,9 @@ def _put_draws(arrays: Arrays, draws: xr.Dataset) -> dict[str, Any]:
         "values": arrays.put_all("start", {str(n): v.to_numpy() for n, v in draws.items()}),
         "dims": {name: values.dims for name, values in draws.items()},
         "coords": {
-            dim: [x if isinstance(x, int | float) else str(x) for x in index.tolist()]
+            dim: [x if is_label(x) or isinstance(x, Real) else str(x) for x in index.tolist()]
             for dim, index in labelled.items()
-            if not isinstance(index, pd.MultiIndex | pd.DatetimeIndex)
+            if not isinstance(index, pd.MultiIndex)
         },
     }
 

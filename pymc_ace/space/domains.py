@@ -6,9 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_ace.arguments import as_count
+from pymc_ace.categories import as_scalar, is_label
 
 
 @dataclass(frozen=True, init=False)
@@ -19,7 +21,7 @@ class Levels:
     ----------
     values
         The allowed numbers, in any order. For an index input or a categorical column, they may be
-        its labels.
+        its labels: text, dates, durations or intervals.
     replace
         If False, no value is used twice.
 
@@ -39,16 +41,29 @@ class Levels:
         object.__setattr__(self, "replace", bool(replace))
 
 
+def _are_labels(listed: list[Any]) -> bool:
+    """Text among numbers must be a number too."""
+    others = [value for value in listed if not isinstance(value, str)]
+    return any(map(is_label, others)) if others else bool(listed)
+
+
 def _distinct(values: Iterable[Any]) -> tuple[Any, ...]:
+    if isinstance(values, str):
+        return (str(values),)
+    slip = f"Levels takes a list of numbers, or one of labels; got {values!r}."
+    if not np.iterable(values):
+        raise ValueError(slip)
+    listed = [as_scalar(value) for value in values]
+    if any(pd.isna(value) is True for value in listed):
+        raise ValueError(
+            f"Levels takes finite numbers or labels, but one is missing in {values!r}. Drop it."
+        )
     try:
-        listed = [values] if isinstance(values, str) else list(values)
-        if listed and all(isinstance(value, str) for value in listed):
-            return tuple(dict.fromkeys(map(str, listed)))
+        if _are_labels(listed):
+            return tuple(dict.fromkeys(listed))
         numbers = np.array(listed, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"Levels takes a list of numbers, or one of labels; got {values!r}."
-        ) from None
+        raise ValueError(slip) from None
     if numbers.size == 0:
         raise ValueError("Levels is empty, so no setting is allowed. List at least one.")
     if numbers.ndim != 1 or not np.isfinite(numbers).all():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.categories import Categories, as_number, holds_labels
+from pymc_ace.categories import Categories, as_cells, as_number, holds_labels, is_label
 from pymc_ace.errors import quoted
 from pymc_ace.space.domains import Integers, Levels, Simplex
 from pymc_ace.space.totals import narrowed
@@ -33,7 +33,7 @@ class Layout:
 
 def _broadcast(value: Any, shape: tuple[int, ...], subject: str, side: str) -> Array:
     try:
-        bound = np.asarray(value, dtype=float)
+        bound = as_cells(value).astype(float)  # NumPy alone would count a date's nanoseconds
     except (TypeError, ValueError):
         raise ValueError(f"The {side} bound of {subject} must be numeric, got {value!r}.") from None
     if not np.isfinite(bound).all():
@@ -199,13 +199,18 @@ class Bounds:
             )
         columns = np.moveaxis(index, layout.column_axis, 0)
         count, labels = len(columns), list(layout.columns or range(len(columns)))
+        named = Categories(tuple(labels), tuple(range(count)))
         for key, domain in domains.items():
-            is_position = isinstance(key, int | np.integer) and -count <= key < count
-            if key not in labels and not is_position:
+            place = labels.index(key) if key in labels else None
+            if place is None and is_label(key):
+                place = named.position(key)
+            if place is None and isinstance(key, int | np.integer) and -count <= key < count:
+                place = int(key)
+            if place is None:
                 raise ValueError(
                     f"{subject} has no column {key!r}. Its columns are: {quoted(labels)}."
                 )
-            column = columns[labels.index(key) if key in labels else key]
+            column = columns[place]
             if not np.isnan(self.lower[column]).all():
                 raise ValueError(f"Column {key!r} of {subject} is given twice. Keep one.")
             self._simple(domain, column, layout, f"column {key!r} of {subject}")
