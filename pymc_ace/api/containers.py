@@ -4,11 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_ace.arrays import Array
 from pymc_ace.model.binding import Binding
 from pymc_ace.tables.write import run_labels
+
+
+def _as_coord(labels: Any) -> Any:
+    """An index keeps a time zone, and intervals, which an array would make plain objects."""
+    array = np.asarray(labels)
+    return pd.Index(list(labels)) if array.dtype == object and array.ndim == 1 else array
 
 
 def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
@@ -24,17 +31,9 @@ def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, 
                     (dim, run_labels(binding)) if length == binding.n_runs else (None, None)
                 )
             dims.append(dim or f"{name}_dim_{axis}")
-            coords[dims[-1]] = np.arange(length) if labels is None else np.asarray(labels)
+            coords[dims[-1]] = np.arange(length) if labels is None else _as_coord(labels)
         variables[dag.shown(name)] = dims, values
         coords |= {
             dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)
         }
     return xr.Dataset(variables, coords)
-
-
-def as_container(groups: dict[str, xr.Dataset]) -> Any:
-    import arviz as az
-
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)

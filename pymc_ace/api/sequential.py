@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ace.api.containers import as_container, as_group
+from pymc_ace.api.containers import as_group
 from pymc_ace.api.designs import as_mapping, prepared_loss
 from pymc_ace.api.specification import Specification, read_model, specify_on
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
@@ -20,7 +20,7 @@ from pymc_ace.graph.agreement import CHECKED_CALLS, checking
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.design_model import check_run_count
-from pymc_ace.model.priors.posterior import opened, posterior_group
+from pymc_ace.model.priors.posterior import as_container, opened, posterior_group
 from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.sequential import storage
 from pymc_ace.sequential.batches import as_table, batch_size, read_batch, with_own_data
@@ -216,8 +216,15 @@ class Sequential:
         if self._start is None:
             return None
         group, dag = posterior_group(self._start), self._model.dag
-        names = [dag.shown(name) for name in self._model.parameters]
-        return xr.Dataset({name: group[name] for name in names if name in group.data_vars})
+        read = posterior_group(self._model.posterior)  # a front end may have converted them
+        names = {dag.shown(name): name for name in self._model.parameters}
+        return xr.Dataset(
+            {
+                own: read[name].reindex_like(group[own])
+                for own, name in names.items()
+                if own in group
+            }
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which takes the old one's place only once it is complete."""

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_ace as ace
 from pymc_ace.api.designs import DesignReader
+from pymc_ace.model.priors.posterior import as_container
 
 bmb = pytest.importorskip("bambi")
 SITES = ["east", "north", "west"]
@@ -56,11 +57,7 @@ def made_up_posterior(model, count=2000):
 
 
 def in_container(draws):
-    import arviz as az
-
-    if az.__version__.startswith("0."):
-        return az.InferenceData(posterior=draws)
-    return xr.DataTree.from_dict({"posterior": draws})
+    return as_container({"posterior": draws})
 
 
 def our_log_likelihood(model, draws, frame, observed):
@@ -191,6 +188,7 @@ OTHERS = [
     ("grade ~ dose + site", "cumulative"),
     ("grade ~ dose + site", "categorical"),
     ("site['west'] ~ dose", "bernoulli"),
+    ("p(k, k + n) ~ dose", "binomial"),
 ]
 
 
@@ -305,16 +303,18 @@ def test_a_follow_up_from_a_real_fit_can_be_appended_and_saved(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "family", "message"),
     [
-        ("y ~ hsgp(dose, m=5, c=2)", "gaussian", "Gaussian-process term 'hsgp"),
+        ("truncated(y, -9) ~ dose", "gaussian", "truncated response.*`constrained`"),
         ("censored(y, status) ~ dose", "gaussian", "censored response"),
         ("weighted(y, n) ~ dose", "gaussian", "weighted response"),
-        ("c(k, n) ~ dose", "multinomial", "multivariate family 'multinomial'"),
+        ("p(k, outside) ~ dose", "binomial", "'outside'.*not in the data frame"),
         ("y ~ np.cumsum(dose)", "gaussian", "calls 'np.cumsum'"),
         ("y ~ C(dose > 5)", "gaussian", "makes categories of its own"),
     ],
 )
 def test_what_is_not_covered_is_refused_by_name(formula, family, message):
-    model = bmb.Model(formula, OLD.assign(status="none"), family)
+    model = bmb.Model(
+        formula, OLD.assign(status="none"), family, extra_namespace={"outside": OLD.n}
+    )
     with pytest.raises(ace.UnsupportedModelError, match=message):
         ace.evaluate(NEW, model=model)
 

@@ -44,15 +44,17 @@ class NewRuns:
     log_likelihood: Callable[[str], Array]
 
 
-def require_agreement(package: str, subject: str, ours: Array, theirs: Array) -> None:
-    """Refuse the model unless both sides give `subject` the same values."""
+def require_agreement(
+    package: str, subject: str, ours: Array, theirs: Array, slack: float = 0
+) -> None:
+    """Refuse the model unless both sides give `subject` the same values, give or take `slack`."""
     if ours.shape == theirs.shape:
         finite = np.isfinite(theirs)
-        allowed = TOLERANCE * np.abs(theirs[finite]).max(initial=0)
+        allowed = slack + TOLERANCE * np.abs(theirs[finite]).max(initial=0)
         if np.allclose(ours[finite], theirs[finite], rtol=0, atol=allowed):
             return
     raise UnsupportedModelError(
         f"For the new runs, {subject} differs from what {package} itself predicts, so no loss "
-        f"would be right. This model, or this version of {package}, is not covered. Write the "
+        "would be right. This model, or this version of the package, is not covered. Write the "
         "model in PyMC, with the settings as pm.Data."
     )

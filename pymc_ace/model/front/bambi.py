@@ -18,38 +18,49 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_ace.categories import Categories, as_number
+from pymc_ace.categories import Categories, as_cells, as_number, as_scalar, is_label
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.nodes import Variable, is_a, size_input
 from pymc_ace.graph.program import Program, shared_by_all
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.front.formula import Columns, column_of
-from pymc_ace.model.front.new_groups import with_new_groups
+from pymc_ace.model.front import formula
+from pymc_ace.model.front.bambi_check import BambiCheck
+from pymc_ace.model.front.bambi_draws import read_draws
+from pymc_ace.model.front.bambi_internals import (
+    OFFSET_SUFFIX,
+    RUNS,
+    Predictor,
+    Term,
+    read_parts,
+    refusing,
+)
+from pymc_ace.model.front.formula import Columns
 
-_RUNS = "__obs__"
-_UNCOVERED_RESPONSES = ("censored", "truncated", "constrained", "weighted")
+_IN_PYMC = "Write the model in PyMC, with the settings as pm.Data"
+_UNCOVERED_RESPONSES = {
+    "censored": f"It does not say when a new run would be censored. {_IN_PYMC} and pm.Censored",
+    "truncated": f"For fixed bounds, write `constrained` in its place. Otherwise: {_IN_PYMC}",
+    "weighted": f"Weights give no distribution for a new response. {_IN_PYMC}",
+}
 
 
-def _uncovered(what: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"Bambi's {what} is not covered. Write the model in PyMC, with the settings as pm.Data."
-    )
+def _uncovered(what: str, cure: str = _IN_PYMC) -> UnsupportedModelError:
+    return UnsupportedModelError(f"Bambi's {what} is not covered. {cure}.")
 
 
-def _name(term: Any) -> str:
-    return term.alias or term.name
-
-
-def _backend(spec: Any) -> Any:
-    """Bambi's own graph, without building it into the user's model."""
-    from bambi.backend import PyMCModel
-
-    if spec.built:
-        return spec.backend
-    backend = PyMCModel()
-    with pm.Model(model=None):  # so that a model in context does not take the variables in
-        backend.build(spec)
-    return backend
+def _new_labels(known: Categories, cells: Iterable[Any]) -> list[Any]:
+    """The cells that are none of the known labels, in the same type as those."""
+    given = {cell for cell in cells if not pd.isna(cell) and str(cell).strip()}
+    fresh = {cell for cell in given if np.isnan(known.number(cell))}
+    example = known.labels[0]
+    if isinstance(example, str):
+        return sorted({str(cell).strip() for cell in fresh})
+    if isinstance(example, pd.Timestamp | pd.Timedelta):  # a file holds them as text
+        return sorted({type(example)(cell) for cell in fresh if is_label(cell)})
+    if is_label(example):
+        return sorted(cell for cell in fresh if type(cell) is type(example))
+    numbers = (number for number in map(as_number, fresh) if np.isfinite(number))
+    return sorted({int(number) if number % 1 == 0 else number for number in numbers})
 
 
 def _shifted(rv: Variable, shift: Variable) -> Variable:
@@ -57,6 +68,8 @@ def _shifted(rv: Variable, shift: Variable) -> Variable:
         inputs = list(rv.owner.inputs)
         inputs[3 if is_a(rv.owner.op, "StudentTRV") else 2] += shift
         return rv.owner.op.make_node(*inputs).default_output()
+    if is_a(rv.owner.op, "FlatRV", "HalfFlatRV"):  # only a posterior will ever be drawn from
+        return pm.Flat.dist(size=rv.shape)
     return pm.CustomDist.dist(
         shift,
         dist=lambda shift, size: rv.owner.op(*rv.owner.op.dist_params(rv.owner), size=size) + shift,
@@ -64,80 +77,84 @@ def _shifted(rv: Variable, shift: Variable) -> Variable:
 
 
 class _Translation:
-    def __init__(self, spec: Any, mentions: Iterable[Mapping[str, Any]]) -> None:
-        self.spec, self.backend = spec, _backend(spec)
-        self.old = self.backend.model
-        self.parts = list(self.backend.distributional_components.values())
-        self.response = getattr(spec, "response_term", None) or spec.response_component.term
+    def __init__(self, spec: Any, mentions: list[Mapping[str, Any]]) -> None:
+        self.spec = spec
+        self.parts = read_parts(spec)
+        self.old = self.parts.graph
+        self.response = self.parts.response
         self._refuse_uncovered()
+        self.columns = self._input_columns()
         self.frame = self._fitted_rows()
         self.new_labels: dict[str, list[Any]] = {}
-        self.categories = self._categories(list(mentions))
+        self.categories = self._categories(mentions)
         self.model = pm.Model(model=None)
         self.swaps: dict[Variable, Variable] = {}
-        self.aliases = {n: f"{n} (parameter)" for n in self.old.named_vars if n in self._inputs()}
-        self.checks: list[tuple[str, Variable, Any]] = []
+        self.aliases = {n: f"{n} (parameter)" for n in self.old.named_vars if n in self.columns}
+        self.centres: dict[str, Variable] = {}
+        self.matrices: list[tuple[Term, Variable]] = []
 
     def _refuse_uncovered(self) -> None:
-        for kind in _UNCOVERED_RESPONSES:
-            if getattr(self.response, f"is_{kind}"):
-                raise _uncovered(f"{kind} response, {self.response.name!r},")
-        if is_a(self.spec.family, "MultivariateFamily"):
+        response = self.response
+        if response.kind in _UNCOVERED_RESPONSES:
+            cure = _UNCOVERED_RESPONSES[response.kind]
+            raise _uncovered(f"{response.kind} response, {response.name!r},", cure)
+        if response.is_multivariate and response.trials is None:
             raise _uncovered(f"multivariate family {self.spec.family.name!r}")
-        for part in self.parts:
-            for name in part.component.hsgp_terms:
-                raise _uncovered(f"Gaussian-process term {name!r}")
+        for predictor in self.parts.predictors:
+            if not hasattr(predictor.output, "owner"):
+                raise _uncovered(f"formula for {predictor.name!r}, which has no coefficient,")
 
     def _terms(self) -> Iterator[tuple[Any, bool]]:
         """The formula's own terms, and whether each says which group a run is in."""
-        for component in (part.component for part in self.parts):
-            for term in (*component.common_terms.values(), *component.offset_terms.values()):
-                yield term.term, False
-            for term in component.group_specific_terms.values():
-                yield from ((term.term.expr, False), (term.term.factor, True))
+        for predictor in self.parts.predictors:
+            slopes = [term.slope for term in predictor.groups if term.slope]
+            terms: list[Any] = [*predictor.common, *predictor.offsets, *predictor.smooths, *slopes]
+            yield from ((term.formula, False) for term in terms)
+            yield from ((term.factor, True) for term in predictor.groups)
 
-    def _trials(self) -> Any:
-        [component] = self.response.term.components
-        return component if component.kind == "proportion" else None
+    def _trial_columns(self) -> set[str]:
+        if self.response.trials is None:
+            return set()
+        parts = formula.trial_arguments(self.response.formula, self.response.is_multivariate)
+        return set().union(*map(formula.names_in, parts))
 
-    def _inputs(self) -> list[str]:
+    def _input_columns(self) -> list[str]:
         used = {name for term, _ in self._terms() for name in term.var_names}
-        used |= {getattr(self._trials().call.args[1], "name", "")} if self._trials() else set()
-        return [name for name in self.spec.data.columns if name in used]
+        return [name for name in self.spec.data.columns if name in used | self._trial_columns()]
 
     def _fitted_rows(self) -> pd.DataFrame:
-        used = [*self._inputs(), *(n for n in self.response.term.var_names if n in self.spec.data)]
-        frame = self.spec.data.dropna(subset=used)
-        if len(frame) != self.response.shape[0]:
+        measured = [name for name in self.response.formula.var_names if name in self.spec.data]
+        frame = self.spec.data.dropna(subset=[*self.columns, *measured])
+        if len(frame) != self.response.n_runs:
             raise _uncovered("`dropna=True`, where its formulas keep different rows,")
         return frame
 
-    def _categories(self, mentions: list[Mapping[str, Any]]) -> dict[str, Categories]:
-        """A column that only says which group a run is in may take new labels."""
+    def _levels(self) -> dict[str, list[Any]]:
+        """The old labels of the columns that are not plain numbers."""
         levels: dict[str, list[Any]] = {}
-        closed = {name for term, groups in self._terms() if not groups for name in term.var_names}
         for term, _ in self._terms():
-            for component in getattr(term, "components", ()):
-                if component.kind == "categoric":
-                    levels.setdefault(column_of(component), list(component.levels))
-        for name in self._inputs():
+            levels = formula.categorical_levels(term) | levels
+        for smooth in (term for predictor in self.parts.predictors for term in predictor.smooths):
+            if smooth.levels is not None:
+                levels.setdefault(formula.by_column(smooth), smooth.levels)
+        for name in self.columns:
             if name not in levels and not pd.api.types.is_numeric_dtype(self.frame[name]):
                 levels[name] = sorted(set(self.frame[name]))
+        for name in levels.keys() - set(self.columns):
+            raise _uncovered(f"variable {name!r}", "Make it a column of the data frame")
+        return {name: list(map(as_scalar, levels[name])) for name in self.columns if name in levels}
+
+    def _categories(self, mentions: list[Mapping[str, Any]]) -> dict[str, Categories]:
+        """A column that only says which group a run is in may take new labels."""
+        closed = {name for term, groups in self._terms() if not groups for name in term.var_names}
         found = {}
-        for name, labels in levels.items():
-            labels = [x.item() if isinstance(x, np.generic) else x for x in labels]
-            is_ordered = getattr(self.frame[name].dtype, "ordered", False)
-            known = Categories.of_column(labels, is_ordered)
-            cells = (np.ravel(np.asarray(m[name], dtype=object)) for m in mentions if name in m)
-            fresh = {x for own in cells for x in own if np.isnan(known.number(x))}
-            fresh = {x for x in fresh if not pd.isna(x) and str(x).strip()}
-            if isinstance(labels[0], str):
-                new: list[Any] = sorted({str(x).strip() for x in fresh})
-            else:
-                new = sorted({int(n) if n % 1 == 0 else n for n in map(as_number, fresh) if n == n})
-            if new and name not in closed:
-                self.new_labels[name], known = new, Categories.of_column(labels + new, is_ordered)
-            found[name] = known
+        for name, labels in self._levels().items():
+            is_ordered = bool(getattr(self.frame[name].dtype, "ordered", False))
+            found[name] = Categories.of_column(labels, is_ordered)
+            cells = (cell for m in mentions if name in m for cell in as_cells(m[name]).flat)
+            if name not in closed and (new := _new_labels(found[name], cells)):
+                self.new_labels[name] = new
+                found[name] = Categories.of_column(labels + new, is_ordered)
         return found
 
     def _copied(self, graph: Variable) -> Variable:
@@ -158,16 +175,26 @@ class _Translation:
         self.swaps[self.old[name]] = new
         return new
 
+    def _derive(self, name: str, graph: Variable) -> Variable:
+        dims = self.old.named_vars_to_dims.get(name)
+        return pm.Deterministic(self.aliases.get(name, name), graph, self.model, dims)
+
     def _variable(self, name: str) -> Variable:
+        """A coefficient or a parameter, after all that its prior depends on."""
         old = self.old[name]
         if old in self.swaps:
             return self.swaps[old]
-        offset = self.old.named_vars.get(f"{name}_offset") if old not in self.old.free_RVs else None
+        is_free = old in self.old.free_RVs
+        offset = None if is_free else self.old.named_vars.get(name + OFFSET_SUFFIX)
+        above = set(ancestors([old]))
         for parent in self.old.free_RVs:
-            if parent not in (old, offset) and parent in set(ancestors([old])):
+            if parent not in (old, offset) and parent in above:
                 self._variable(parent.name)
-        if offset is None:
+        if is_free:
             return self._declare(name, self._copied(old), old)
+        if offset is None:  # a horseshoe, say, whose parts a fit keeps
+            self.swaps[old] = self._derive(name, self._copied(old))
+            return self.swaps[old]
         [spread] = (rv for rv in self.old.free_RVs if rv is not offset and rv in self._nearest(old))
         size = self._copied(size_input(offset.owner))
         return self._declare(name, pm.Normal.dist(0, self.swaps[spread], size=size))
@@ -175,95 +202,120 @@ class _Translation:
     def _nearest(self, graph: Variable) -> set[Variable]:
         return set(ancestors([graph], blockers=self.old.free_RVs))
 
-    def _matrix(self, term: Any, columns: Columns) -> Variable:
-        matrix = columns.matrix(term)
-        self.checks.append((term.name, matrix, np.reshape(term.data, (len(self.frame), -1))))
+    def _matrix(self, term: Term, columns: Columns) -> Variable:
+        matrix = columns.matrix(term.formula)
+        self.matrices.append((term, matrix))
         return matrix
 
-    def _predictor(self, part: Any, columns: Columns) -> Variable:
-        component, per_level = part.component, bool(self.response.coords)
+    def _intercept(self, name: str, centre: list[Variable]) -> Variable:
+        """Bambi's prior is for the intercept at the centre of the old predictors."""
+        if not (centre and self.spec.center_predictors):
+            return self._variable(name)
+        if self.old[name] not in self.old.free_RVs:
+            cure = "Give it a plain distribution, or pass `center_predictors=False`"
+            raise _uncovered(f"prior for {name!r}, which is made of other variables,", cure)
+        shift = self.centres[self.aliases.get(name, name)] = reduce(add, centre)
+        return self._declare(name, _shifted(self._copied(self.old[name]), -shift))
+
+    def _predictor(self, predictor: Predictor, columns: Columns) -> Variable:
+        per_level = self.response.has_predictor_per_level
         summands, centre = [], []
-        for term in component.common_terms.values():
-            matrix, value = self._matrix(term.term, columns), self._variable(_name(term))
+        for term in predictor.common:
+            value = self._variable(term.name)
             value = value if value.type.ndim > per_level else value[None]
-            summands.append(pt.dot(matrix, value))
-            centre.append(pt.dot(self.checks[-1][2].mean(0), value))
-        if term := component.intercept_term:
-            if centre and self.spec.center_predictors:
-                prior = self._copied(self.old[_name(term)])
-                self._declare(_name(term), _shifted(prior, -reduce(add, centre)))
-            summands.append(self._variable(_name(term)))
-        for term in component.offset_terms.values():
-            offset = self._matrix(term.term, columns)
+            summands.append(pt.dot(self._matrix(term, columns), value))
+            centre.append(pt.dot(term.old.mean(0), value))
+        if predictor.intercept:
+            summands.append(self._intercept(predictor.intercept, centre))
+        for term in predictor.offsets:
+            offset = self._matrix(term, columns)
             summands.append(offset if per_level else offset[:, 0])
-        for term in component.group_specific_terms.values():
-            effects = self._variable(_name(term))[columns.groups(term.term.factor)[0]]
-            if not is_a(term.term.expr, "Intercept"):
-                matrix = self._matrix(term.term.expr, columns)
+        for smooth in predictor.smooths:
+            curve = columns.smooth(smooth, self._variable(smooth.weights))
+            self.swaps[self.old[smooth.name]] = self._derive(smooth.name, curve)
+            summands.append(curve)
+        for group in predictor.groups:
+            effects = self._variable(group.name)[columns.groups(group.factor)[0]]
+            if group.slope:
+                matrix = self._matrix(group.slope, columns)
                 effects = effects if effects.type.ndim > 1 + per_level else effects[:, None]
                 effects = (effects * (matrix[..., None] if per_level else matrix)).sum(1)
             summands.append(effects)
-        return reduce(add, summands)
+        total = reduce(add, summands)
+        return pt.atleast_2d(total) if per_level else pt.atleast_1d(total)
 
     def _add_coords(self, columns: Columns) -> None:
         coords = dict(self.old.coords)
-        for part in self.parts:
-            for term in part.component.group_specific_terms.values():
-                coords[self.old.named_vars_to_dims[_name(term)][0]] = columns.groups(
-                    term.term.factor
-                )[1]
+        for group in (term for predictor in self.parts.predictors for term in predictor.groups):
+            dim = self.old.named_vars_to_dims[group.name][0]
+            coords[dim] = columns.groups(group.factor)[1]
         for dim, labels in coords.items():
             self.model.add_coord(dim, labels)
             self.swaps[self.old.dim_lengths[dim]] = self.model.dim_lengths[dim]
 
-    def _add_response(self, inputs: Mapping[str, Variable]) -> None:
+    def _swap_trials(self, response: Variable, columns: Columns) -> None:
+        """Bambi's graph holds the old trials as a constant."""
+        trials = columns.trials(self.response.formula, self.response.is_multivariate)
+        old: Any = self.response.trials
+        for v in ancestors([response], blockers=list(self.swaps)):
+            if v not in self.swaps and np.array_equal(getattr(v, "data", ()), old):
+                self.swaps[v] = trials
+
+    def _add_response(self, columns: Columns) -> None:
         [old] = self.old.observed_RVs
-        if self._trials():
-            counts = self.response.data[:, 1]
-            given = inputs.get(getattr(self._trials().call.args[1], "name", ""))
-            for v in ancestors([old], blockers=list(self.swaps)):
-                if v not in self.swaps and np.array_equal(getattr(v, "data", ()), counts):
-                    self.swaps[v] = pt.constant(counts[:1]) if given is None else given
+        if self.response.trials is not None:
+            self._swap_trials(old, columns)
+        # In `predict`, an ordinal `p` is the chance of each level. In the graph it is not yet.
+        chances = [p.name for p in self.parts.predictors[:1] if self.response.is_ordinal]
         for variable in self.old.deterministics:
-            if variable not in self.swaps:
-                name, dims = variable.name, self.old.named_vars_to_dims.get(variable.name)
-                self.swaps[variable] = pm.Deterministic(
-                    self.aliases.get(name, name), self._copied(variable), self.model, dims
-                )
+            if variable not in self.swaps and variable.name not in chances:
+                self.swaps[variable] = self._derive(variable.name, self._copied(variable))
+        response = self._copied(old)
+        for name in chances:
+            self._derive(name, response.owner.op.dist_params(response.owner)[0])
         observed, dims = self.old.rvs_to_values[old], self.old.named_vars_to_dims[old.name]
         name = self.aliases.get(old.name, old.name)
-        self.model.register_rv(self._copied(old), name, observed=observed.data, dims=dims)
+        self.model.register_rv(response, name, observed=observed.data, dims=dims)
         for potential in self.old.potentials:
             pm.Potential(potential.name, self._copied(potential), self.model)
 
+    def _input(self, name: str) -> Variable:
+        values = np.array(self.frame[name].tolist())
+        if name in self.categories:
+            values = self.categories[name].encoded(self.frame[name], name)
+            values = values if (values % 1).any() else values.astype(int)
+        return pytensor.shared(values, name)
+
     def dag(self) -> DAG:
-        inputs = {}
-        for name in self._inputs():
-            values = self.frame[name].to_numpy()
-            if name in self.categories:
-                values = self.categories[name].encoded(values, name)
-                values = values if (values % 1).any() else values.astype(int)
-            inputs[name] = pytensor.shared(np.array(values.tolist()), name)
+        inputs = {name: self._input(name) for name in self.columns}
         columns = Columns(self.frame, inputs, self.categories)
         self._add_coords(columns)
         for variable in inputs.values():
-            self.model.add_named_variable(variable, (_RUNS,))
-        for part in self.parts:
-            predictor = self._predictor(part, columns)
-            self.swaps[part.output] = pt.atleast_1d(predictor)
-        for part in self.backend.constant_components.values():
-            if hasattr(part.output, "owner"):
-                self._variable(part.output.name)
-        self._add_response(inputs)
+            self.model.add_named_variable(variable, (RUNS,))
+        for predictor in self.parts.predictors:
+            self.swaps[predictor.output] = self._predictor(predictor, columns)
+        for name in self.parts.constants:
+            self._variable(name)
+        self._add_response(columns)
         self._check_terms(inputs)
         dag = DAG(self.model, self.categories, self.aliases, is_frame=True)
-        if self.response.categorical and (labels := self._outcomes()):
+        if self.response.levels is not None and (labels := self._outcomes()):
             dag.outcomes[dag.responses[0]] = labels
+        dag.check_new_runs = BambiCheck(
+            spec=self.spec,
+            parts=self.parts,
+            old=self.frame[self.columns],
+            categories=self.categories,
+            new_labels=self.new_labels,
+            aliases=self.aliases,
+            coords=self.model.coords,
+        )
         return dag
 
     def _outcomes(self) -> Categories | None:
         """None if several labels count as one outcome."""
-        [column], [old] = self.response.term.var_names, self.old.observed_RVs
+        [column] = (name for name in self.response.formula.var_names if name in self.frame)
+        [old] = self.old.observed_RVs
         codes = self.old.rvs_to_values[old].data.tolist()
         found = dict(zip(self.frame[column].tolist(), codes, strict=True))
         levels = self.response.levels or ()
@@ -272,18 +324,25 @@ class _Translation:
         return Categories(tuple(found), tuple(found.values())) if is_clear else None
 
     def _check_terms(self, inputs: Mapping[str, Variable]) -> None:
+        """This can name the term at fault, which the check of the new runs cannot."""
         keys = {variable: name for name, variable in inputs.items()}
         values: Any = {name: shared_by_all(v.get_value()) for name, v in inputs.items()}
-        for name, matrix, wanted in self.checks:
+        for term, matrix in self.matrices:
             found = Program(keys, [matrix])(values)[0][..., 0]
-            tolerance = 1e-6 * np.abs(wanted).max()
-            if found.shape[1] != wanted.shape[1] or not np.allclose(found, wanted, 0, tolerance):
-                raise _uncovered(f"term {name!r}, which could not be reproduced on the old rows,")
+            tolerance = 1e-6 * np.abs(term.old).max()
+            if found.shape[1] != term.old.shape[1] or not np.allclose(
+                found, term.old, 0, tolerance
+            ):
+                raise _uncovered(
+                    f"term {term.name!r}, which could not be reproduced on the old rows,"
+                )
 
 
 def read_bambi(spec: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]]) -> tuple[DAG, Any]:
-    translation = _Translation(spec, mentions)
-    dag = translation.dag()
+    mentions = list(mentions)
+    with refusing("Reading the model"):
+        translation = _Translation(spec, mentions)
+        dag = translation.dag()
     for name, new in translation.new_labels.items():
         own = translation.categories[name]
         known = replace(own, labels=own.labels[: -len(new)])
@@ -291,4 +350,4 @@ def read_bambi(spec: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]])
             f"{name!r} holds {known.unknown(new[0])}. So {quoted(new)} was taken for a new group, "
             "whose effect is drawn afresh."
         )
-    return dag, None if posterior is None else with_new_groups(posterior, dag)
+    return dag, None if posterior is None else read_draws(posterior, dag, translation.centres)

@@ -1,6 +1,6 @@
 """The terms of a Bambi formula, as tensors of the data frame's columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -13,14 +13,16 @@ from scipy import interpolate
 from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.nodes import Variable, is_a
+from pymc_ace.model.front.bambi_internals import Smooth, spline_basis
 
 _COMPARISONS = {"==": pt.eq, "!=": pt.neq}
 _NUMPY_NAMES = {"absolute": "abs", "power": "pow", "square": "sqr", "fabs": "abs", "rint": "round"}
 _ELEMENTWISE = {"where", "clip"}  # besides NumPy's ufuncs
 
 
-def _spline(x: Variable, knots: Any, degree: int) -> Variable:
+def _spline(x: Variable, fit: Any) -> Variable:
     """Each basis function is a polynomial between knots; the end pieces carry on outside."""
+    knots, degree, spans_intercept = spline_basis(fit)
     count = len(knots) - degree - 1
     pieces = [interpolate.PPoly.from_spline((knots, unit, degree)) for unit in np.eye(count)]
     kept = np.flatnonzero(np.diff(pieces[0].x) > 0)
@@ -31,7 +33,8 @@ def _spline(x: Variable, knots: Any, degree: int) -> Variable:
         "float64",
     )
     along = pt.sum(inside * (x[:, None] - starts), axis=1, keepdims=True)
-    return reduce(lambda total, part: total * along + part, (pt.dot(inside, w) for w in weights))
+    basis = reduce(lambda total, part: total * along + part, (pt.dot(inside, w) for w in weights))
+    return basis if spans_intercept else basis[:, 1:]
 
 
 def _polynomials(x: Variable, fit: Any) -> Variable:
@@ -49,7 +52,7 @@ _REMEMBERING: dict[str, Callable[[Variable, Any], Variable]] = {
     "Center": lambda x, fit: x - fit.mean,
     "Scale": lambda x, fit: (x - fit.mean) / fit.std,
     "Polynomial": _polynomials,
-    "BSpline": lambda x, fit: _spline(x, fit._knots, fit._degree)[:, int(not fit._intercept) :],
+    "BSpline": _spline,
 }
 
 
@@ -90,16 +93,14 @@ class Columns:
         table = np.asarray(function(pd.DataFrame({name: labels})), dtype=float)
         return pt.constant(table)[self._position(name)]
 
-    def _used(self, lazy: Any) -> set[str]:
-        parts = (*getattr(lazy, "args", ()), *getattr(lazy, "kwargs", {}).values())
-        own = {lazy.name} if is_a(lazy, "LazyVariable") else set()
-        return own.union(*map(self._used, parts)) & set(self._inputs)
-
     def value(self, lazy: Any, env: Any) -> Any:
         """An expression inside a term."""
-        used = self._used(lazy)
+        used = names_in(lazy) & set(self._inputs)
         if not used:
-            return lazy.eval(self._frame, env)
+            constant = lazy.eval(self._frame, env)
+            if np.ndim(constant):
+                raise _refusal(lazy, "has values for the old runs that are not in the data frame")
+            return constant
         if is_a(lazy, "LazyVariable"):
             if lazy.name in self._categories:
                 return self._by_label(lazy.name, lambda labels: labels[lazy.name])
@@ -152,6 +153,32 @@ class Columns:
         """A term's columns of the design matrix."""
         return reduce(_product, map(self._component, term.components))
 
+    def trials(self, response: Any, is_multinomial: bool) -> Variable:
+        """The second argument of `p`, or the sum of the counts."""
+        [component] = response.components
+        parts = trial_arguments(response, is_multinomial)
+        if (
+            len(parts) == 1
+            and getattr(parts[0], "name", None) in self._inputs.keys() - self._categories
+        ):
+            return self._inputs[parts[0].name]
+        total = sum(self.value(part, component.env) for part in parts)
+        return pt.cast(pt.round(pt.atleast_1d(pt.cast(total, "float64"))), "int64")
+
+    def smooth(self, term: Smooth, weights: Variable) -> Variable:
+        """An `hsgp` term, on the basis that the old data gave it."""
+        [component] = term.formula.components
+        x = pt.stack([self.value(part, component.env) for part in component.call.args], axis=1)
+        curves = []
+        for k, (process, centre) in enumerate(zip(term.processes, term.centres, strict=True)):
+            basis, _ = process.prior_linearized((x - centre) / term.scale)
+            if term.levels is None:
+                return pt.dot(basis, weights)
+            name = by_column(term)
+            is_its_level = pt.eq(self._inputs[name], self._categories[name].number(term.levels[k]))
+            curves.append(is_its_level * pt.dot(basis, weights[:, k]))
+        return reduce(pt.add, curves)
+
     def groups(self, factor: Any) -> tuple[Variable, list[str]]:
         """Each run's group, and the groups' names as Bambi writes them."""
         names = [column_of(component) for component in factor.components]
@@ -168,5 +195,42 @@ def column_of(component: Any) -> str:
     while is_a(inner, "LazyCall") and inner.callee in ("C", "S", "T") and inner.args:
         inner = inner.args[0]
     if not is_a(inner, "LazyVariable", "Variable"):
-        raise _refusal(component.name, "makes categories of its own")
+        raise _refusal(getattr(component, "name", component), "makes categories of its own")
     return inner.name
+
+
+def by_column(term: Smooth) -> str:
+    """The column whose levels each have a curve of their own."""
+    return column_of(term.formula.components[0].call.kwargs["by"])
+
+
+def trial_arguments(response: Any, is_multinomial: bool) -> list[Any]:
+    """The expressions whose sum is a run's number of trials."""
+    call = response.components[0].call
+    if is_multinomial:
+        return list(call.args)
+    return [call.kwargs["trials"] if "trials" in call.kwargs else call.args[1]]
+
+
+def names_in(lazy: Any) -> set[str]:
+    """The variables of an expression."""
+    parts = (*getattr(lazy, "args", ()), *getattr(lazy, "kwargs", {}).values())
+    own = {lazy.name} if is_a(lazy, "LazyVariable") else set()
+    return own.union(*map(names_in, parts))
+
+
+def columns_in_calls(terms: Iterable[Any]) -> set[str]:
+    calls = (part for term in terms for part in term.components if is_a(part, "Call"))
+    return {name for part in calls for name in names_in(part.call)}
+
+
+def categorical_levels(term: Any) -> dict[str, list[Any]]:
+    """The labels of each column that the term takes for categorical."""
+    parts = (part for part in term.components if part.kind == "categoric")
+    return {column_of(part): list(part.levels) for part in parts}
+
+
+def group_names(factor: Any, rows: pd.DataFrame) -> list[str]:
+    """Each row's group, as Bambi writes it."""
+    columns = [rows[column_of(component)].tolist() for component in factor.components]
+    return [":".join(map(str, labels)) for labels in zip(*columns, strict=True)]

@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_ace.arrays import Array
+from pymc_ace.categories import Categories
 from pymc_ace.errors import quoted
 from pymc_ace.model.dag import DAG
 
 _FEWEST_DRAWS = 50
+_VARIATIONAL_DRAWS = 4000  # as many as pm.sample gives by default
 
 
 def opened(posterior: Any) -> Any:
-    """`posterior`, read from its netCDF file if it is a path."""
+    """`posterior`, read from its netCDF file if it is a path, or sampled if pm.fit made it."""
+    if isinstance(posterior, pm.variational.Approximation):
+        return posterior.sample(_VARIATIONAL_DRAWS, random_seed=0)
     if not isinstance(posterior, str | os.PathLike):
         return posterior
     path = Path(posterior).expanduser()
@@ -37,6 +43,15 @@ def opened(posterior: Any) -> Any:
     )
 
 
+def as_container(groups: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns under the installed ArviZ."""
+    import arviz as az
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
 def posterior_group(posterior: Any) -> Any:
     group = getattr(posterior, "posterior", posterior)
     if not getattr(group, "data_vars", None):
@@ -45,6 +60,24 @@ def posterior_group(posterior: Any) -> Any:
             f"{type(posterior).__name__} without one."
         )
     return group
+
+
+def _in_order(array: xr.DataArray, dim: str, labels: Sequence[Any]) -> xr.DataArray:
+    """Matched by label. Numbers or dates that are not the model's are matched by position."""
+    own = Categories(tuple(labels), tuple(range(len(labels))))
+    theirs = array.indexes[dim].tolist()
+    exact = {label: place for place, label in enumerate(labels)}
+    places = [exact[label] if label in exact else own.position(label) for label in theirs]
+    if set(places) == set(own.numbers):
+        return array.isel({dim: np.argsort(np.array(places))})
+    are_names = all(isinstance(label, str | pd.Interval) for label in (*labels, *theirs))
+    if are_names and set(labels) != set(theirs):
+        raise ValueError(
+            f"{array.name!r} has the labels {quoted(x for x in theirs if x not in exact)} along "
+            f"{dim!r} in the posterior, where the model has "
+            f"{quoted(x for x in labels if x not in theirs)}. Pass the posterior of this model."
+        )
+    return array
 
 
 def _draws_of(group: Any, name: str, dag: DAG) -> Array:
@@ -71,15 +104,7 @@ def _draws_of(group: Any, name: str, dag: DAG) -> Array:
         labels = dag.labels(name, axis)
         if not labels or dim not in array.indexes:
             continue
-        ours, theirs = set(labels), set(array.indexes[dim])
-        if ours == theirs and len(ours) == len(labels):
-            array = array.sel({dim: list(labels)})
-        elif ours != theirs and all(isinstance(label, str) for label in ours | theirs):
-            raise ValueError(
-                f"{name!r} has the labels {quoted(sorted(theirs - ours))} along {dim!r} in the "
-                f"posterior, where the model has {quoted(sorted(ours - theirs))}. Pass the "
-                "posterior of this model."
-            )
+        array = _in_order(array, dim, labels)
     draws = np.asarray(array.transpose(*dims, *sample_dims).values, dtype=float)
     if not np.isfinite(draws).all():
         raise ValueError(

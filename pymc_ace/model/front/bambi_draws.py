@@ -1,0 +1,114 @@
+"""A Bambi posterior in our terms: our names, uncentred intercepts, and draws for new groups."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_ace import sobol
+from pymc_ace.arrays import Array
+from pymc_ace.graph.nodes import Variable
+from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.program import Program
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.front.bambi_internals import FIT_ATTRIBUTE, GROUPS_SUFFIX, RUNS
+from pymc_ace.model.priors.posterior import posterior_group
+
+
+def _sample_dims(draws: xr.Dataset) -> list[str]:
+    return [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
+
+
+def _values(draws: xr.Dataset, name: str, dag: DAG) -> Array:
+    """In the model's order, with the draws on the last axis."""
+    dims = [dim for dim in dag.dims.get(name, ()) if dim]
+    array = draws[name].transpose(*dims, ..., *_sample_dims(draws))
+    for dim in dims:
+        labels = list(dag.model.coords[dim])
+        if dim in array.indexes and set(labels) == set(array.indexes[dim]):
+            array = array.sel({dim: labels})
+    return array.to_numpy().reshape(*dag.shapes[name], -1)
+
+
+def _as_draws(values: Array, draws: xr.Dataset, name: str, dag: DAG) -> xr.DataArray:
+    """The inverse of `_values`."""
+    dims, sample = [dim for dim in dag.dims.get(name, ()) if dim], _sample_dims(draws)
+    shape = (*dag.shapes[name], *(draws.sizes[dim] for dim in sample))
+    coords = {dim: list(dag.model.coords[dim]) for dim in dims if dim in draws.indexes}
+    return xr.DataArray(values.reshape(shape), coords, (*dims, *sample))
+
+
+def _fits(draws: xr.Dataset, dag: DAG) -> bool:
+    """Otherwise it is left for `read_posterior` to say what is wrong."""
+    sample = _sample_dims(draws)
+    count = np.prod([draws.sizes[dim] for dim in sample])
+    return all(
+        name in draws
+        and {*dag.dims.get(name, ()), *sample} <= set(draws[name].dims)
+        and draws[name].size == count * np.prod(dag.shapes[name])
+        for name in dag.free
+    )
+
+
+def _gives_its_own_parameters(draws: xr.Dataset, dag: DAG) -> bool:
+    """Whether the draws hold the old runs' parameters, such as `mu`, and the model agrees."""
+    first = draws.isel({dim: [0] for dim in _sample_dims(draws)})
+    values = dag.old_values | {name: _values(first, name, dag) for name in dag.free}
+    verdicts = []
+    for name in (name for name in dag.deterministics if RUNS in dag.dims.get(name, ())):
+        [ours] = Program(dag.keys, [dag.graphs[name]])(values)
+        if name in first and first[name].size == ours.size:
+            held = first[name].transpose(RUNS, ...).to_numpy().reshape(ours.shape)
+            verdicts.append(np.allclose(ours, held, rtol=1e-5, atol=1e-12, equal_nan=True))
+    return bool(verdicts) and all(verdicts)
+
+
+def _with_uncentred_intercepts(
+    draws: xr.Dataset, dag: DAG, centres: Mapping[str, Variable]
+) -> xr.Dataset:
+    """Bambi samples the intercept of the centred predictors, and only `fit` converts it.
+
+    Draws from a variational fit, `prior_predictive` or PyMC itself still hold the centred one.
+    """
+    keys = {dag.model[name]: name for name in dag.free}
+    values: Any = {name: _values(draws, name, dag) for name in dag.free}
+    moved = draws.copy()
+    for name, centre in centres.items():
+        [shift] = Program(keys, [centre])(values)
+        moved[name] = _as_draws(values[name] - shift, draws, name, dag)
+    is_from_pymc = "inference_library" in draws.attrs and FIT_ATTRIBUTE not in draws.attrs
+    return moved if is_from_pymc or _gives_its_own_parameters(moved, dag) else draws
+
+
+def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:
+    """A new group's effect comes from its prior, given each draw of the spread."""
+    grown = {
+        dim: list(labels)
+        for dim, labels in dag.model.coords.items()
+        if dim.endswith(GROUPS_SUFFIX) and dim in fitted.indexes
+        if set(labels) > set(fitted.indexes[dim])
+    }
+    draws, rng = fitted.reindex(grown), np.random.default_rng(0)
+    values = dict(dag.old_values)
+    for name in dag.free if grown and _fits(draws, dag) else ():
+        values[name] = _values(draws, name, dag)
+        if grown.keys() & set(draws[name].dims):
+            program, layout = Program(dag.keys, [dag.graphs[name]]), Noise()
+            program(values, layout)
+            count = values[name].shape[-1]
+            z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]
+            [fresh] = program(values, Noise(z))
+            values[name] = np.where(np.isnan(values[name]), fresh, values[name])
+            draws[name] = _as_draws(values[name], draws, name, dag)
+    return draws
+
+
+def read_draws(posterior: Any, dag: DAG, centres: Mapping[str, Variable]) -> xr.Dataset:
+    """`centres` gives, for each intercept, its common terms' sum at the old predictors' means."""
+    group = posterior_group(posterior)
+    renamed = {dag.aliases.get(name, name): group[name] for name in group.data_vars}
+    draws = _with_new_groups(xr.Dataset(renamed, attrs=group.attrs), dag)
+    if centres and _fits(draws, dag):
+        return _with_uncentred_intercepts(draws, dag, centres)
+    return draws
