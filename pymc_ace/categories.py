@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -233,17 +233,27 @@ def as_shown(design: Design, categories: Mapping[str, Categories]) -> Design:
     return {n: columns[n].decoded(v) if n in columns else v for n, v in design.items()}
 
 
-def given_labels(function: Any, categories: Mapping[str, Categories]) -> Callable[[Design], Any]:
-    """A user's function of the design, which may compare its inputs with labels."""
-    if not categories:
+def with_integers(design: Design, whole: Collection[str]) -> Design:
+    """A search holds every input as floats, which can neither index nor count."""
+    return {
+        name: values.astype(np.int64) if name in whole and not (values % 1).any() else values
+        for name, values in design.items()
+    }
+
+
+def in_users_terms(
+    function: Any, categories: Mapping[str, Categories], whole: Collection[str]
+) -> Callable[..., Any]:
+    """A user's function of the design, which is given labels, and integers for `whole` inputs."""
+    if not categories and not whole:
         return function
 
-    def call(design: Design) -> Any:
-        shown = as_shown(design, categories)
+    def call(design: Design, *others: Any) -> Any:
+        shown = as_shown(with_integers(design, whole), categories)
         for name in (n for n in shown if n in categories and not categories[n].is_column):
             shown[name] = indices = shown[name].view(_Indices)
             indices.categories = categories[name]
-        return function(shown)
+        return function(shown, *others)
 
     call.__name__ = getattr(function, "__name__", type(function).__name__)
     return call

@@ -26,6 +26,9 @@ class Estimate:
         False if the estimate may be off by much more than `mcse`. `warnings` says why.
     warnings
         Every caveat that was raised for this estimate.
+    notes
+        What was filled in for you: the settings that the loss averages over, and how a dated
+        series goes on.
 
     Examples
     --------
@@ -42,6 +45,7 @@ class Estimate:
     ess: float | None = None
     reliable: bool = True
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __float__(self) -> float:
         return self.value

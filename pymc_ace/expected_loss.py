@@ -174,6 +174,7 @@ class ExpectedLoss(ABC):
     costs: list[Callable[[Design], float]] = field(default_factory=list)
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
@@ -225,4 +226,5 @@ class ExpectedLoss(ABC):
         with np.errstate(all="ignore"):
             found = self._replicates(design, effort)
         doubts, remarks = self.doubts + found.doubts, found.remarks + self.remarks
-        return replace(found, values=found.values + cost, doubts=doubts, remarks=remarks)
+        values = found.values + cost
+        return replace(found, values=values, doubts=doubts, remarks=remarks, notes=self.notes)

@@ -41,11 +41,22 @@ class Replicates:
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
     details: Sequence[Array] = ()  # for each replicate, those of its report
+    notes: tuple[str, ...] = ()
 
     def estimate(self, name: str, unit: str) -> Estimate:
-        value, error = float(self.values.mean()), standard_error(self.values)
-        verdict = bool(np.isfinite(value)) and not self.doubts, self.doubts + self.remarks
-        return Estimate(value, error, name, unit, self.estimator, self.draws, self.ess, *verdict)
+        value = float(self.values.mean())
+        return Estimate(
+            value,
+            standard_error(self.values),
+            name,
+            unit,
+            self.estimator,
+            self.draws,
+            self.ess,
+            reliable=bool(np.isfinite(value)) and not self.doubts,
+            warnings=self.doubts + self.remarks,
+            notes=self.notes,
+        )
 
 
 def standard_error(values: Array) -> float:

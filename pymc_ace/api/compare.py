@@ -174,6 +174,7 @@ def compare(
         "unit": best.unit,
         "replicates": {name: tuple(replicates[name].tolist()) for name in order},
         "warnings": notes,
+        "notes": {name: estimates[name].notes for name in order},
     }
     warn_of(f"{name!r}: {message}" for name in order for message in notes[name])
     return table

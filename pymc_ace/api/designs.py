@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ace.api.points import as_points
 from pymc_ace.arguments import by_name
 from pymc_ace.arrays import Design
-from pymc_ace.categories import given_labels
+from pymc_ace.categories import in_users_terms
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
+from pymc_ace.losses.custom import Custom
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model import front
 from pymc_ace.model.binding import Binding
@@ -19,7 +21,12 @@ from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.results.result import Result
 from pymc_ace.space.domains import Levels
 from pymc_ace.tables.headers import cleaned, flat, inputs_in
-from pymc_ace.tables.read import read_inputs, read_points, require_block_columns, require_columns
+from pymc_ace.tables.read import (
+    in_order_of_labels,
+    read_inputs,
+    require_block_columns,
+    require_columns,
+)
 
 
 def as_mapping(design: Any, role: str) -> dict[str, Any]:
@@ -62,6 +69,7 @@ class DesignReader:
     ) -> None:
         self._dag, self._posterior = front.read(model, posterior, mentions(data, loss, *designs))
         self._about = () if loss is None else as_loss(loss)._about
+        self._reads = None if loss is None else as_loss(loss)._reads
         self._data = by_name(data, "`data`")
         self._dag.check_data_names(self._data, "`data`")
         self._models: dict[tuple[str, ...], DesignModel] = {}
@@ -85,7 +93,7 @@ class DesignReader:
         names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
         if tuple(names) not in self._models:
             self._models[tuple(names)] = DesignModel(
-                self._dag, names, self._posterior, about=self._about
+                self._dag, names, self._posterior, about=self._about, reads=self._reads
             )
         model = self._models[tuple(names)]
         data = (given.data if isinstance(given, Result) else {}) | self._data
@@ -93,6 +101,7 @@ class DesignReader:
             # A table's own columns, such as its blocks, follow its rows in whatever order they are.
             data = {name: values for name, values in data.items() if name not in names}
             require_columns(model, names, data, role)
+            given = in_order_of_labels(given, model, role)
         refuse_overlap(names, data, role)
         arrays = (
             read_inputs(given, model, names, data, role) if is_table else as_mapping(given, role)
@@ -118,6 +127,8 @@ class DesignReader:
             model, n_runs, model.inputs.checked(data, n_runs, "`data`"), [design], points
         )
         read.remarks += remarks
+        if isinstance(given, Result):
+            read.whole |= {name for name in names if given.design[name].dtype.kind == "i"}
         if is_table:
             require_block_columns(read, role)
         return read
@@ -131,12 +142,15 @@ def require_inputs(design: dict[str, Any], model: DesignModel, role: str) -> Non
         )
 
 
-def prepared_loss(loss: Any, model: DesignModel, data: dict[str, Any]) -> Loss:
-    """The loss object under the model's own names, with its `at` as a dict."""
+def prepared_loss(loss: Any, binding: Binding) -> Loss:
+    """The loss under the model's own names, with its `at` read and its functions given labels."""
+    model = binding.model
     prepared: Any = as_loss(loss)
     if isinstance(prepared, Penalized):
-        cost = given_labels(prepared.cost, model.categories)
-        return replace(prepared, loss=prepared_loss(prepared.loss, model, data), cost=cost)
+        cost = in_users_terms(prepared.cost, model.categories, binding.whole)
+        return replace(prepared, loss=prepared_loss(prepared.loss, binding), cost=cost)
+    if isinstance(prepared, Custom):
+        return replace(prepared, fn=in_users_terms(prepared.fn, model.categories, binding.whole))
     aliases = model.dag.aliases
     for field in ("var_names", "random_effects", "point") if aliases else ():
         if given := getattr(prepared, field, None):
@@ -144,6 +158,4 @@ def prepared_loss(loss: Any, model: DesignModel, data: dict[str, Any]) -> Loss:
             renamed = dict(zip(names, given.values(), strict=True)) if field == "point" else names
             prepared = replace(prepared, **{field: renamed})
     at = getattr(prepared, "at", None)
-    if isinstance(at, pd.DataFrame):
-        return replace(prepared, at=read_points(at, model, data))
-    return prepared if at is None else replace(prepared, at=as_mapping(at, "`at`"))
+    return prepared if at is None else replace(prepared, at=as_points(at, model, binding.data))

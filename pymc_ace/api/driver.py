@@ -113,7 +113,8 @@ class _Run:
     def rough_loss(self, warning: str) -> Estimate:
         ranked, loss = self.search.ranked(), self.problem.loss
         value = ranked[0].value if ranked else np.nan
-        return Estimate(value, np.nan, loss.name, loss.unit, reliable=False, warnings=(warning,))
+        rough = Estimate(value, np.nan, loss.name, loss.unit, reliable=False, warnings=(warning,))
+        return replace(rough, notes=loss.notes)
 
     def provisional(self) -> Result:
         """The best design so far, with the search's own estimate of its loss."""

@@ -20,6 +20,7 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss
+from pymc_ace.model.alignment import has_dates
 from pymc_ace.model.design_model import MOST_RUNS, check_run_count
 from pymc_ace.model.priors.posterior import opened
 from pymc_ace.progress import Draw, bar_if_wanted
@@ -71,11 +72,21 @@ class _Study:
             name: dag.numbers(name, values, "a design") for name, values in result.design.items()
         }
 
+    def _at_size(self, name: str, values: Any, size: int) -> Any:
+        """Per-run data repeat as a pattern, unless they are given by date."""
+        model = self._model
+        if name not in model.runs.axes:
+            return values
+        if model.inputs.dates and has_dates(values):
+            return values
+        values = model.inputs.by_label(name, values, "`data`")
+        if np.ndim(values) < len(model.dag.shapes[name]):
+            return values
+        return np.take(values, np.arange(size), model.runs.axes[name], mode="wrap")
+
     def _specified(self, size: int) -> Specification:
-        data, axes = by_name(self._arguments["data"], "`data`"), self._model.runs.axes
-        for name, values in data.items():
-            if name in axes and np.ndim(values) == len(self._model.dag.shapes[name]):
-                data[name] = np.take(values, np.arange(size), axes[name], mode="wrap")
+        data = by_name(self._arguments["data"], "`data`")
+        data = {name: self._at_size(name, values, size) for name, values in data.items()}
         start = None if self.sizes.losses else self._arguments["start"]
         changes: dict[str, Any] = {"data": data, "n_runs": size, "start": start}
         spec = specify(**self._arguments | changes)

@@ -43,7 +43,7 @@ class Scorer:
 
     def loss_on(self, binding: Binding) -> tuple[ModelLoss, Design]:
         with np.errstate(all="ignore"):
-            loss = prepared_loss(self._loss, binding.model, binding.data)
+            loss = prepared_loss(self._loss, binding)
         return bind(loss, binding), binding.examples[0]
 
     def replicates(

@@ -89,8 +89,8 @@ class Sequential:
         self._loss, self._start = counting_old_runs(as_loss(loss)), opened(posterior)
         self._plans: dict[int, tuple[Specification, Planner]] = {}
         with _computing():
-            self._model = own = read_model(space, loss, data, self._start, model)
-            refuse_unsuited(own)
+            self._model = own = read_model(space, loss, data, self._start, model, reads_all=True)
+            refuse_unsuited(own, self._given_data)
             self._data = with_own_data(own, self._given_data)
             self._first = self._first_specification()
             binding = self._first.binding
@@ -124,7 +124,7 @@ class Sequential:
         if n_runs not in self._plans:
             model, data = self._model, self._data
             spec = specify_on(model, self._space, self._loss, n_runs, data, self._constraints)
-            valid, loss = spec.valid_design(), prepared_loss(self._loss, model, data)
+            valid, loss = spec.valid_design(), prepared_loss(self._loss, spec.binding)
             spec.loss.cost(spec.space.unpack(valid))  # a faulty cost function fails here
             self._plans[n_runs] = spec, Planner(spec.binding, spec.space, loss, valid)
         return self._plans[n_runs]

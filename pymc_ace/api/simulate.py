@@ -88,7 +88,7 @@ def simulate(
         )
     unseen = {name: np.full(drawn[name].shape[2:], np.nan) for name in own.responses}
     sample = ("chain", "draw")
-    return as_container(
+    simulated = as_container(
         {
             "prior": as_group(
                 binding, {n: v for n, v in drawn.items() if n not in measured}, sample
@@ -98,3 +98,5 @@ def simulate(
             "constant_data": as_group(binding, as_shown(settings, dag.categories), ()),
         }
     )
+    simulated.attrs["notes"] = "\n".join(binding.notes)
+    return simulated

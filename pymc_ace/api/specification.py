@@ -10,9 +10,10 @@ import pandas as pd
 from pymc_ace.api.designs import as_mapping, mentions, prepared_loss, refuse_overlap, require_inputs
 from pymc_ace.api.driver import INVALID_REGION, Describe
 from pymc_ace.api.fixed import leading_entries
+from pymc_ace.api.points import space_of
 from pymc_ace.arguments import as_count, by_name
 from pymc_ace.arrays import Array, Design, label_rows
-from pymc_ace.categories import as_shown, given_labels, holds_labels
+from pymc_ace.categories import as_shown, holds_labels, in_users_terms, with_integers
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
@@ -25,7 +26,6 @@ from pymc_ace.search.start import usable
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.domains import Levels
 from pymc_ace.space.feasible import checked_start, first_feasible
-from pymc_ace.space.parse import Layout
 from pymc_ace.space.replicates import can_replicate, gathered, stratify
 from pymc_ace.space.space import Space
 from pymc_ace.tables.headers import cleaned
@@ -52,13 +52,10 @@ class Specification:
     in_labels: bool
 
     def design(self, x: Array) -> Design:
-        """Whole-number levels keep an integer placeholder's type, which `pm.set_data` needs."""
-        design = self.space.unpack(x)
-        for name, index in self.space.indices.items():
-            stepped = self.space.is_discrete[index] | (self.space.width[index] == 0)
-            declared = self.binding.dag.old_value(name).dtype.kind in "iub"
-            if declared and stepped.all() and not (design[name] % 1).any():
-                design[name] = design[name].astype(self.binding.dag.data[name].dtype)
+        """Whole numbers keep an integer placeholder's type, which `pm.set_data` needs."""
+        design = with_integers(self.space.unpack(x), self.binding.whole)
+        for name in filter(self.binding.model.inputs.is_integer, self.binding.whole):
+            design[name] = design[name].astype(self.binding.dag.data[name].dtype)
         return design
 
     def valid_design(self) -> Array:
@@ -113,16 +110,18 @@ class Specification:
         return lambda x: fixed | {"design": shown(self.design(x)), "_sheet": sheet(self.design(x))}
 
 
-def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
-    layout = Layout(model.inputs.shape(name, n_runs), model.runs.axes.get(name))
-    columns = model.dag.labels(name, layout.column_axis) if len(layout.shape) > 1 else None
-    return Layout(
-        layout.shape,
-        layout.run_axis,
-        columns,
-        name in model.inputs.whole,
-        model.categories.get(name),
-    )
+def _whole_inputs(model: DesignModel, space: Space) -> set[str]:
+    """Those that are `Integers`, or have whole `Levels` and an integer placeholder."""
+    whole = set()
+    for name, index in space.indices.items():
+        coordinates = index.ravel()
+        is_stepped = space.is_discrete[coordinates] | (space.width[coordinates] == 0)
+        lists = {id(space.levels[i]): space.levels[i] for i in np.intersect1d(index, space.listed)}
+        values = np.concatenate([space.lower[coordinates], *lists.values()])
+        is_declared = model.inputs.is_integer(name) or space.is_whole[coordinates].any()
+        if is_declared and is_stepped.all() and not (values % 1).any():
+            whole.add(name)
+    return whole
 
 
 def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
@@ -157,7 +156,9 @@ def read_model(
     model: Any,
     n_runs: int | None = None,
     designs: tuple[Any, ...] = (),
+    reads_all: bool = False,
 ) -> DesignModel:
+    """Unless it `reads_all` variables, those that neither responses nor loss need are dropped."""
     dag, posterior = front.read(model, posterior, mentions(space, data, loss, *designs))
     domains, others = (by_name(space, "`space`"), by_name(data, "`data`"))
     if not domains:
@@ -167,7 +168,9 @@ def read_model(
     refuse_overlap(domains, others, "`space`")
     if n_runs is not None:
         check_run_count(n_runs)
-    return DesignModel(dag, list(domains), posterior, n_runs, as_loss(loss)._about)
+    loss = as_loss(loss)
+    reads = None if reads_all else loss._reads
+    return DesignModel(dag, list(domains), posterior, n_runs, loss._about, reads)
 
 
 def specify(
@@ -201,7 +204,7 @@ def specify_on(
     max_distinct: int | None = None,
 ) -> Specification:
     domains, others = by_name(space, "`space`"), by_name(data, "`data`")
-    start, fixed = (cleaned(table, design_model.unconditioned) for table in (start, fixed))
+    start, fixed = (cleaned(table, design_model.dag) for table in (start, fixed))
     inputs = design_model.inputs
     first = None
     if isinstance(start, pd.DataFrame):
@@ -213,11 +216,12 @@ def specify_on(
     if first is not None:
         first = inputs.checked(first, n_runs, "`start`")
 
-    region = Space(
-        domains,
-        {name: _layout(design_model, name, n_runs) for name in domains},
-        [given_labels(rule, design_model.categories) for rule in checked_constraints(constraints)],
-    )
+    whole = _whole_inputs(design_model, space_of(design_model, domains, n_runs))
+    rules = [
+        in_users_terms(rule, design_model.categories, whole)
+        for rule in checked_constraints(constraints)
+    ]
+    region = space_of(design_model, domains, n_runs, rules)
     rng = np.random.default_rng(0)
     examples = [region.unpack(region.random(rng)) for _ in range(6)]
     inputs.checked(examples[0], n_runs, "`space`")
@@ -231,8 +235,9 @@ def specify_on(
     # A start may lie in a small part of the space where the runs are informative.
     examples += [] if first is None else [first]
     binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
+    binding.whole = whole
     with np.errstate(all="ignore"):
-        bound = bind(prepared_loss(loss, design_model, others), binding)
+        bound = bind(prepared_loss(loss, binding), binding)
     if (experiment := bound.experiment).by_run and len(region.rows):
         table = experiment.run_table(binding.base, [*domains, *experiment.unused])
         stratify(region, table)

@@ -79,6 +79,10 @@ def summary(
             "variance, which may be infinite (a ratio whose denominator can be near 0, say). Use "
             "narrower priors, or a bounded quantity."
         )
-    table.attrs = {"reliable": not doubts, "warnings": (*doubts, *found.remarks)}
+    table.attrs = {
+        "reliable": not doubts,
+        "warnings": (*doubts, *found.remarks),
+        "notes": found.notes,
+    }
     warn_of(table.attrs["warnings"])
     return table

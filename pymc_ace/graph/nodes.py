@@ -1,10 +1,10 @@
 """Small questions about PyTensor graphs, asked the same way in PyTensor 2 and 3."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors, toposort, walk
 
 from pymc_ace.errors import UnsupportedModelError
 
@@ -81,3 +81,37 @@ def _value_inputs(node: Node) -> list[Variable]:
 def value_sources(outputs: Iterable[Variable], stop: Collection[Variable] = ()) -> Iterator[Any]:
     """The ancestors whose values, not just shapes, reach `outputs`, as far back as `stop`."""
     return walk(outputs, lambda v: _value_inputs(v.owner) if v.owner and v not in stop else None)
+
+
+def substituted(graph: Variable, swaps: Mapping[Variable, Variable]) -> Variable:
+    """`graph` with `swaps` made. Unlike `clone_replace`, it copies only the nodes that change."""
+    copies = dict(swaps)
+    for node in toposort([graph], blockers=list(swaps)):
+        inputs = [copies.get(variable, variable) for variable in node.inputs]
+        if inputs != node.inputs:
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for output, copy in zip(node.outputs, outputs, strict=True):
+                copies.setdefault(output, copy)
+    return copies.get(graph, graph)
+
+
+def descendants(graph: Variable, is_source: Callable[[Variable], bool]) -> set[Variable]:
+    """The sources in `graph`, and the variables that their values reach."""
+    found = {variable for variable in ancestors([graph]) if is_source(variable)}
+    for node in toposort([graph]):
+        if not found.isdisjoint(_value_inputs(node)):
+            found.update(node.outputs)
+    return found
+
+
+def noisy_variables(graph: Variable) -> set[Variable]:
+    return descendants(graph, lambda variable: variable.owner and is_random(variable.owner.op))
+
+
+def frontier(graph: Variable, stops: Callable[[Variable], bool]) -> list[Variable]:
+    """The variables at which a walk from `graph` towards its inputs first `stops`."""
+
+    def parents(variable: Variable) -> list[Variable] | None:
+        return variable.owner.inputs if variable.owner and not stops(variable) else None
+
+    return [variable for variable in walk([graph], parents) if stops(variable)]

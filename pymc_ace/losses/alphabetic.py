@@ -156,7 +156,7 @@ class VOptimal(_Alphabetic):
     prior_information: bool = False
 
     def _target(self, model: FisherModel, binding: Binding) -> None:
-        if self.var_names and not binding.depends_on_design(self.var_names):
+        if self.var_names and not binding.predicts(self.var_names, self.at):
             model.estimate(binding, self.var_names)
         else:
             model.predict(binding, self.var_names, self.at)

@@ -63,6 +63,14 @@ class Loss(ABC):
     def _about(self) -> Sequence[str]:
         return getattr(self, "var_names", None) or ()
 
+    @property
+    def _reads(self) -> Sequence[str] | None:
+        """Every variable that the loss may ask for by name, or None if it may ask for any."""
+        if not hasattr(self, "var_names"):
+            return None
+        held = getattr(self, "point", None) or ()
+        return [*self._about, *held, *(getattr(self, "random_effects", None) or ())]
+
     @abstractmethod
     def _bind(self, binding: Binding) -> ModelLoss: ...
 
@@ -74,6 +82,7 @@ def bind(loss: Loss, binding: Binding) -> ModelLoss:
         bound.exercise(binding.examples[0])
     bound.doubts += tuple(binding.doubts)
     bound.remarks += tuple(binding.remarks)
+    bound.notes = tuple(dict.fromkeys(binding.notes))
     graphs = binding.dag.graphs.values()
     bound.has_revised_sampler = uses(graphs, "CustomDistRV", "CensoredRV", "CARRV") or any(
         experiment.prior.fits_groups for experiment in binding.built

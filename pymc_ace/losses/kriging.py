@@ -14,7 +14,8 @@ from pymc_ace.estimators.simulated import Report, SimulatedSample
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.program import Program
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.processes import Process, in_place_of, products
+from pymc_ace.model.followup.processes import Process, in_place_of, products
+from pymc_ace.model.points import Points
 from pymc_ace.model.responses.means import mean_graph
 
 _VALUE = ("value of the process",)
@@ -87,10 +88,10 @@ def _link(
 ) -> Program:
     """From the process at `points` to the mean response there, or to the named variables."""
     model, value = binding.model, pt.dvector()
-    dag = model.unconditioned
-    graphs = (
-        [dag.graphs[n] for n in names] if names else [mean_graph(dag, n) for n in model.responses]
-    )
+    dag = model.new_runs.alone
+    graphs = [mean_graph(dag, name) for name in model.responses]
+    if names:
+        graphs = [dag.placeholders.get(name, dag.graphs[name]) for name in names]
     own, linked = dag.placeholders[process.name], []
     for graph in graphs:
         swaps = {own: value}
@@ -105,40 +106,42 @@ def _link(
         shapes = {
             dag.placeholders[n]: pt.zeros_like(value) for n in [process.name, *model.responses]
         }
-        linked.append(
-            process.over(clone_replace(graph, shapes, rebuild_strict=False), points).ravel()
-        )
+        graph = clone_replace(graph, shapes, rebuild_strict=False)
+        linked.append(process.inputs.at(graph, points).ravel())
     return Program({**model.keys, value: _VALUE}, [pt.concatenate(linked)])
 
 
 def kriging_for(
-    binding: Binding, names: tuple[str, ...] | None, at: Design | None
+    binding: Binding, names: tuple[str, ...] | None, at: Points | None
 ) -> Kriging | None:
     """If what `names` predicts is a process over the runs, which the experiment would pin down."""
     model = binding.model
-    if len(model.processes) > 1 and model.posterior is not None:
+    processes = model.new_runs.processes
+    if len(processes) > 1 and model.posterior is not None:
         raise UnsupportedModelError(
             "SEL predicts from one process over the runs, but the model has several. Add their "
             "covariances into one, or name parameters in `var_names=`."
         )
-    if len(model.processes) != 1:
+    if len(processes) != 1:
         return None
-    [process], dag = model.processes, model.unconditioned
+    [process] = processes
+    dag = model.new_runs.alone
     is_latent = process.name in dag.free
-    if names and (not is_latent or process.name not in dag.parents(dag.graphs[n] for n in names)):
+    if names and (not is_latent or process.name not in {*names, *dag.sources(names)}):
         return None
     # Without old runs, a mean that has parameters is what is predicted, and the process is noise.
     if model.posterior is None and not names and _has_trend(binding, process):
         return None
-    points = binding.joined_points(at).values
+    values = binding.joined_points(at).values
+    points = {item.key: values[item.key] for item in model.runs.inputs}
+    points |= {name: values[name] for name in dag.data if name not in model.runs.axes}
     moments = model.program(process.at(points))
-    return Kriging(
-        process.fresh, moments, _link(binding, process, names, points) if is_latent else None
-    )
+    link = _link(binding, process, names, points) if is_latent else None
+    return Kriging(model.in_new_runs(process.name), moments, link)
 
 
 def _has_trend(binding: Binding, process: Process) -> bool:
-    dag, graphs = binding.model.unconditioned, [process.mean]
+    dag, graphs = binding.model.new_runs.alone, [process.mean]
     if process.name in dag.free:
         means = {n: mean_graph(dag, n) for n in binding.model.responses}
         graphs = [dag.graphs[n] if mean is None else mean for n, mean in means.items()]

@@ -73,6 +73,10 @@ class Penalized(Loss):
     def _about(self) -> Sequence[str]:
         return as_loss(self.loss)._about
 
+    @property
+    def _reads(self) -> Sequence[str] | None:
+        return as_loss(self.loss)._reads
+
     def _bind(self, binding: Binding) -> ModelLoss:
         bound = as_loss(self.loss)._bind(binding)
         bound.name += " + cost"

@@ -12,6 +12,7 @@ from pymc_ace.losses.base import Loss, ModelLoss, as_names, usable_rows
 from pymc_ace.losses.kriging import kriging_for
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
+from pymc_ace.model.points import may_be_invalid
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +43,14 @@ class SEL(Loss):
 
     def _bind(self, binding: Binding) -> ModelLoss:
         names, count = self.var_names, 1024
-        predicts = names is None or (self.at is not None and binding.depends_on_design(names))
+        predicts = names is None or (self.at is not None and binding.predicts(names, self.at))
         experiment = binding.experiment()
         if predicts and (kriging := kriging_for(binding, tuple(names) if names else None, self.at)):
             term = Term(experiment, np.arange(experiment.size), custom=kriging, is_dear=True)
             return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
         quantities = binding.prediction(names, self.at) if predicts else binding.named(names or ())
         values = quantities(experiment.prior.sample(count), count)
-        rows = usable_rows(values, predicts and self.at is None)
+        rows = usable_rows(values, predicts and may_be_invalid(self.at))
         centre = np.nanmedian(values[rows], axis=1, keepdims=True)
         term = Term.whole(experiment, Variance(quantities, rows, centre))
         return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])

@@ -15,6 +15,7 @@ from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.information import differences, nudged
+from pymc_ace.model.priors.transforms import may_restrict
 
 _MOST_CLASSES = 32
 _TRIAL_DRAWS = 512
@@ -58,7 +59,8 @@ def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term] |
     """By the chain rule, the gain about some variables is the whole gain less that given them."""
     dag, model = binding.dag, binding.model
     binding.parameter_graphs(names)
-    reorders = chosen and model.posterior is not None
+    is_fitted = model.posterior is not None or any(may_restrict(dag, n) for n in model.parameters)
+    reorders = chosen and is_fitted
     experiment = binding.experiment(first=binding.elements_used(names) if reorders else None)
     if chosen and all(map(dag.is_discrete, names)):
         classes = ClassInformation.of(binding.named(names), experiment.prior)
@@ -66,7 +68,10 @@ def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term] |
             return [Term.whole(experiment, classes)]
 
     declared = set(names) <= set(model.parameters)
-    closed = dag.sources(names) - set(dag.data) <= set(names)
+    # In a fitted distribution the named variables come first, whatever their parents are.
+    drawn_from_parents = set(names).difference(experiment.prior.restricted)
+    parents = dag.parents(dag.graphs[name] for name in drawn_from_parents)
+    closed = parents - set(dag.data) <= set(names)
     opaque = "opaque" in experiment.kinds
     if declared and set(names) == set(model.parameters) and not (opaque and model.latents):
         rows = np.arange(len(experiment.prior.kinds))

@@ -67,6 +67,10 @@ class SpreadLoss(MonteCarloLoss):
 class Spreads(Loss):
     var_names: Sequence[str] | None
 
+    @property
+    def _reads(self) -> Sequence[str] | None:
+        return self.var_names
+
     def _bind(self, binding: Binding) -> ModelLoss:
         names, experiment = self.var_names or binding.parameter_names(), binding.experiment()
         quantities, prior = binding.named(names), experiment.prior.on_draws or experiment.prior

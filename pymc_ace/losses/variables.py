@@ -39,6 +39,8 @@ class Reader:
             with suppress(KeyError, ValueError, IndexError):
                 program(experiment.state(parameters, conditions, observed))
         whole = {dag.shown(name) for name in dag.order if dag.is_discrete(name)}
+        whole |= {dag.shown(name) for name in dag.deterministics if dag.is_discrete(name)}
+        whole |= binding.whole | binding.model.inputs.whole_in([binding.held_data()])
         return cls(programs, whole, "variable" if names is None else "parameter")
 
 
@@ -60,7 +62,8 @@ class Variables(Mapping[str, Array]):
                 f"{name!r} involves a response, which has no posterior: it is known once the "
                 "experiment is done. Read it from `draws` itself."
             ) from None
-        if name in self._reader.whole:
+        # PyTensor calls a sum of integer placeholders whole, even where they are given fractions.
+        if name in self._reader.whole and not np.nan_to_num(value % 1).any():
             value = np.nan_to_num(value).astype(np.int64)
         return np.array(
             np.broadcast_to(np.moveaxis(value, -1, 0), (self._count, *value.shape[:-1]))

@@ -29,15 +29,19 @@ from pymc_ace.model.design_model import (
 from pymc_ace.model.experiment import WORTH_COUNTING, Conditions, Experiment
 from pymc_ace.model.groups import MOST_SHARED, find_groups
 from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
+from pymc_ace.model.points import Points, describe_points
 from pymc_ace.model.priors.prior import Prior
-from pymc_ace.model.priors.transforms import refuse_restricted
+from pymc_ace.model.priors.transforms import may_restrict, refuse_restricted, restriction_error
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
 from pymc_ace.model.responses.means import mean_graph
 from pymc_ace.model.responses.response import Response, density_graphs
 
 
 class Binding:
-    """`examples` are designs to try the model on. `default_points` fill the space evenly."""
+    """`examples` are designs to try the model on. `default_points` fill the space evenly.
+
+    `whole` names the design inputs that users' functions are given as integers.
+    """
 
     def __init__(
         self,
@@ -53,6 +57,8 @@ class Binding:
         self.examples, self.default_points, self.searching = examples, default_points, searching
         self.base = model.inputs.conditions(data | examples[0], n_runs)
         self.doubts, self.remarks = list(model.doubts), list(model.remarks)
+        self.notes = model.inputs.notes([*data, *examples[0]], n_runs)
+        self.whole = model.inputs.whole_in(examples)
         if model.runs.assumed and (n_runs != model.runs.count or model.posterior is not None):
             self.doubts.append(
                 f"{quoted(model.runs.assumed)} is taken to be measured in every run, only because "
@@ -63,11 +69,16 @@ class Binding:
         self.built: list[Experiment] = []
         self._by_run: dict[tuple[str, ...], bool] = {}
 
+    def held_data(self) -> Design:
+        """The values of the pm.Data outside the design."""
+        held = (name for name in self.dag.data if name not in self.model.design_names)
+        return {name: self.base.values[name][..., 0] for name in held}
+
     def given_draws(self, draws: dict[str, Array], smoothed: bool) -> "Binding":
         """See `DesignModel.given_draws`. What has been found out about the runs still holds."""
         later = copy.copy(self)
         later.model = self.model.given_draws(draws, smoothed)
-        later.built, later.doubts, later.remarks = [], [], []
+        later.built, later.doubts, later.remarks, later.notes = [], [], [], []
         return later
 
     def experiment(
@@ -93,6 +104,9 @@ class Binding:
         ]
         for name in also_observed:
             refuse_restricted(dag, name)
+        for name in (name for name in following if may_restrict(dag, name)):
+            if model.posterior is not None or name in model.prior(self.data, {}, (), {}).restricted:
+                raise restriction_error(name)
         late = {*following, *model.latents}
         if not with_responses:
             late &= dag.sources(also_observed)
@@ -137,9 +151,7 @@ class Binding:
             if dag.check_new_runs and with_responses:
                 dag.check_new_runs(self._new_runs(experiment))
             if model.posterior is not None:
-                refuse_correlated_runs(
-                    experiment, self.examples[0], [p.fresh for p in model.processes]
-                )
+                refuse_correlated_runs(experiment, self.examples[0], model.new_runs.conditioned)
         elif not self._keeps_precision:
             experiment = replace(experiment, keeps_precision=False)
         if prior.misfit and not prior.on_draws and not self.built:
@@ -189,7 +201,7 @@ class Binding:
         return package_check.NewRuns(
             n_runs=self.n_runs,
             data={name: state[name][..., 0] for name in dag.data},
-            dates=model.dates.following(self.n_runs) if model.dates else None,
+            dates=model.inputs.new_dates(self.n_runs),
             parameters={name: for_each_draw(state[name]) for name in dag.free if name in state},
             responses={name: state[name] for name in model.responses},
             deterministic=deterministic,
@@ -209,7 +221,7 @@ class Binding:
     def parameter_graphs(self, names: Sequence[str]) -> list[Variable]:
         """The graphs of variables that are functions of the parameters alone."""
         model = self.model
-        graphs = model.value_graphs(names)
+        graphs = model.old_graphs(names)
         for name, graph in zip(names, graphs, strict=True):
             if holds_noise([graph]):
                 raise UnsupportedModelError(
@@ -262,7 +274,7 @@ class Binding:
         others = {
             n: self.base.values[n][..., 0]
             for n in model.inputs.needed
-            if n in model.runs.axes and n not in design
+            if n in model.runs.axes and n not in design and n not in model.inputs.dated
         }
         design, data = (
             {
@@ -273,11 +285,23 @@ class Binding:
             }
             for arrays in (design, self.data | others)
         )
-        return Binding(model, count, data, [design], self.default_points)
+        repeated = Binding(model, count, data, [design], self.default_points)
+        repeated.whole = self.whole
+        return repeated
 
-    def depends_on_design(self, names: Sequence[str]) -> bool:
-        used = self.dag.parents(self.model.value_graphs(names))
-        return bool(used & set(self.model.design_names))
+    def predicts(self, names: Sequence[str], at: Points | None) -> bool:
+        """Whether the named variables are worked out at settings, rather than as they stand."""
+        model = self.model
+        used = self.dag.parents(model.value_graphs(names))
+        used |= self.dag.sources(used.intersection(model.latents))
+        changed = at.designs[0] if at else ()
+        if not used.isdisjoint([*model.design_names, *changed]):
+            return True
+        if at:
+            self.remarks.append(
+                f"{quoted(names)} does not depend on {quoted(changed)}, so `at` plays no part."
+            )
+        return False
 
     def elements_used(self, names: Sequence[str]) -> dict[str, Array]:
         """For each parameter, which of its elements the named variables depend on."""
@@ -318,10 +342,11 @@ class Binding:
         return graphs, [name for name in per_run if name in needed | shaped]
 
     def prediction(
-        self, names: Sequence[str] | None, at: Design | None, typical: Collection[str] = ()
+        self, names: Sequence[str] | None, at: Points | None, typical: Collection[str] = ()
     ) -> Quantities:
         graphs, fresh = self.prediction_graphs(names, typical)
-        program, settings = self.model.program(graphs), self._points(at)
+        program = self.model.program(graphs)
+        settings = self._points(at, self.dag.parents(graphs) | self.dag.sources(fresh))
         noisy = self.dag.parents(graphs) & set(fresh)
         weight = sum(conditions.n_runs for conditions in settings) ** -0.5
         samplers = [self.model.sampler(name) for name in fresh]
@@ -341,32 +366,31 @@ class Binding:
             )
         return quantities
 
-    def joined_points(self, at: Design | None) -> Conditions:
+    def joined_points(self, at: Points | None) -> Conditions:
         """The settings to predict at, as the runs of one design."""
-        parts = self._points(at)
+        parts = self._points(at, self.model.design_names)
         return parts[0] if len(parts) == 1 else _joined(parts, self.built[0])
 
-    def _points(self, at: Design | None) -> list[Conditions]:
-        runs = self.model.runs
-        if at is None:
-            if not self.default_points:
-                raise ValueError(
-                    "The loss needs the settings to predict at: pass `at=` to it, as in "
-                    'ace.SEL(at={"x": grid}), or name what to estimate with `var_names=`.'
-                )
-            self.used_default_points = True
-            settings = [self._conditions_at(points) for points in self.default_points]
-            together = all(name in runs.axes for name in self.model.design_names)
-            if together and self.built and self.built[0].by_run:
-                return [_joined(settings, self.built[0])]
-            return settings
-        self.dag.check_data_names(at, "`at`")
-        for name in self.model.design_names:
-            if name not in at and (
-                self.searching or name not in self.model.inputs.counts | self.model.inputs.indices
-            ):
+    def _points(self, at: Points | None, used: Collection[str]) -> list[Conditions]:
+        model = self.model
+        if at is None and not self.default_points:
+            raise ValueError(
+                "The loss needs the settings to predict at: pass `at=` to it, as in "
+                'ace.SEL(at={"x": grid}), or name what to estimate with `var_names=`.'
+            )
+        self.used_default_points = at is None
+        points = at or Points(self.default_points, fill_a_space=True)
+        given = points.designs[0]
+        optional = set() if self.searching else model.inputs.counts | model.inputs.indices
+        for name in model.design_names:
+            if name in used and name not in given and name not in optional:
                 raise ValueError(f"`at` lacks the design input {name!r}. Give its values too.")
-        return [self._conditions_at(at)]
+        settings = [self._conditions_at(design) for design in points.designs]
+        self.notes.append(describe_points(self.dag, model.runs, given, settings, at is None))
+        together = all(name in model.runs.axes for name in given)
+        if at is None and together and self.built and self.built[0].by_run:
+            return [_joined(settings, self.built[0])]
+        return settings
 
     def _conditions_at(self, at: Design) -> Conditions:
         inputs, runs = self.model.inputs, self.model.runs
@@ -379,6 +403,9 @@ class Binding:
                 given[name] = values
             elif (values == values.take([0], runs.axes[name])).all():
                 given[name] = values.take([0] * count, runs.axes[name])
+        for name in set(self.model.design_names).difference(given):
+            if name in runs.axes and name not in inputs.counts | inputs.indices:
+                given[name] = self.examples[0][name].take([0] * count, runs.axes[name])  # unused
         return inputs.conditions(given, count, "at")
 
     def derivative(self, graphs: Sequence[Variable], names: Sequence[str], subject: str) -> Any:
@@ -398,7 +425,8 @@ def _joined(parts: Sequence[Conditions], experiment: Experiment) -> Conditions:
     count = sum(part.n_runs for part in parts)
     joined = experiment.select(parts[0], np.arange(count) % experiment.n_runs)
     values = {
-        name: np.concatenate([part.values[name] for part in parts], experiment.runs.axes[name])
-        for name in experiment.design_names
+        item.key: np.concatenate([part.values[item.key] for part in parts], item.axis)
+        for item in experiment.runs.inputs
+        if not item.is_shape
     }
     return Conditions(joined.values | values, count)

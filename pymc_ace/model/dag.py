@@ -1,5 +1,6 @@
 """Read a PyMC model into one small graph for each variable, leaving the model untouched."""
 
+import copy
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -39,6 +40,7 @@ class DAG:
         self.remarks: list[str] = []
         self.outcomes: dict[str, Categories] = {}  # of the responses that users know by labels
         self.check_new_runs: Callable[[NewRuns], None] | None = None  # set by a front end
+        self.date_rules: dict[str, Sequence[Any]] = {}  # how a front end's inputs follow the dates
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")
@@ -72,6 +74,7 @@ class DAG:
             name: self._with_placeholders(restored.get(name, model[name]))
             for name in self.order + self.deterministics
         }
+        self.potentials = {v.name: self._with_placeholders(v) for v in model.potentials}
         self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
         if categories is None:
             categories = index_categories(self.graphs.values(), self.data, self.dims, model.coords)
@@ -117,17 +120,44 @@ class DAG:
                 ) from error
         return {str(name): value.shape[:-1] for name, value in values.items()}
 
-    def parents(self, graphs: Iterable[Variable]) -> set[str]:
-        """The data and random variables whose values `graphs` use directly."""
-        return {str(self.keys[v]) for v in value_sources(graphs) if v in self.keys}
+    def parents(self, graphs: Iterable[Variable], by_shape: bool = False) -> set[str]:
+        """The data and random variables whose values, or even shapes, `graphs` use directly."""
+        used = ancestors(list(graphs)) if by_shape else value_sources(graphs)
+        return {str(self.keys[v]) for v in used if v in self.keys}
 
-    def sources(self, names: Collection[str]) -> set[str]:
-        """The data and random variables whose values reach `names`, however indirectly."""
-        found = self.parents(self.graphs[name] for name in names)
+    def sources(self, names: Collection[str], by_shape: bool = False) -> set[str]:
+        """The data and random variables that reach `names`, however indirectly."""
+        found = self.parents((self.graphs[name] for name in names), by_shape)
         for name in reversed(self.order):
             if name in found:
-                found |= self.parents([self.graphs[name]])
+                found |= self.parents([self.graphs[name]], by_shape)
         return found
+
+    def without(self, names: Collection[str]) -> "DAG":
+        """The model less these random variables, and less all that is computed from them."""
+        if not names:
+            return self
+        gone = set(names)
+        for name in (*self.order, *self.deterministics):
+            if not gone.isdisjoint(self.parents([self.graphs[name]], by_shape=True)):
+                gone.add(name)
+        dag = copy.copy(self)
+        dag.order = [name for name in self.order if name not in gone]
+        dag.free = [name for name in self.free if name not in gone]
+        dag.responses = [name for name in self.responses if name not in gone]
+        dag.deterministics = [name for name in self.deterministics if name not in gone]
+        dag.graphs = {name: graph for name, graph in self.graphs.items() if name not in gone}
+        dag.placeholders = {name: self.placeholders[name] for name in dag.order}
+        dag.shapes = {name: shape for name, shape in self.shapes.items() if name not in gone}
+        dag.potentials = {
+            name: graph for name, graph in self.potentials.items() if self._weighs(graph, dag.order)
+        }
+        return dag
+
+    def _weighs(self, potential: Variable, names: Collection[str]) -> bool:
+        """Whether a Potential changes the distribution of any of `names`."""
+        parents = self.parents([potential])
+        return not (parents | self.sources(parents & set(self.graphs))).isdisjoint(names)
 
     def is_discrete(self, name: str) -> bool:
         return is_discrete(self.graphs[name])
@@ -174,13 +204,6 @@ class DAG:
                     f"{name!r} in var_names is not a free variable or Deterministic of the "
                     f"model. Those are: {quoted(map(self.shown, known))}."
                 )
-
-    def potential_sources(self) -> dict[str, set[str]]:
-        """For each Potential, the data and random variables that it uses directly."""
-        return {
-            potential.name: self.parents([self._with_placeholders(potential)])
-            for potential in self.model.potentials
-        }
 
     def counts_and_indices(self) -> tuple[set[str], set[str]]:
         """The data that serve as numbers of trials, and those that serve as indices."""

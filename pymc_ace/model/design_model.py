@@ -1,30 +1,28 @@
 """Check a model against its design inputs, and build its functions."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.array_rules import reduced_axes
-from pymc_ace.graph.nodes import Variable, is_a
+from pymc_ace.graph.nodes import Variable, substituted
 from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
+from pymc_ace.model.followup.joint import NewRunsModel, first_study, follow_up, fresh_name
+from pymc_ace.model.idle import without_idle_variables
 from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.fitted import Grouping, draws_as_prior, posterior_as_prior
 from pymc_ace.model.priors.posterior import holds, read_posterior
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
-from pymc_ace.model.processes import conditioned, find_processes
 from pymc_ace.model.responses.response import Response, compile_response
-from pymc_ace.model.runs import find_runs
-from pymc_ace.model.series import carried_on
+from pymc_ace.model.runs import Runs, find_runs
 
 MOST_RUNS = 10_000
 MOST_UNKNOWNS = 500  # that are sampled jointly
@@ -34,8 +32,9 @@ MOST_EFFECTS_IN_ALL = 20_000
 class DesignModel:
     """A model whose design inputs are known, ready to be set up for any number of runs.
 
-    `about` names what the loss is about. `kept` holds the variables on the run dimension that are
-    parameters all the same. `doubts` cast doubt on any estimate, and `remarks` do not.
+    `about` names what the loss is about, and `reads` every variable that it may ask for (None for
+    any). `kept` holds the variables on the run dimension that are parameters all the same.
+    `doubts` cast doubt on any estimate, and `remarks` do not.
     """
 
     def __init__(
@@ -45,62 +44,58 @@ class DesignModel:
         posterior: Any = None,
         n_runs: int | None = None,
         about: Collection[str] = (),
+        reads: Collection[str] | None = None,
     ) -> None:
-        self.dag, self.design_names, self.posterior = dag, design_names, posterior
-        self.doubts: list[str] = []
         check_run_count(n_runs or 1)
+        _check_design_inputs(dag, design_names)
+        self.design_names = design_names
+        self.posterior = posterior
+        dag = without_idle_variables(dag, design_names, posterior, reads, MOST_UNKNOWNS)
         driven = [r for r in dag.responses if dag.sources([r]) & set(design_names)]
-        reached = dag.sources(driven)
-        for name in design_names:
-            if name in dag.observed_data:
-                raise ValueError(
-                    f"{name!r} is part of what the model observes, so it cannot be chosen. Leave "
-                    "it out, or move it from `observed=` into the distribution's parameters."
-                )
-            if name not in reached:
-                usable = dag.sources(dag.responses) & set(dag.data)
-                raise ValueError(
-                    f"No response depends on {name!r}, so its values make no difference. Leave it "
-                    f"out. The inputs that responses depend on are: {quoted(sorted(usable))}."
-                )
-        self.runs, self.keys = find_runs(dag, design_names, driven, n_runs)
+        runs, keys = find_runs(dag, design_names, driven, n_runs)
         # Under a posterior, an observed variable outside the new runs is old data, already counted.
-        self.responses = [
-            name
-            for name in dag.responses
-            if posterior is None or name in driven or name in reached or name in self.runs.axes
-        ]
-        self.kept = self._wanted_per_run(about)
-        if self.kept:
-            axes = {name: axis for name, axis in self.runs.axes.items() if name not in self.kept}
-            self.runs = replace(self.runs, axes=axes, resizable=False, kept=tuple(self.kept))
-        per_run_names = [name for name in dag.order if name in self.runs.axes]
-        self.unconditioned, self.dates = dag, None
-        if posterior is not None:
-            dag, self.dates = carried_on(dag, self.keys, self.runs, posterior)
-        self.processes = find_processes(
-            dag, self.keys, self.runs, per_run_names, posterior is not None
-        )
-        for process in self.processes if posterior is not None else ():
-            dag, self.keys, self.runs = conditioned(dag, self.keys, self.runs, process)
-        self.dag = dag
+        measured = {*driven, *dag.sources(driven), *runs.axes}
+        self.responses = [name for name in dag.responses if posterior is None or name in measured]
+
+        self.new_runs = self._new_runs(dag, keys, runs, about)
+        self.dag = dag = self.new_runs.dag
+        self.keys = self.new_runs.keys
+        self.runs = self.new_runs.runs
+        self.kept = list(self.runs.kept)
         self.latents = [name for name in dag.free if name in self.runs.axes]
         self.parameters = [name for name in dag.free if name not in self.latents]
         per_run = dag.parents(dag.graphs[n] for n in self.responses + self.latents)
-        self.inputs = Inputs(dag, self.runs, [n for n in dag.data if n in per_run], self.dates)
+        self.inputs = Inputs(self.new_runs, per_run, design_names)
         self._refuse_unsupported(per_run)
+
         self._steps: dict[tuple[str, bool | None], Any] = {}
         self._priors: dict[Any, Prior] = {}
         self._draws: dict[str, Array] = {}
-        self.remarks, self._smooths = list(dag.remarks), True
-        if posterior is not None:
-            self._note_standardisation()
-            if afresh := [name for name in self.latents if holds(self.posterior, name)]:
-                self.remarks.append(
-                    f"{quoted(afresh)} has one element for each run, so the new runs draw it "
-                    "afresh, and its fitted values are not used. If they are the same units as "
-                    "before, name it in the loss's `var_names`, or index it by a pm.Data."
-                )
+        self._smooths = True
+        self.doubts = self.new_runs.doubts
+        self.remarks = list(dag.remarks)
+        if posterior is not None and (afresh := [n for n in self.latents if holds(posterior, n)]):
+            self.remarks.append(
+                f"{quoted(afresh)} has one element for each run, so the new runs draw it "
+                "afresh, and its fitted values are not used. If they are the same units as "
+                "before, name it in the loss's `var_names`, or index it by a pm.Data."
+            )
+
+    def _new_runs(
+        self, dag: DAG, keys: Mapping[Variable, Hashable], runs: Runs, about: Collection[str]
+    ) -> NewRunsModel:
+        def model_of(runs: Runs) -> NewRunsModel:
+            if self.posterior is None:
+                return first_study(dag, keys, runs)
+            return follow_up(dag, keys, runs, self.posterior)
+
+        model = model_of(runs)
+        kept = _wanted_per_run(dag, runs, self.design_names, about)
+        # The new runs of a series are later ones, never the same units again.
+        if not kept or (model.dates and model.conditioned):
+            return model
+        axes = {name: axis for name, axis in runs.axes.items() if name not in kept}
+        return model_of(replace(runs, axes=axes, resizable=False, kept=tuple(kept)))
 
     def given_draws(self, draws: dict[str, Array], smoothed: bool) -> "DesignModel":
         """With `draws` of the parameters for its posterior.
@@ -116,17 +111,6 @@ class DesignModel:
     def categories(self) -> dict[str, Categories]:
         """Those of the design inputs."""
         return {name: own for name, own in self.dag.categories.items() if name in self.design_names}
-
-    def _wanted_per_run(self, about: Collection[str]) -> list[str]:
-        dag, design = self.dag, set(self.design_names)
-        per_run = [name for name in dag.free if name in self.runs.axes]
-        wanted = set(per_run) if per_run == dag.free else set(about)
-        for name in set(about).intersection(dag.deterministics):
-            if not (parents := dag.parents([dag.graphs[name]])) & design:
-                wanted |= parents
-        barred = design | set(dag.responses)
-        wanted = {n for n in per_run if n in wanted and not dag.sources([n]) & barred}
-        return [name for name in per_run if name in wanted | dag.sources(wanted)]
 
     def lasts(self, name: str) -> bool:
         """Whether the priors see new values of this pm.Data, or keep the old runs' values."""
@@ -146,8 +130,12 @@ class DesignModel:
                 f"The model has {unknowns:,} parameters; the limit is {MOST_EFFECTS_IN_ALL:,}. "
                 "Drop the ones that the new runs do not involve."
             )
-        for name, used in dag.potential_sources().items():
-            on_runs = used & {*self.design_names, *self.latents, *self.responses}
+        for name, potential in dag.potentials.items():
+            on_runs = dag.parents([potential]) & {
+                *self.design_names,
+                *self.latents,
+                *self.responses,
+            }
             if self.posterior is None or on_runs:
                 raise UnsupportedModelError(
                     f"The Potential {name!r} cannot be simulated, and ignoring it would give the "
@@ -176,38 +164,6 @@ class DesignModel:
                     "likelihood."
                 )
 
-    def _note_standardisation(self) -> None:
-        dag, runs = self.dag, self.runs
-        values = dag.old_values | runs.constants
-        longer = values | {
-            item.key: item.select(values[item.key], np.zeros(runs.count + 1, int))
-            for item in runs.inputs
-        }
-        found = set()
-        for variable in ancestors([dag.graphs[n] for n in self.responses + self.latents]):
-            node = variable.owner
-            if not (node and is_a(node.op, "Sum", "Max", "Min", "SortOp")):
-                continue
-            summarised = node.inputs[0]
-            used = dag.parents([summarised])
-            if not (used <= set(dag.data) and used & set(runs.axes)):
-                continue
-            program = self.program([summarised])
-            try:
-                [old], [new] = program(values), program(longer)
-            except (ValueError, IndexError, KeyError):  # it fits one number of runs only
-                found |= used & set(runs.axes)
-                continue
-            axes = range(old.ndim - 1) if is_a(node.op, "SortOp") else reduced_axes(node)
-            if any(old.shape[axis] != new.shape[axis] for axis in axes):
-                found |= used & set(runs.axes)
-        if found:
-            self.doubts.append(
-                f"The model standardises {quoted(sorted(found))} by its own mean, sd or range, so "
-                "the parameters would mean something else in the new runs than in the posterior. "
-                "Use the old data's mean and sd as fixed numbers."
-            )
-
     def prior(
         self,
         data: Design,
@@ -226,7 +182,7 @@ class DesignModel:
         if key not in self._priors:
             values |= {name: array[..., None] for name, array in changed.items()}
             if self.posterior is None:
-                self._priors[key] = declared_prior(self.dag, self.keys, names, values, point)
+                self._priors[key] = declared_prior(self.dag, self.keys, names, values, point, first)
             else:
                 draws = {name: self._draws[name] for name in names if self._draws}
                 draws = draws or read_posterior(self.posterior, names, self.dag)
@@ -261,9 +217,53 @@ class DesignModel:
     def program(self, graphs: Sequence[Variable]) -> Program:
         return Program(self.keys, graphs, self.design_names)
 
+    def in_new_runs(self, name: str) -> str:
+        """A per-run variable goes by another name there, if its old values are a parameter."""
+        return fresh_name(name) if fresh_name(name) in self.dag.free else name
+
     def value_graphs(self, names: Sequence[str]) -> list[Variable]:
+        """Those of the named variables in the new runs."""
+        dag = self.dag
+        dag.check_variable_names(names)
+        latest = map(self.in_new_runs, names)
+        return [dag.placeholders.get(name, dag.graphs[name]) for name in latest]
+
+    def old_graphs(self, names: Sequence[str]) -> list[Variable]:
+        """As `value_graphs`, but a variable that has an entry for each run is the old runs'."""
         self.dag.check_variable_names(names)
-        return [self.dag.placeholders.get(n, self.dag.graphs[n]) for n in names]
+        alone = self.new_runs.alone
+        graphs = (alone.placeholders.get(name, alone.graphs[name]) for name in names)
+        return [substituted(graph, self.new_runs.old_variables) for graph in graphs]
+
+
+def _check_design_inputs(dag: DAG, design_names: Sequence[str]) -> None:
+    usable = dag.sources(dag.responses) & set(dag.data)
+    for name in design_names:
+        if name in dag.observed_data:
+            raise ValueError(
+                f"{name!r} is part of what the model observes, so it cannot be chosen. Leave "
+                "it out, or move it from `observed=` into the distribution's parameters."
+            )
+        if name not in usable:
+            raise ValueError(
+                f"No response depends on {name!r}, so its values make no difference. Leave it "
+                f"out. The inputs that responses depend on are: {quoted(sorted(usable))}."
+            )
+
+
+def _wanted_per_run(
+    dag: DAG, runs: Runs, design_names: Collection[str], about: Collection[str]
+) -> list[str]:
+    """The per-run variables that the loss is about, or all if there is nothing else to learn."""
+    design = set(design_names)
+    per_run = [name for name in dag.free if name in runs.axes]
+    wanted = set(per_run) if per_run == dag.free else set(about)
+    for name in set(about).intersection(dag.deterministics):
+        if not (parents := dag.parents([dag.graphs[name]])) & design:
+            wanted |= parents
+    barred = design | set(dag.responses)
+    wanted = {n for n in per_run if n in wanted and not dag.sources([n]) & barred}
+    return [name for name in per_run if name in wanted | dag.sources(wanted)]
 
 
 def check_run_count(n_runs: Any) -> None:

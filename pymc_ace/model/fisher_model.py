@@ -17,6 +17,7 @@ from pymc_ace.model.dag import finite_array
 from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.groups import MOST_EFFECTS
 from pymc_ace.model.information import by_direction, information_roots
+from pymc_ace.model.points import may_be_invalid
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.model.random_effects import likely_random_effects
 from pymc_ace.model.responses.response import Response
@@ -152,7 +153,8 @@ class FisherModel:
                 "Name a Deterministic to predict with `var_names=`, or use the SEL loss."
             )
         derivative = binding.derivative(graphs, self.names, "The prediction")
-        self._targets, self.may_drop_targets = replace(quantities, program=derivative), at is None
+        self._targets = replace(quantities, program=derivative)
+        self.may_drop_targets = may_be_invalid(at)
 
     def likely_random(self, binding: Binding, wanted: Sequence[str]) -> list[str]:
         if binding.model.posterior is not None or self._whole is None:

@@ -1,26 +1,49 @@
 """Check the values that users give for a model's data, and size the data to a number of runs."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.model.dag import DAG
+from pymc_ace.graph.draws import Values
+from pymc_ace.model.alignment import aligned
 from pymc_ace.model.experiment import Conditions
-from pymc_ace.model.runs import Runs
-from pymc_ace.model.series import Dates
+from pymc_ace.model.followup.joint import NewRunsModel
 
 
 class Inputs:
-    """The data of a model, some of which have one entry for each run."""
+    """The data of a model, some of which have one entry for each run.
 
-    def __init__(self, dag: DAG, runs: Runs, needed: Collection[str], dates: Dates | None) -> None:
-        self._dag, self._runs, self.needed, self._dates = dag, runs, needed, dates
-        self.dated = set(dates.calendar if dates else ())
+    Attributes
+    ----------
+    needed
+        The data that the runs depend on.
+    dated
+        Those that follow from the new runs' dates, unless they are given.
+    counts, indices
+        Those that serve as numbers of trials, and as indices.
+    whole
+        The counts that can take whole numbers only.
+    """
+
+    def __init__(self, model: NewRunsModel, used: Collection[str], design: Collection[str]) -> None:
+        self._dag = dag = model.dag
+        self._runs = model.runs
+        self._is_follow_up = model.is_follow_up
+        self._spanning = model.spanning
+        self.needed = [name for name in dag.data if name in used]
+        rules = model.dates.rules if model.dates else {}
+        self._continued = [key for key in rules if key in used or key in model.runs.constants]
+        self._continued = [key for key in self._continued if key not in design]
+        self.dated = set(self._continued).intersection(dag.data)
+        self.dates = model.dates if model.carries_over or self._continued else None
         self.counts, self.indices = dag.counts_and_indices()
-        self.whole = dag.plain_counts() | set(filter(self._is_integer, self.counts - self.indices))
+        self.whole = dag.plain_counts() | set(filter(self.is_integer, self.counts - self.indices))
+        for name in self._spanning.intersection(design):
+            raise _spanning_error(name)
 
     def shape(self, name: str, n_runs: int) -> tuple[int, ...]:
         shape = list(self._dag.shapes[name])
@@ -28,12 +51,38 @@ class Inputs:
             shape[self._runs.axes[name]] = n_runs
         return tuple(shape)
 
+    def is_integer(self, name: str) -> bool:
+        """Whether the model holds it as whole numbers."""
+        return self._dag.old_value(name).dtype.kind in "iub"
+
+    def whole_in(self, designs: Sequence[Design]) -> set[str]:
+        """The inputs that the model holds as whole numbers, and that stay so in all `designs`."""
+        declared = (name for name in designs[0] if name in self.whole or self.is_integer(name))
+        return {name for name in declared if not any((d[name] % 1).any() for d in designs)}
+
+    def new_dates(self, n_runs: int) -> pd.DatetimeIndex | None:
+        return self.dates.following(n_runs) if self.dates else None
+
+    def run_labels(self, n_runs: int) -> Sequence[Any] | None:
+        """The new runs' dates, or the model's own labels unless those belong to other runs."""
+        if self._is_follow_up and not self._runs.kept:
+            return self.new_dates(n_runs)
+        labels = self._dag.model.coords.get(self._runs.dim)
+        return labels if labels and len(labels) == n_runs else None
+
+    def by_label(self, name: str, value: Any, role: str, n_runs: int | None = None) -> Any:
+        """`value` in the order of the model's labels; of the runs too, if their number is known."""
+        labels = None if n_runs is None or role == "`at`" else self.run_labels(n_runs)
+        return aligned(self._dag, name, value, self._runs.axes.get(name), labels, role)
+
     def count_runs(self, design: Mapping[str, Any], role: str) -> int | None:
         """The number of runs that `design` has, if any of its arrays shows it."""
+        axes = self._runs.axes
+        shapes = {n: np.shape(self.by_label(n, v, role)) for n, v in design.items() if n in axes}
         lengths = {
-            name: np.shape(values)[self._runs.axes[name]]
-            for name, values in design.items()
-            if np.ndim(values) == len(self._dag.shapes[name]) and name in self._runs.axes
+            name: shape[axes[name]]
+            for name, shape in shapes.items()
+            if len(shape) == len(self._dag.shapes[name])
         }
         if len(set(lengths.values())) > 1:
             raise ValueError(
@@ -49,7 +98,8 @@ class Inputs:
         self._dag.check_data_names(given, role)
         arrays = {}
         for name, value in given.items():
-            array, shape = self._dag.numbers(name, value, role), self.shape(name, n_runs)
+            array = self._dag.numbers(name, self.by_label(name, value, role, n_runs), role)
+            shape = self.shape(name, n_runs)
             if array.shape != shape and (role == "`data`" or array.ndim == 0):
                 lengths = zip(array.shape[::-1], shape[::-1], strict=False)
                 if array.ndim <= len(shape) and all(a in (1, b) for a, b in lengths):
@@ -59,7 +109,7 @@ class Inputs:
                     f"{name!r} in {role} has shape {array.shape}, but the model needs {shape} "
                     f"for {n_runs} runs."
                 )
-            if name in self.counts | self.indices and self._is_integer(name) and (array % 1).any():
+            if name in self.counts | self.indices and self.is_integer(name) and (array % 1).any():
                 raise ValueError(
                     f"{name!r} in {role} serves as a count or an index, so it must hold whole "
                     "numbers. In a space, give it ace.Levels([...]) or ace.Integers(...)."
@@ -67,49 +117,95 @@ class Inputs:
             arrays[name] = array
         return arrays
 
-    def _is_integer(self, name: str) -> bool:
-        return self._dag.old_value(name).dtype.kind in "iub"
+    def follows_dates(self, given: Collection[str]) -> bool:
+        return any(key not in given for key in self._continued)
+
+    def from_dates(
+        self, given: Collection[str], n_runs: int, role: str = "data"
+    ) -> dict[Hashable, Array]:
+        """The inputs that follow from the new runs' dates, other than those that are `given`."""
+        found = {}
+        for key in (key for key in self._continued if key not in given):
+            assert self.dates
+            cure = f'Pass its new values as {role}={{"{key}": ...}}.'
+            if key in self._runs.constants:
+                cure = "Make it a pm.Data, and pass its new values in `data=`."
+            values = self.dates.continued(key, n_runs, self._subject(key), cure)
+            old = (self._dag.old_values | self._runs.constants)[key]
+            shape = [1 if length == 1 else n_runs for length in old.shape[:-1]]
+            found[key] = values.reshape(shape).astype(float if (values % 1).any() else old.dtype)
+        return found
+
+    def _subject(self, key: Hashable) -> str:
+        return (
+            f"A NumPy array in {self._runs.users[key]!r}" if key in self._runs.users else repr(key)
+        )
+
+    def notes(self, given: Collection[str], n_runs: int) -> list[str]:
+        """What was carried on from the old runs, and how."""
+        if self.dates is None:
+            return []
+        dates = self.new_dates(n_runs)
+        note = "The new runs follow straight on from the old ones, whose dates are irregular."
+        if dates is not None:
+            first, last = (str(date).removesuffix(" 00:00:00") for date in dates[[0, -1]])
+            note = f"The new runs follow straight on from the old ones, from {first} to {last}."
+        notes = [note]
+        for key, values in self.from_dates(given, n_runs).items():
+            shown = ", ".join(f"{value:g}" for value in values.flat[:3]) + ", ..." * (n_runs > 3)
+            meaning = self.dates.rules[key][0].meaning
+            notes.append(f"{self._subject(key)} goes on as {meaning}: {shown}")
+        return notes
 
     def conditions(self, given: Design, n_runs: int, role: str = "data") -> Conditions:
         """The model's data, with `given` in their place, at `n_runs` runs."""
-        runs = self._runs
-        values = self._dag.old_values | runs.constants
-        given = self._dates.data(n_runs) | given if self._dates else given
-        if n_runs != runs.count:
-            if runs.kept:
-                raise UnsupportedModelError(
-                    f"{quoted(runs.kept)} is a parameter with one element for each of the "
-                    f"{runs.count} runs, so there cannot be {n_runs}. Build the model with "
-                    f"{n_runs}, or index the parameter by a pm.Data of group numbers."
-                )
-            if not runs.resizable:
-                raise UnsupportedModelError(
-                    f"The model's shapes only fit {runs.count} runs, not {n_runs}. Take its "
-                    "lengths from the pm.Data (`shape=x.shape[0]`), or build it with "
-                    f"{n_runs} runs."
-                )
-            self._require_values(given, n_runs, role)
-            for item in runs.inputs:
+        for name in self._spanning.intersection(given):
+            if not np.array_equal(given[str(name)], self._dag.old_value(str(name))):
+                raise _spanning_error(name)
+        new: Values = {**self.from_dates(given, n_runs, role), **given}
+        values = self._dag.old_values | self._runs.constants
+        if n_runs != self._runs.count or self.dates:
+            self._check_size(n_runs)
+            for item in self._runs.inputs:
                 old = values[item.key]
-                if item.key in runs.constants and not item.is_shape and _varies(old, item.axis):
-                    raise UnsupportedModelError(
-                        f"{runs.users[item.key]!r} uses a NumPy array with one value for each of "
-                        f"the {runs.count} old runs, which cannot serve {n_runs}. Make it a "
-                        "pm.Data, and pass its new values in `data=`."
-                    )
-                values[item.key] = item.select(old, np.arange(n_runs) % runs.count)
-        return Conditions(
-            values | {name: array[..., None] for name, array in given.items()}, n_runs
-        )
+                if item.key not in new and not item.is_shape:
+                    self._check_reusable(item.key, _varies(old, item.axis), new, n_runs, role)
+                values[item.key] = item.select(old, np.arange(n_runs) % self._runs.count)
+        return Conditions(values | {key: array[..., None] for key, array in new.items()}, n_runs)
 
-    def _require_values(self, given: Design, n_runs: int, role: str) -> None:
-        lacking = [name for name in self.needed if name in self._runs.axes and name not in given]
-        if lacking:
+    def _check_size(self, n_runs: int) -> None:
+        runs = self._runs
+        if runs.kept:
+            raise UnsupportedModelError(
+                f"{quoted(runs.kept)} is a parameter with one element for each of the "
+                f"{runs.count} runs, so there cannot be {n_runs}. Build the model with "
+                f"{n_runs}, or index the parameter by a pm.Data of group numbers."
+            )
+        if not runs.resizable:
+            raise UnsupportedModelError(
+                f"The model's shapes only fit {runs.count} runs, not {n_runs}. Take its "
+                "lengths from the pm.Data (`shape=x.shape[0]`), or build it with "
+                f"{n_runs} runs."
+            )
+
+    def _check_reusable(
+        self, key: Hashable, varies: bool, new: Values, n_runs: int, role: str
+    ) -> None:
+        """Refuse to let an input's values in the old runs stand in for those in the new."""
+        runs = self._runs
+        if key in runs.constants and varies:
+            raise UnsupportedModelError(
+                f"{runs.users[key]!r} uses a NumPy array with one value for each of the "
+                f"{runs.count} old runs, which cannot serve {n_runs} new ones. Make it a pm.Data, "
+                "and pass its new values in `data=`."
+            )
+        if key in self.needed and (varies or n_runs != runs.count):
+            lacking = [name for name in self.needed if name in runs.axes and name not in new]
             examples = ", ".join(f'"{name}": {self._example(name, n_runs)}' for name in lacking)
             raise ValueError(
-                f"{', '.join(map(repr, lacking))} has values for {self._runs.count} runs, but "
-                f"needs them for {n_runs}. Pass {role}={{{examples}}}: one value for all runs, "
-                "or one for each."
+                f"{quoted(lacking)} has values for {runs.count} runs, but needs them for "
+                f"{n_runs}{' new ones' if self.dates else ''}. Pass {role}={{{examples}}}: one "
+                "value for all runs, or one for each."
             )
 
     def _example(self, name: str, n_runs: int) -> str:
@@ -117,6 +213,13 @@ class Inputs:
         if name in self.indices or old.ndim > 1:
             return f"<array of shape {self.shape(name, n_runs)}>"
         return f"{np.sort(old)[len(old) // 2]:g}"
+
+
+def _spanning_error(name: Hashable) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"{name!r} sets how the old runs act on the new ones, so it cannot have another value in "
+        "the new runs alone. Leave it as it is, or give it an entry for each run."
+    )
 
 
 def _varies(array: Array, axis: int) -> bool:

@@ -4,16 +4,14 @@ Dimension names settle it where there are any. Otherwise a length that equals th
 be a coincidence, so the model is tried at another length, to see what has to follow.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, combinations, islice
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
@@ -58,47 +56,61 @@ class Runs:
     kept: tuple[str, ...] = ()  # parameters with one element for each run, which fix their number
 
 
-def over_runs(
-    graph: Variable, inputs: Mapping[Variable, RunInput], *parts: Values | None
-) -> Variable:
-    """`graph` on the runs of `parts`, one after another. None stands for the new runs."""
-    swaps = {}
-    for variable, item in inputs.items():
-        pieces = [variable if p is None else pt.constant(p[item.key][..., 0]) for p in parts]
-        if not item.is_shape:
-            joined = pt.concatenate(pieces, item.axis) if len(pieces) > 1 else pieces[0]
-        else:
-            shape = _stored(variable).shape[:-1]
-            along = np.arange(np.prod(shape, dtype=int)).reshape(shape) == item.axis
-            joined = pieces[0] + along * sum(pieces[1:], 0)
-        # Whole numbers stay so, or they could not index.
-        swaps[variable] = joined.astype("int64") if nodes.is_discrete(variable) else joined
-    return clone_replace(graph, swaps, rebuild_strict=False)
-
-
 def _axis_of_length(shape: Sequence[int], count: int) -> int | None:
     return list(shape).index(count) if count in shape else None
 
 
-def _run_dimension(
+def _dim(dag: DAG, name: str, axis: int) -> str | None:
+    dims = dag.dims.get(name, ())
+    return dims[axis] if axis < len(dims) else None
+
+
+def _is_process_over(dag: DAG, response: str, axis: int, design: Collection[str]) -> bool:
+    """Whether an axis within one draw of a distribution runs over times or sites."""
+    op = dag.graphs[response].owner.op
+    if is_a(op, "RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "EulerMaruyamaRV"):
+        return axis == len(dag.shapes[response]) - op.ndim_supp
+    if any(kind in (getattr(op, "name", None) or "") for kind in ("multinomial", "dirichlet")):
+        return False  # its parts share one total
+    length = dag.shapes[response][axis]
+    sites = set(design)
+    if is_a(op, "MvNormalRV", "MvStudentTRV"):
+        sites |= dag.parents(dag.graphs[response].owner.inputs[-1:]) & set(dag.data)
+    return any(dag.shapes[name].count(length) == 1 for name in sites)
+
+
+def _axes_of_runs(dag: DAG, response: str, design: Collection[str]) -> list[int]:
+    """Those that may count runs. The categories of a Multinomial, say, make up one run."""
+    ndim = len(dag.shapes[response])
+    own = getattr(dag.graphs[response].owner.op, "ndim_supp", 0) or 0
+    return [
+        axis
+        for axis in range(ndim)
+        if axis < ndim - own or _is_process_over(dag, response, axis, design)
+    ]
+
+
+def run_dimension(
     dag: DAG, design: Collection[str], responses: Sequence[str]
 ) -> tuple[int, str | None]:
-    def axes(names: Collection[str]) -> list[tuple[int, str | None]]:
-        found = [
-            (axis, length, (*dag.dims.get(name, ()), *[None] * 9)[axis])
-            for name in names
-            for axis, length in enumerate(dag.shapes[name])
-        ]
-        return [(length, dim) for _, length, dim in sorted(found, key=lambda item: item[0])]
+    """The number of runs that the model holds, and the name of their dimension."""
 
-    measured, chosen = axes(responses), axes(design)
+    def described(axes: list[tuple[str, int]]) -> list[tuple[int, str | None]]:
+        first_axes_first = sorted(axes, key=lambda pair: pair[1])
+        return [(dag.shapes[name][axis], _dim(dag, name, axis)) for name, axis in first_axes_first]
+
+    measured = described([(r, axis) for r in responses for axis in _axes_of_runs(dag, r, design)])
+    chosen = described([(name, axis) for name in design for axis in range(len(dag.shapes[name]))])
     if named := [(n, dim) for n, dim in measured if dim is not None and (n, dim) in chosen]:
         return named[0]
     for length, dim in measured:
         matches = [other for n, other in chosen if n == length]
         if matches:
             return length, dim or matches[0]
-    return (measured or chosen or [(1, None)])[0]
+    if measured:
+        return measured[0]
+    is_one_vector = any(dag.shapes[name] for name in responses)
+    return (1, None) if is_one_vector or not chosen else chosen[0]
 
 
 def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
@@ -109,7 +121,14 @@ def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
         slots = []
         if nodes.is_random(node.op):
             slots = [nodes.size_input(node)]
-            if is_a(node.op, "RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "ZeroSumNormalRV"):
+            if is_a(
+                node.op,
+                "RandomWalkRV",
+                "AutoRegressiveRV",
+                "GARCH11RV",
+                "EulerMaruyamaRV",
+                "ZeroSumNormalRV",
+            ):
                 slots = [x for x in node.inputs if is_array(x) and nodes.is_discrete(x)]
         elif count > 1 and is_a(node.op, "Alloc", "Reshape"):
             slots = node.inputs[1:]
@@ -180,7 +199,7 @@ def find_runs(
     dag: DAG, design: Collection[str], responses: Sequence[str], wanted: int | None
 ) -> tuple[Runs, dict[Variable, Hashable]]:
     """The run layout, and the graph inputs that it sets."""
-    count, dim = _run_dimension(dag, design, responses)
+    count, dim = run_dimension(dag, design, responses)
     if not count:
         raise UnsupportedModelError(
             f"{quoted(responses)} has no runs, so its shapes cannot be read. Give the pm.Data and "
@@ -238,7 +257,7 @@ def find_runs(
             for name, old in dag.shapes.items()
             if shapes[name] != old
         }
-        resizable = True
+        resizable = bool(axes)
         break
     else:
         inputs, resizable = candidates.certain, False

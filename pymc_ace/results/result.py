@@ -138,7 +138,9 @@ def _lines(result: Result) -> list[str]:
     if not (result.converged or result.interrupted) and np.isfinite(result.loss.value):
         larger = "a larger" if result.settings.get("max_time") else "a"
         best += f". More time may help: give it {larger} `max_time`, without `starts`"
-    lines += [f"Search: {status}, {best}", *(f"Warning: {text}" for text in result.warnings)]
+    lines.append(f"Search: {status}, {best}")
+    lines += [f"Note: {text}" for text in result.loss.notes]
+    lines += [f"Warning: {text}" for text in result.warnings]
     return [summary.printable(line) for line in lines]
 
 

@@ -51,7 +51,8 @@ def write(
             "order_matters": sheet.order_matters,
             "categories": {name: asdict(own) for name, own in sheet.categories.items()},
         },
-        "loss": asdict(result["loss"]),
+        "loss": {name: own for name, own in asdict(result["loss"]).items() if name != "notes"},
+        "notes": result["loss"].notes,
         **{
             name: result[name]
             for name in ("gain", "converged", "interrupted", "warnings", "settings")
@@ -87,7 +88,10 @@ def _decode(header: Any, dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None
     }
     result = {
         "design": arrays(header["design"]),
-        "loss": Estimate(**header["loss"] | {"warnings": tuple(header["loss"]["warnings"])}),
+        "loss": Estimate(
+            **header["loss"] | {"warnings": tuple(header["loss"]["warnings"])},
+            notes=tuple(header.get("notes", ())),
+        ),
         "trace": dataset[["loss"]].drop_attrs().drop_encoding(),
         "gain": header["gain"],
         "converged": header["converged"],

@@ -1,6 +1,6 @@
 """Which models can be observed batch by batch."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -24,9 +24,9 @@ def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
     )
 
 
-def refuse_unsuited(model: DesignModel) -> None:
+def refuse_unsuited(model: DesignModel, data: Collection[str]) -> None:
     """As far as the graph shows."""
-    if model.processes:
+    if model.new_runs.processes:
         raise _dependent(model.responses, "they share a Gaussian process")
     if model.latents:
         raise UnsupportedModelError(
@@ -35,7 +35,9 @@ def refuse_unsuited(model: DesignModel) -> None:
             "build it into the response's distribution (pm.NegativeBinomial, pm.BetaBinomial, "
             f"pm.StudentT). Or else: {_REFIT}"
         )
-    if model.dates is not None and model.dates.calendar:
+    if model.new_runs.carries_over:
+        raise _dependent(model.responses, "a run depends on the other runs before it")
+    if model.inputs.follows_dates(data):
         raise _dependent(model.responses, "they follow the calendar")
     if has_runs(model) and (old := [n for n in model.responses if n not in model.runs.axes]):
         raise UnsupportedModelError(

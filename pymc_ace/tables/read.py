@@ -9,19 +9,21 @@ import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
+from pymc_ace.model.alignment import order_of_runs
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.independence import reached_runs
 from pymc_ace.tables.blocks import in_built_in_order, in_run_order, single_owner
 from pymc_ace.tables.cells import read_runs, read_shared
-from pymc_ace.tables.headers import cleaned, column_spellings, inputs_in
+from pymc_ace.tables.headers import cleaned, column_spellings, flat, inputs_in
 
 
 def planned_data(model: DesignModel, data: dict[str, Any], n_runs: int) -> Design:
     """The per-run data outside the design: those given, or else the model's own if they fit."""
     names = [n for n in model.inputs.needed if n in model.runs.axes and n not in model.design_names]
     held = {name: model.dag.old_value(name) for name in names if n_runs == model.runs.count}
-    held |= model.dates.data(n_runs) if model.dates else {}
+    dated = model.inputs.from_dates(data, n_runs)
+    held |= {name: dated[name] for name in names if name in dated}
     given = {name: data[name] for name in names if name in data}
     return held | model.inputs.checked(given, n_runs, "`data`")
 
@@ -55,7 +57,21 @@ def read_inputs(
     return read
 
 
+def in_order_of_labels(frame: pd.DataFrame, model: DesignModel, role: str) -> pd.DataFrame:
+    """A sheet that was sorted, with its rows back in the order of their dates or labels."""
+    labels = model.inputs.run_labels(len(frame)) if len(frame) else None
+    if labels is None:
+        return frame
+    table = flat(frame)
+    own = pd.Index(table[model.runs.dim]) if model.runs.dim in table else frame.index
+    if own.equals(pd.RangeIndex(len(own))):
+        return frame
+    order = order_of_runs(own, labels, f"The table in {role}")
+    return frame if order is None else frame.iloc[order]
+
+
 def read_start(frame: pd.DataFrame, model: DesignModel, data: dict[str, Any]) -> Design:
+    frame = in_order_of_labels(frame, model, "`start`")
     if len(frame):
         frame = in_run_order(frame, model, planned_data(model, data, len(frame)), "`start`", False)
     return read_inputs(frame, model, model.design_names, data, "`start`")
@@ -117,6 +133,7 @@ def read_fixed(
 ) -> Design:
     """A fixed run also fixes the settings of its block."""
     dag, axes, names = model.dag, model.runs.axes, model.design_names
+    frame = in_order_of_labels(frame, model, "`fixed`")
     frame = in_built_in_order(frame, model, "`fixed`", first_of=n_runs)
     frame = in_run_order(frame, model, planned_data(model, data, n_runs), "`fixed`", strict=True)
     design = read_runs(frame, dag, {n: axes[n] for n in names if n in axes}, "`fixed`")

@@ -1,7 +1,6 @@
 """Lay a design out as a run sheet."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,12 @@ from pymc_ace.tables.sheet import Sheet
 
 
 def run_labels(binding: Binding) -> pd.Index:
-    """The model's own labels, unless they belong to other runs."""
+    """The new runs' dates or labels, or else their numbers."""
     runs = binding.model.runs
-    if binding.model.dates is not None:
-        return binding.model.dates.following(binding.n_runs).rename(runs.dim)
-    labels: Any = binding.dag.model.coords.get(runs.dim)
-    if not labels or len(labels) != binding.n_runs or binding.model.posterior is not None:
+    labels = binding.model.inputs.run_labels(binding.n_runs)
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels.rename(runs.dim)
+    if labels is None:
         labels = range(binding.n_runs)
     plain = [x.item() if isinstance(x, np.number) else x for x in labels]
     return pd.Index(
@@ -75,7 +74,7 @@ def sheet_maker(
 ) -> Callable[[Design], Sheet]:
     """Besides the design, a sheet shows each run's block and its other inputs."""
     model, n, axes = binding.model, binding.n_runs, binding.model.runs.axes
-    others = _other_inputs(binding, in_labels or binding.model.dates is not None)
+    others = _other_inputs(binding, in_labels or model.inputs.dates is not None)
     owners, order_matters = structure_of_runs(binding, experiment)
     shown = [v for name, v in others.items() if name in model.inputs.indices and v.ndim == 1]
     built_in = built_in_blocks(model, n)

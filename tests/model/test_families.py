@@ -10,6 +10,7 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.model.points import Points
 from pymc_ace.model.responses.families import FAMILIES
 
 PLAIN = pytensor.compile.mode.Mode("py", None)
@@ -113,5 +114,8 @@ def test_likelihood_information_and_mean(name):
 
     if name.startswith("Categorical"):
         y = y[:, None] == np.arange(3)[:, None]
-    mean, y = binding.prediction(None, DESIGN)(point, 1)[:, 0] * 2**0.5, y.reshape(-1, many)
+    mean, y = (
+        binding.prediction(None, Points([DESIGN]))(point, 1)[:, 0] * 2**0.5,
+        y.reshape(-1, many),
+    )
     assert (abs(mean - y.mean(1)) < 4 * y.std(1) / many**0.5).all()

@@ -48,8 +48,8 @@ def only_random(x):
     pm.CustomDist("y", pm.Normal("b") * x, random=random, observed=ZEROS)
 
 
-def ordered_hierarchy(x):
-    b = pm.Normal("b", pm.Normal("centre"), shape=2, transform=TRANSFORMS.ordered)
+def never_in_order(x):
+    b = pm.Normal("b", pm.Normal("centre") + np.array([9, 0]), transform=TRANSFORMS.ordered)
     observe(b[0] + b[1] * x)
 
 
@@ -68,7 +68,7 @@ MODELS = {
     "no parameter to learn about": lambda x: observe(pm.Normal("u", x)),
     "'old' also enter the likelihood": lagged_data,
     "stops on a condition": stopping_scan,
-    "transform of 'b' restricts": ordered_hierarchy,
+    "transform of 'b' restricts": never_in_order,
     "transform of 'u' restricts": lambda x: observe(
         pm.Normal("b") * x + pm.Normal("u", shape=3, transform=TRANSFORMS.log)
     ),

@@ -10,6 +10,7 @@ from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.noise import Kind
 from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
+from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.posterior import effective_size, even_order
 from pymc_ace.model.priors.prior import FittedPart, FittedSampler, Prior, Resampler
 from pymc_ace.model.priors.transforms import own_transform, transform_programs
@@ -42,6 +43,7 @@ def fit_draws(
     """`first` marks the elements that lead the map, so that the rest can be drawn given them."""
     blocks, links, leads = {}, [], []
     constrain: dict[str, Program | None] = {}
+    gaps: dict[str, Gaps] = {}
     known: Values = dict([*data.items(), *draws.items()])
     for name, values in draws.items():
         transform = own_transform(dag, name)
@@ -57,6 +59,9 @@ def fit_draws(
             )
         # A draw that rounded onto a bound joins the most extreme of the others.
         blocks[name] = np.clip(free, free[finite].min(), free[finite].max())
+        if is_a(getattr(transform, "transform_list", [transform])[-1], "Ordered"):
+            gaps[name] = Gaps.of(blocks[name])
+            blocks[name] = gaps[name].from_logs(blocks[name])
         size = len(flatten(free))
         links += [_link(dag, name)] * size
         marked = first.get(name, np.zeros(1, bool))
@@ -70,7 +75,7 @@ def fit_draws(
     def sampler(order: Array, transport: Callable[[Array], Array]) -> FittedSampler:
         rows = np.split(np.argsort(order), ends[:-1])
         parts = (
-            FittedPart(name, block.shape[:-1], own, constrain[name])
+            FittedPart(name, block.shape[:-1], own, constrain[name], gaps.get(name))
             for (name, block), own in zip(blocks.items(), rows, strict=True)
         )
         kinds: list[Kind] = ["stepped" if links[j] == "discrete" else "smooth" for j in order]

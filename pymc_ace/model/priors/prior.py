@@ -12,6 +12,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.noise import Kind, Noise
 from pymc_ace.graph.program import Program
+from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.transport import Transport
 
 PICKED = ("the label of the draw",)
@@ -47,6 +48,7 @@ class FittedPart:
     shape: tuple[int, ...]
     rows: Array
     constrain: Program | None
+    gaps: Gaps | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class FittedSampler:
         free = self.transport(np.vstack([noise.take((1,), kind) for kind in self.kinds]))
         for part in self.parts:
             values[part.name] = free[part.rows].reshape(*part.shape, -1)
+            if part.gaps:
+                values[part.name] = part.gaps.to_logs(values[part.name])
             if part.constrain:
                 [values[part.name]] = part.constrain(values)
 
@@ -94,7 +98,8 @@ class Prior:
     """`rows` says which rows of the noise each variable takes.
 
     For a distribution that was fitted to a posterior, `on_draws` is the posterior's own draws, and
-    `misfit` names the variables whose dependence the fit misses.
+    `misfit` names the variables whose dependence the fit misses. The variables that a transform
+    has `restricted` are fitted too, along with their hyperparameters.
     """
 
     data: Values
@@ -103,6 +108,7 @@ class Prior:
     kinds: list[Kind] = field(default_factory=list)
     uniform: list[bool] = field(default_factory=list)
     misfit: list[str] = field(default_factory=list)
+    restricted: list[str] = field(default_factory=list)
     fits_groups: bool = False
     on_draws: "Prior | None" = None
 

@@ -5,9 +5,8 @@ the old runs first, L is block triangular. So the old runs' part of v stays as i
 runs add a fresh part.
 """
 
-import copy
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,12 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.graph.draws import Values
-from pymc_ace.graph.nodes import Variable, is_a
+from pymc_ace.graph.nodes import Variable, is_a, substituted
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.runs import RunInput, Runs, over_runs
-
-Keys = Mapping[Variable, Hashable]
+from pymc_ace.model.followup.inputs import GraphInputs
+from pymc_ace.model.followup.trial import is_same
 
 
 def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False) -> Variable:
@@ -59,45 +57,57 @@ def _inverse_factor(covariance: Variable) -> Variable:
 class Process:
     """The variable `name` is normal over the runs. If it is `whitened`, it is v itself.
 
-    `old` holds its values in the old runs, if there are any; `fresh` names it in the new ones.
+    In a follow-up, `old` holds every input's value in the old runs, and the process's own.
     """
 
     name: str
-    fresh: str
     mean: Variable
     covariance: Variable
     whitened: bool
-    old: Variable | None
-    inputs: Mapping[Variable, RunInput]
-    old_values: Values
-
-    def over(self, graph: Variable, *parts: Values | None) -> Variable:
-        return over_runs(graph, self.inputs, *parts)
+    inputs: GraphInputs
+    old: Values | None = None
 
     def between(
         self, first: Values | None, second: Values | None, paired: bool = False
     ) -> Variable:
-        """The covariance between two sets of runs, which leaves out the noise of each run."""
-        variable, item = next(pair for pair in self.inputs.items() if not pair[1].is_shape)
-        count = (variable if first is None else first[item.key]).shape[item.axis]
-        return _block(
-            self.over(self.covariance, first, second), slice(count), slice(count, None), paired
-        )
+        """The covariance between two sets of runs, which leaves out the noise of each run.
+
+        None stands for the new runs.
+        """
+        per_run = self.inputs.per_run
+        used = [variable for variable in ancestors([self.covariance]) if variable in per_run]
+        swaps = {variable: self.inputs.joined(variable, first, second) for variable in used}
+        count = self.inputs.count(first)
+        return _block(substituted(self.covariance, swaps), slice(count), slice(count, None), paired)
 
     def given_old(self, *runs: Values | None) -> list[tuple[Variable, Variable]]:
         """For each set of runs: its rows of L in the old runs' columns, and what they add to it."""
         if self.old is None:
             return [(pt.zeros((1, 1)), pt.zeros(1)) for _ in runs]
-        inverse, old = _inverse_factor(self.over(self.covariance, self.old_values)), self.old
+        inverse = _inverse_factor(self.inputs.at(self.covariance, self.old))
+        v = self.old[self.name]
         if not self.whitened:
-            old = pt.dot(inverse, old - self.over(self.mean, self.old_values))
-        rows = [pt.dot(inverse, self.between(self.old_values, each)).T for each in runs]
-        return [(part, pt.dot(part, old)) for part in rows]
+            v = pt.dot(inverse, v - self.inputs.at(self.mean, self.old))
+        rows = [pt.dot(inverse, self.between(self.old, each)).T for each in runs]
+        return [(part, pt.dot(part, v)) for part in rows]
 
-    def in_new_runs(self) -> tuple[Variable, Variable]:
-        """The mean and covariance, given the old runs."""
+    def in_new_runs(self, mean: Variable, covariance: Variable) -> tuple[Variable, Variable]:
+        """From the new runs' own mean and covariance to those given the old runs."""
         [(rows, shift)] = self.given_old(None)
-        return self.mean + shift, self.covariance - pt.dot(rows, rows.T)
+        return mean + shift, covariance - pt.dot(rows, rows.T)
+
+    def spanning(self, names: Collection[str], values: Values) -> set[Hashable]:
+        """Those of the pm.Data `names` that set the covariance between old and new runs."""
+        if not names:
+            return set()
+        program = Program(self.inputs.keys, [self.between(self.old, None)])
+        [usual] = program(values)
+        return {
+            name
+            for name in names
+            if values[name].dtype.kind == "f" or values[name].size == 1
+            if not is_same(program(values | {name: 1.1 * values[name] + 0.1})[0], usual)
+        }
 
     def at(self, points: Values) -> tuple[Variable, Variable, Variable]:
         """Given the old runs and the new runs' value x, the process at `points` is normal.
@@ -108,7 +118,7 @@ class Process:
         inverse = _inverse_factor(self.covariance - pt.dot(new, new.T))
         gain = pt.dot(inverse, self.between(None, points) - pt.dot(new, rows.T)).T
         variance = self.between(points, points, True)[:, 0] - (rows**2).sum(1) - (gain**2).sum(1)
-        level = self.over(self.mean, points) + shift
+        level = self.inputs.at(self.mean, points) + shift
         if not self.whitened:
             gain = pt.dot(gain, inverse)
             level -= pt.dot(gain, self.mean + new_shift + pt.zeros(inverse.shape[0]))
@@ -160,82 +170,35 @@ def _is_standard(rv: Variable) -> bool:
     return constant and [float(np.mean(x)) for x in Program({}, arguments)({})] == [0, 1]
 
 
-def find_processes(
-    dag: DAG, keys: Keys, runs: Runs, names: Sequence[str], is_follow_up: bool
-) -> list[Process]:
-    """Among the per-run variables `names`."""
-    variables, found = {key: variable for variable, key in keys.items()}, []
-    inputs = {variables[item.key]: item for item in runs.inputs}
-    for name in names if runs.resizable and not all(item.is_shape for item in runs.inputs) else ():
-        rv, whitened = dag.graphs[name], False
-        if rv.type.ndim != 1 or name not in runs.axes:
+def find_processes(dag: DAG, inputs: GraphInputs, old: Values | None = None) -> list[Process]:
+    """The variables that are jointly normal over the runs, with a covariance that follows them."""
+    names = [name for name in dag.order if dag.placeholders[name] in inputs.per_run]
+    found = []
+    for name in names:
+        rv = dag.graphs[name]
+        if rv.type.ndim != 1 or (old is not None and name not in old):
             continue
         if standard_name(rv.owner.op) == "multivariate_normal":
             mean, covariance = rv.owner.inputs[2:]
+            process = Process(name, mean, covariance, False, inputs, old)
         elif name in dag.free and _is_standard(rv):
             users = [dag.graphs[n] for n in names if name in dag.parents([dag.graphs[n]])]
             pairs = [pair for graph in users for pair in products(graph, dag.placeholders[name])]
             bare = {product: product.type() for product, _ in pairs}
             if not pairs or name in dag.parents(clone_replace(users, bare)):
                 continue
-            mean, covariance, whitened = pt.zeros(()), pairs[0][1], True
+            process = Process(name, pt.zeros(()), pairs[0][1], True, inputs, old)
         else:
             continue
-        if dag.parents([mean, covariance]) & set(names) or not dag.parents([covariance]) & set(
-            runs.axes
-        ):
-            continue
-        old, fresh = None, name
-        if is_follow_up and name in dag.free:
-            old, fresh = dag.placeholders[name], f"{name} (new runs)"
-        elif is_follow_up and dag.model[name] in dag.model.rvs_to_values:
-            old = pt.constant(
-                Program({}, [dag.model.rvs_to_values[dag.model[name]]])({})[0][..., 0]
-            )
-        elif is_follow_up:  # it has missing values
-            continue
-        found.append(
-            Process(
-                name,
-                fresh,
-                mean,
-                covariance,
-                whitened,
-                old,
-                inputs,
-                dag.old_values | runs.constants,
-            )
-        )
+        if dag.parents([process.mean, process.covariance]).isdisjoint(names):
+            found.append(process)
     return found
 
 
-def conditioned(
-    dag: DAG, keys: Keys, runs: Runs, process: Process
-) -> tuple[DAG, dict[Variable, Hashable], Runs]:
-    """The model of the new runs given the old. A latent process's old values become parameters."""
-    name, fresh, dag, keys = process.name, process.fresh, copy.copy(dag), dict(keys)
-    rv, graphs, (mean, covariance) = dag.graphs[name], dict(dag.graphs), process.in_new_runs()
-    if not process.whitened:
-        rv = rv.owner.op.make_node(*rv.owner.inputs[:2], mean, covariance).default_output()
-    if fresh != name:
-        old, new = dag.placeholders[name], dag.placeholders[name].type(name=fresh)
-        value = mean + pt.dot(pt.linalg.cholesky(covariance), new) if process.whitened else new
-        for user, graph in dag.graphs.items():
-            swaps = (
-                {p: in_place_of(p, value) for p, _ in products(graph, old)}
-                if process.whitened
-                else {old: new}
-            )
-            graphs[user] = (
-                clone_replace(graph, swaps, rebuild_strict=False) if user != name else graph
-            )
-        keys[new], position = fresh, dag.order.index(name) + 1
-        dag.order = [*dag.order[:position], fresh, *dag.order[position:]]
-        dag.free = [n for n in dag.order if n not in dag.responses]
-        dag.placeholders, dag.keys = dag.placeholders | {fresh: new}, dag.keys | {new: fresh}
-        dag.shapes = dag.shapes | {fresh: dag.shapes[name]}
-        runs = replace(
-            runs, axes={fresh if n == name else n: axis for n, axis in runs.axes.items()}
-        )
-    dag.graphs = graphs | {fresh: rv}
-    return dag, keys, runs
+def over_sites(processes: Collection[Process]) -> list[Process]:
+    """Those whose covariance comes from each run's data, and so holds for any other run too."""
+    return [
+        process
+        for process in processes
+        if any(isinstance(key, str) for key in process.inputs.per_run_sources(process.covariance))
+    ]

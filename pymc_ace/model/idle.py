@@ -1,0 +1,79 @@
+"""Leave out the variables that no response depends on, such as a prediction by `gp.conditional`.
+
+No experiment teaches more with them than without, so they must not stand in the way of one.
+"""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.program import Program
+from pymc_ace.model.dag import DAG
+from pymc_ace.model.priors.declared import refuse_improper
+from pymc_ace.model.priors.posterior import holds
+from pymc_ace.model.runs import run_dimension
+
+
+def _has_sampler(dag: DAG, name: str) -> bool:
+    values = dict(dag.old_values)
+    try:
+        refuse_improper(dag, name)
+        for other, program in dag.programs(dag.keys).items():
+            if other == name:
+                break
+            [values[other]] = program(values, Noise(shapes_only=True))
+        Program(dag.keys, [dag.graphs[name]])(values, Noise())
+    except (UnsupportedModelError, NotImplementedError):
+        return False
+    return True
+
+
+def _is_conditional_process(dag: DAG, name: str, design: Collection[str]) -> bool:
+    """Such a variable is given the old runs alone, and would learn nothing from new ones."""
+    is_joint = getattr(dag.graphs[name].owner.op, "ndim_supp", 0) > 0
+    return is_joint and not dag.sources([name]).isdisjoint(design)
+
+
+def _can_be_drawn(dag: DAG, name: str, design: Collection[str], posterior: Any) -> bool:
+    if _is_conditional_process(dag, name, design):
+        return False
+    if posterior is not None and holds(posterior, name):
+        return True
+    driven = [r for r in dag.responses if not dag.sources([r]).isdisjoint(design)]
+    count, dim = run_dimension(dag, design, driven)
+    is_per_run = count in dag.shapes[name] or (dim and dim in dag.dims.get(name, ()))
+    needs_runs = not dag.sources([name]).isdisjoint([*design, *dag.responses])
+    if not is_per_run and (needs_runs or posterior is not None):
+        return False
+    return _has_sampler(dag, name)
+
+
+def _size(dag: DAG, names: Collection[str]) -> int:
+    return sum(math.prod(dag.shapes[name]) for name in names)
+
+
+def without_idle_variables(
+    dag: DAG, design: Collection[str], posterior: Any, wanted: Collection[str] | None, most: int
+) -> DAG:
+    """Keep those `wanted`. If any may be, keep what can be drawn, up to `most` elements."""
+    named = [name for name in wanted or () if name in dag.graphs]
+    reached = dag.sources(dag.responses, by_shape=True)
+    for name in set(dag.free) & {*named, *dag.sources(named)} - reached:
+        if posterior is not None and _is_conditional_process(dag, name, design):
+            raise UnsupportedModelError(
+                f"{name!r} is conditioned on the old runs alone, so new ones would seem to teach "
+                "nothing about it. For what they leave unknown of a process, use ace.SEL(at=...)."
+            )
+    needed = reached | {*named, *dag.sources(named, by_shape=True)}
+    idle = [name for name in dag.free if name not in needed]
+    if wanted is not None:
+        return dag.without(idle)
+    dag = dag.without([name for name in idle if not _can_be_drawn(dag, name, design, posterior)])
+    idle = [name for name in idle if name in dag.free]
+    if _size(dag, needed.intersection(dag.free)) <= most:
+        for name in sorted(idle, key=lambda name: -_size(dag, [name])):
+            if _size(dag, dag.free) > most:
+                dag = dag.without([name])
+    return dag
