@@ -37,21 +37,22 @@ def _old_weeks(count=60):
 OLD, SALES = _old_weeks()
 
 
-def model(adstock=None):
+def model(effects=(), **options):
     import pymc_marketing
     from pymc_marketing import mmm
 
     # Before version 1, the MMM on pymc.dims had a module of its own.
     home = ".multidimensional" * pymc_marketing.__version__.startswith("0.")
+    usual = {"adstock": mmm.GeometricAdstock(l_max=LAGS), "saturation": mmm.LogisticSaturation()}
     built = importlib.import_module(f"pymc_marketing.mmm{home}").MMM(
         date_column="date",
         channel_columns=CHANNELS,
         control_columns=["holiday"],
         target_column="y",
-        adstock=(adstock or mmm.GeometricAdstock)(l_max=LAGS),
-        saturation=mmm.LogisticSaturation(),
         yearly_seasonality=1,
+        **usual | options,
     )
+    built.mu_effects.extend(effects)
     built.build_model(OLD, SALES)
     return built
 

@@ -201,6 +201,7 @@ class Binding:
         return package_check.NewRuns(
             n_runs=self.n_runs,
             data={name: state[name][..., 0] for name in dag.data},
+            given=[*self.examples[0], *self.data],
             dates=model.inputs.new_dates(self.n_runs),
             parameters={name: for_each_draw(state[name]) for name in dag.free if name in state},
             responses={name: state[name] for name in model.responses},

@@ -41,6 +41,7 @@ class DAG:
         self.outcomes: dict[str, Categories] = {}  # of the responses that users know by labels
         self.check_new_runs: Callable[[NewRuns], None] | None = None  # set by a front end
         self.date_rules: dict[str, Sequence[Any]] = {}  # how a front end's inputs follow the dates
+        self.summarised_anew: set[str] = set()  # inputs that it rescales when runs are added
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")

@@ -73,7 +73,14 @@ class DesignModel:
         self._draws: dict[str, Array] = {}
         self._smooths = True
         self.doubts = self.new_runs.doubts
-        self.remarks = list(dag.remarks)
+        self.remarks = [*dag.remarks, *self.new_runs.remarks]
+        once = [name for name in driven if name not in self.runs.axes]
+        if posterior is not None and once and once != driven:
+            self.remarks.append(
+                f"{quoted(once)} has no value for each run, but depends on the design, so it is "
+                "taken to be measured again. If it is old data, such as a calibration, give it "
+                "a copy of the old settings in a pm.Data of its own."
+            )
         if posterior is not None and (afresh := [n for n in self.latents if holds(posterior, n)]):
             self.remarks.append(
                 f"{quoted(afresh)} has one element for each run, so the new runs draw it "

@@ -25,6 +25,8 @@ class NewRuns:
     ----------
     data
         The value of every input in the new runs. Labels are held as numbers.
+    given
+        The inputs that the design or `data=` sets.
     dates
         Those of the new runs, if they go on from dated old ones.
     parameters, responses
@@ -37,6 +39,7 @@ class NewRuns:
 
     n_runs: int
     data: Design
+    given: list[str]
     dates: pd.DatetimeIndex | None
     parameters: Design
     responses: Design

@@ -39,7 +39,6 @@ class Rule:
 
     meaning: str
     values: Callable[[pd.DatetimeIndex], Array]
-    is_trend: bool = False
 
 
 def as_dates(labels: Sequence[Any]) -> pd.DatetimeIndex | None:
@@ -136,9 +135,9 @@ def fitting_rules(old: Array, dates: pd.DatetimeIndex) -> list[Rule]:
             for cycle in (1, *cycles)
         ]
     rules += [
-        Rule("a straight line in time", partial(_line, _days, old), is_trend=True),
-        Rule("a straight line in time", partial(_line, _months, old), is_trend=True),
-        Rule("a count of the runs", partial(_line, _rows, old), is_trend=True),
+        Rule("a straight line in time", partial(_line, _days, old)),
+        Rule("a straight line in time", partial(_line, _months, old)),
+        Rule("a count of the runs", partial(_line, _rows, old)),
     ]
     return [rule for rule in rules if _is_close(rule.values(dates), old, old)]
 

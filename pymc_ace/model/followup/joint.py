@@ -74,6 +74,7 @@ class NewRunsModel:
     carries_over: bool = False
     spanning: set[Hashable] = field(default_factory=set)
     doubts: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
 
 def first_study(dag: DAG, keys: Mapping[Variable, Hashable], runs: Runs) -> NewRunsModel:
@@ -144,18 +145,25 @@ class _Rewriter:
         graph = dag.graphs[name]
         count = self.model.runs.count
         reductions = summaries.find_reductions(graph, self.inputs, self.values, count)
-        if not reductions:
-            return
-        trial = self._trial(graph, count)
+        anew = {r for r in reductions if self.inputs.per_run_sources(r) <= dag.summarised_anew}
+        reductions -= anew
+        trial = self._trial(graph, count) if reductions else None
         if trial and not trial.has_fixed_shape(graph):
             dag.graphs[name] = summaries.with_old_summaries(
                 graph, reductions, trial, self.inputs, self.old
             )
-        names = summaries.summarised_inputs(reductions, self.inputs)
-        if name in self.per_run and (known := sorted(n for n in names if isinstance(n, str))):
+        if name not in self.per_run:
+            return
+        if names := summaries.summarised_inputs(anew, self.inputs):
+            self.model.remarks.append(
+                f"The model's package rescales {quoted(names)} over the old and new runs together, "
+                "and so does this estimate. The fit had the old runs' scale, so it holds only "
+                "while few runs are added."
+            )
+        if names := summaries.summarised_inputs(reductions, self.inputs):
             taken = "old runs' value" if dag.graphs[name] is not graph else "new runs' own value"
             self.doubt(
-                f"The model standardises {quoted(known)} by a mean, sd, range or total over the "
+                f"The model standardises {quoted(names)} by a mean, sd, range or total over the "
                 f"runs, and the {taken} was used. The model does not show which is meant. For the "
                 "old one, write it as a fixed number."
             )

@@ -4,8 +4,6 @@ The parameters were fitted on the old runs' scale, so the new runs keep to it. A
 alone: it grows with the runs, and so cannot be a scale.
 """
 
-from collections.abc import Hashable
-
 import numpy as np
 
 from pymc_ace.graph.draws import Values
@@ -48,8 +46,9 @@ def find_reductions(
     }
 
 
-def summarised_inputs(reductions: set[Variable], inputs: GraphInputs) -> set[Hashable]:
-    return {key for part in reductions for key in inputs.per_run_sources(part)}
+def summarised_inputs(reductions: set[Variable], inputs: GraphInputs) -> list[str]:
+    keys = {key for part in reductions for key in inputs.per_run_sources(part)}
+    return sorted(key for key in keys if isinstance(key, str))
 
 
 def with_old_summaries(

@@ -10,8 +10,10 @@ from pymc_ace.model.front.dims import lowered
 from pymc_ace.model.priors.posterior import opened
 
 
-def _is_bambi(model: Any) -> bool:
-    return any(kind.__module__ == "bambi.models" for kind in type(model).__mro__)
+def _comes_from(model: Any, package: str, *names: str) -> bool:
+    """Without importing the package, which is slow and optional."""
+    kinds = type(model).__mro__
+    return any(k.__module__.startswith(f"{package}.") and k.__name__ in names for k in kinds)
 
 
 def _pymc_model(model: Any) -> Any:
@@ -35,8 +37,13 @@ def _pymc_model(model: Any) -> Any:
 def read(model: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]] = ()) -> tuple[DAG, Any]:
     """The model's DAG and its posterior. `mentions` map inputs to values that a call gives them."""
     posterior = opened(posterior)
-    if _is_bambi(model):
+    if _comes_from(model, "bambi", "Model"):
         from pymc_ace.model.front.bambi import read_bambi
 
         return read_bambi(model, posterior, mentions)
-    return DAG(lowered(_pymc_model(model))), posterior
+    inner = _pymc_model(model)
+    if _comes_from(model, "pymc_marketing", "MMM", "BaseMMM"):
+        from pymc_ace.model.front.marketing import read_marketing
+
+        return read_marketing(model, posterior), posterior
+    return DAG(lowered(inner)), posterior
