@@ -188,18 +188,10 @@ class ExpectedLoss(ABC):
     def invalidity(self, design: Design) -> float:
         """Zero where the loss is defined, and smaller the closer `design` is to that."""
 
-    @abstractmethod
-    def signature(self, design: Design) -> Array:
-        """A few losses on fixed draws, which tell a checkpoint's problem from another."""
-
     @property
     def reserve(self) -> float:
         """Seconds to keep back for the final estimate, once a scheme is chosen."""
         return RESERVE
-
-    def signature_moved(self, design: Design) -> bool:
-        """Whether checkpoints without a revision hold another signature for this same loss."""
-        return False
 
     def guide(self) -> Scheme | None:
         """A quick, smooth approximation that leads a search towards good designs."""

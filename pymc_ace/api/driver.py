@@ -13,7 +13,7 @@ from pymc_ace.arguments import as_seed, warn_of
 from pymc_ace.arrays import Array
 from pymc_ace.estimate import Estimate
 from pymc_ace.replicates import Effort
-from pymc_ace.results.checkpoints import CheckpointFile
+from pymc_ace.results.checkpoints import CheckpointFile, Fingerprint
 from pymc_ace.results.result import Result
 from pymc_ace.search.bound import Bound, proven
 from pymc_ace.search.controls import Controls
@@ -61,11 +61,15 @@ def _search_notes(search: Search, interrupted: bool) -> list[str]:
 
 
 class _Run:
-    def __init__(self, problem: Problem, controls: Controls, describe: Describe) -> None:
+    def __init__(
+        self, problem: Problem, controls: Controls, describe: Describe, fingerprint: Fingerprint
+    ) -> None:
         self.problem, self.controls, self.describe = problem, controls, describe
         self.file, self.search, seed = None, Search(), controls.random_seed
         if controls.checkpoint is not None:
-            self.file = CheckpointFile(controls.checkpoint, problem, controls.starts, seed)
+            self.file = CheckpointFile(
+                controls.checkpoint, problem, fingerprint, controls.starts, seed
+            )
             self.search, seed = self.file.search, self.file.seed
         self.problem = replace(problem, seed=as_seed(seed))
 
@@ -174,9 +178,11 @@ class _Run:
         return self.result(x, loss, settled, interrupted, bound)
 
 
-def run(problem: Problem, controls: Controls, describe: Describe) -> Result:
+def run(
+    problem: Problem, controls: Controls, describe: Describe, fingerprint: Fingerprint
+) -> Result:
     with single_blas_thread(), np.errstate(all="ignore"):
-        state, interrupted = _Run(problem, controls, describe), False
+        state, interrupted = _Run(problem, controls, describe, fingerprint), False
         try:
             try:
                 state.advance()

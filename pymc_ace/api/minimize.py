@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_ace.api.driver import INVALID_REGION, announced, run
 from pymc_ace.arrays import Array, Design
-from pymc_ace.losses.function import FunctionLoss
+from pymc_ace.losses.function import FunctionFingerprint, FunctionLoss
 from pymc_ace.model.dag import finite_array
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
@@ -109,4 +109,10 @@ def minimize(
         loss.examine([(inwards * unit).reshape(first.shape) for unit in units])
     problem = Problem(loss, space, loss.scheme(), controls.method, fallback, fallback)
     warnings = space.notes + [INVALID_REGION] * (fallback is not initial)
-    return announced(run(problem, controls, lambda x: _described(space.unpack(x), warnings)))
+    result = run(
+        problem,
+        controls,
+        lambda x: _described(space.unpack(x), warnings),
+        FunctionFingerprint(loss),
+    )
+    return announced(result)

@@ -114,4 +114,4 @@ def optimize(
         )
         problem = spec.problem(controls.method)
         describe = spec.describer(problem)
-    return announced(run(problem, controls, describe))
+    return announced(run(problem, controls, describe, spec.fingerprint))

@@ -129,7 +129,7 @@ class _Study:
         is_nearby = spec.has_start and bool(((ratios < _NEARBY) & (ratios > 1 / _NEARBY)).any())
         if not (is_nearby and spec.space.has_many_runs and spec.loss.needs_pilot):
             self._searched.append(size)
-            result = run(problem, controls, describe)
+            result = run(problem, controls, describe, spec.fingerprint)
             return replace(result, gain=np.nan) if self.results else result  # it had a head start
         neighbour = self.results[min(self._searched, key=lambda other: abs(np.log(other / size)))]
         fields = describe(problem.fallback)

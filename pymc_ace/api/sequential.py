@@ -15,7 +15,6 @@ from pymc_ace.api.specification import Specification, read_model, specify_on
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.categories import as_shown
-from pymc_ace.containers import as_container
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.agreement import CHECKED_CALLS, checking
 from pymc_ace.losses.base import Loss

@@ -11,7 +11,6 @@ from pymc_ace.api.containers import as_group
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.arguments import MOST_DRAWS, as_count, as_seed, warn_of
 from pymc_ace.categories import as_shown
-from pymc_ace.containers import as_container
 from pymc_ace.doubts import invalid_note
 from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.variables import Reader, Variables

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_ace.api.designs import as_mapping, mentions, prepared_loss, refuse_overlap, require_inputs
 from pymc_ace.api.driver import INVALID_REGION, Describe
+from pymc_ace.api.fingerprint import ModelFingerprint
 from pymc_ace.api.fixed import leading_entries
 from pymc_ace.api.points import space_of
 from pymc_ace.arguments import as_count, by_name
@@ -50,6 +51,7 @@ class Specification:
     fixed_runs: int
     feasible: Array
     in_labels: bool
+    fingerprint: ModelFingerprint
 
     def design(self, x: Array) -> Design:
         """Whole numbers keep an integer placeholder's type, which `pm.set_data` needs."""
@@ -245,4 +247,7 @@ def specify_on(
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
     in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
-    return Specification(binding, region, bound, first is not None, fixed_runs, feasible, in_labels)
+    fingerprint = ModelFingerprint(binding, as_loss(loss))
+    return Specification(
+        binding, region, bound, first is not None, fixed_runs, feasible, in_labels, fingerprint
+    )

@@ -11,7 +11,7 @@ from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.doubts import MOST_INVALID, TOLERATED_INVALID, InvalidDesignError
 from pymc_ace.expected_loss import ExpectedLoss
 from pymc_ace.graph.agreement import checking
-from pymc_ace.graph.nodes import uses
+from pymc_ace.graph.draws import Values
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.replicates import Effort, Replicates
@@ -22,7 +22,6 @@ class ModelLoss(ExpectedLoss):
     """An expected loss that comes from simulating `experiment`."""
 
     experiment: Experiment
-    has_revised_sampler: bool = False
 
     def exercise(self, design: Design) -> None:
         """Call the functions that binding has not called yet, so that they are checked."""
@@ -51,10 +50,6 @@ class ModelLoss(ExpectedLoss):
             self.check_valid(design)
         return super().replicates(design, effort)
 
-    def signature_moved(self, design: Design) -> bool:
-        observed = self.experiment.probe(self.experiment.conditions(design), 4096)[1]
-        return self.has_revised_sampler or len(observed) > len(self.experiment.responses)
-
 
 class Loss(ABC):
     """A loss to minimise."""
@@ -71,6 +66,12 @@ class Loss(ABC):
         held = getattr(self, "point", None) or ()
         return [*self._about, *held, *(getattr(self, "random_effects", None) or ())]
 
+    def _function_values(
+        self, binding: Binding, design: Design, state: Values, draws: int
+    ) -> Array:
+        """What any function of the user's gives for these draws, by which a checkpoint knows it."""
+        return np.zeros(0)
+
     @abstractmethod
     def _bind(self, binding: Binding) -> ModelLoss: ...
 
@@ -83,10 +84,6 @@ def bind(loss: Loss, binding: Binding) -> ModelLoss:
     bound.doubts += tuple(binding.doubts)
     bound.remarks += tuple(binding.remarks)
     bound.notes = tuple(dict.fromkeys(binding.notes))
-    graphs = binding.dag.graphs.values()
-    bound.has_revised_sampler = uses(graphs, "CustomDistRV", "CensoredRV", "CARRV") or any(
-        experiment.prior.fits_groups for experiment in binding.built
-    )
     return bound
 
 

@@ -12,6 +12,7 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.importance import Importance, Proposal
 from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
 from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
+from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.variables import Reader, Variables
@@ -30,18 +31,11 @@ class Draws(Variables):
     """
 
     def __init__(
-        self,
-        reader: Reader,
-        sample: SimulatedSample,
-        design: Design,
-        posterior: Callable[[], InnerDraws],
+        self, reader: Reader, state: Values, count: int, posterior: Callable[[], InnerDraws]
     ) -> None:
-        experiment, conditions = sample.experiment, sample.experiment.conditions(design)
-        observed = experiment.simulate(sample.parameters, conditions, sample.noise)
-        state = experiment.state(sample.parameters, conditions, observed)
-        super().__init__(reader, state, sample.noise.shape[1])
-        self._valid = np.isfinite(experiment.log_likelihood(state, conditions, self._count).sum(0))
-        self._posterior, self._reads_shapes = posterior, False
+        super().__init__(reader, state, count)
+        self._posterior = posterior
+        self._reads_shapes = False
 
     def _features(self, f: Quantity) -> tuple[Array, tuple[int, ...]]:
         """(features, inner draws), and the shape of an answer."""
@@ -81,15 +75,22 @@ class _CustomSample(PosteriorSample):
         self._fn, self._reader, self.reads_shapes = fn, reader, False
 
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
-        draws = Draws(self._reader, self.inner, design, posterior)
+        sample = self.inner
+        experiment = sample.experiment
+        count = sample.noise.shape[1]
+        conditions = experiment.conditions(design)
+        observed = experiment.simulate(sample.parameters, conditions, sample.noise)
+        state = experiment.state(sample.parameters, conditions, observed)
+        is_valid = np.isfinite(experiment.log_likelihood(state, conditions, count).sum(0))
+        draws = Draws(self._reader, state, count, posterior)
         losses = np.asarray(self._fn({k: v.copy() for k, v in design.items()}, draws), dtype=float)
-        if losses.shape != draws._valid.shape:
+        if losses.shape != (count,):
             raise ValueError(
                 f"The function in ace.Custom must return one loss for each of the "
-                f"{len(draws._valid)} simulated experiments, but returned shape {losses.shape}."
+                f"{count} simulated experiments, but returned shape {losses.shape}."
             )
         self.reads_shapes = draws._reads_shapes
-        return Report.without_weights(np.where(draws._valid, losses, np.nan))
+        return Report.without_weights(np.where(is_valid, losses, np.nan))
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,19 @@ class Custom(Loss):
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"ace.Custom takes a function fn(design, draws), got {self.fn!r}.")
+
+    def _function_values(
+        self, binding: Binding, design: Design, state: Values, draws: int
+    ) -> Array:
+        # Any fixed weights will do for a posterior. These favour each experiment's own truth.
+        weights = (np.eye(draws) + 1 / draws) / 2
+        report = Report.without_weights(np.zeros(draws))
+        side = np.arange(draws) % 2 == 0
+        posterior = InnerDraws(
+            state, state, draws, lambda: iter([weights]), side, lambda: report, shared=True
+        )
+        reader = Reader.of(binding, binding.built[0])
+        return np.asarray(self.fn(design, Draws(reader, state, draws, lambda: posterior)), float)
 
     def _bind(self, binding: Binding) -> ModelLoss:
         experiment = binding.experiment()

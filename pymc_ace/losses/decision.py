@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Array
+from pymc_ace.arrays import Array, Design
 from pymc_ace.estimators.scorers import Scorer
 from pymc_ace.estimators.simulated import Term
 from pymc_ace.graph.draws import Values
@@ -14,6 +14,7 @@ from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
+from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.prior import Prior
 
 _PRIOR_DRAWS, _TRIAL_DRAWS = 2**15, 509  # the second is unlikely to be a number of actions too
@@ -112,14 +113,23 @@ class Decision(Loss):
                 f"ace.Decision takes a function utility(parameters), got {self.utility!r}."
             )
 
-    def _bind(self, binding: Binding) -> ModelLoss:
-        experiment = binding.experiment()
+    def _regret(self, binding: Binding, experiment: Experiment) -> _Regret:
         lasting = [
             name
             for name in binding.dag.data
             if binding.model.lasts(name) and name not in binding.model.design_names
         ]
         reader = Reader.of(binding, experiment, [*binding.parameter_names(), *lasting])
-        scorer = _Regret(self.utility, reader, binding.old_conditions().values)
+        return _Regret(self.utility, reader, binding.old_conditions().values)
+
+    def _function_values(
+        self, binding: Binding, design: Design, state: Values, draws: int
+    ) -> Array:
+        parameters = {name: state[name] for name in binding.model.parameters}
+        return self._regret(binding, binding.built[0]).utilities(parameters, draws)
+
+    def _bind(self, binding: Binding) -> ModelLoss:
+        experiment = binding.experiment()
+        scorer = self._regret(binding, experiment)
         terms = [Term.whole(experiment, scorer.under(experiment.prior))]
         return MonteCarloLoss(name="Decision", experiment=experiment, terms=terms)

@@ -107,9 +107,6 @@ class DerivedInformation(MonteCarloLoss):
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
         return self.normal.scheme(design, seed, **choices)
 
-    def signature(self, design: Design) -> Array:
-        return np.r_[self.normal.signature(design), self.cost(design)]
-
 
 def _refusal(names: Sequence[str], cause: str) -> UnsupportedModelError:
     return UnsupportedModelError(

@@ -72,9 +72,6 @@ class FunctionLoss(ExpectedLoss):
     def invalidity(self, design: Design) -> float:
         return float(not np.isfinite(self.call(design, self.draws, np.random.default_rng(0))).all())
 
-    def signature(self, design: Design) -> Array:
-        return np.array([self._sample(0, 0).losses(example).mean() for example in self.examples])
-
     def examine(self, directions: Sequence[Array]) -> None:
         """Try the function, for its noise and for its smoothness from the last example."""
         pairs = [
@@ -96,4 +93,20 @@ class FunctionLoss(ExpectedLoss):
         fine, coarse = slopes(_STEP), slopes(_COARSE_STEP)
         self.is_smooth = bool(fine.any()) and np.allclose(
             fine, coarse, 0.05, 0.01 * abs(fine).max()
+        )
+
+
+@dataclass(frozen=True)
+class FunctionFingerprint:
+    """A checkpoint knows the function by its values on fixed random numbers."""
+
+    loss: FunctionLoss
+
+    def probes(self, design: Design) -> Design:
+        return {}
+
+    def __call__(self, designs: list[Design], probes: Design) -> Array:
+        loss = self.loss
+        return np.array(
+            [loss.call(d, loss.draws, np.random.default_rng(0)).mean() for d in designs]
         )

@@ -15,7 +15,7 @@ from pymc_ace.estimators.choice import choose, forced, plain
 from pymc_ace.estimators.grouped import Grouped, with_groups_hidden
 from pymc_ace.estimators.grouped.guide import marginal_guide
 from pymc_ace.estimators.grouped.shared import SharedGroups
-from pymc_ace.estimators.importance import Importance, Proposal
+from pymc_ace.estimators.importance import Importance
 from pymc_ace.estimators.nested import Nested
 from pymc_ace.estimators.normal import guide_scheme
 from pymc_ace.estimators.own_draws import (
@@ -236,12 +236,6 @@ class MonteCarloLoss(ModelLoss):
     @property
     def reserve(self) -> float:
         return max([RESERVE, *(estimator.patience / 3 for estimator in self.searched)])
-
-    def signature(self, design: Design) -> Array:
-        estimators = [Importance(term, 8, Proposal(0)) for term in self.terms]
-        losses = _search_sample(estimators, 16, False, 0, 0).losses(design)
-        parameters = [values.ravel()[:64] for values in self.experiment.prior.sample(4).values()]
-        return np.concatenate([losses, *parameters, [self.cost(design)]])
 
     def guide(self) -> Scheme | None:
         experiment = self.experiment

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Design
+from pymc_ace.arrays import Array, Design
+from pymc_ace.graph.draws import Values
 from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.sel import SEL
@@ -76,6 +77,11 @@ class Penalized(Loss):
     @property
     def _reads(self) -> Sequence[str] | None:
         return as_loss(self.loss)._reads
+
+    def _function_values(
+        self, binding: Binding, design: Design, state: Values, draws: int
+    ) -> Array:
+        return as_loss(self.loss)._function_values(binding, design, state, draws)
 
     def _bind(self, binding: Binding) -> ModelLoss:
         bound = as_loss(self.loss)._bind(binding)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ace.arrays import Array
+from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories
 from pymc_ace.estimate import Estimate
 from pymc_ace.results.files import Arrays, get_all, read_file, write_file
@@ -23,11 +23,16 @@ Fields = dict[str, Any]  # those of a `Result`
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A search in progress. `description` and `signature` identify its problem."""
+    """A search in progress. `description` and `signature` identify its problem.
+
+    The signature was worked out at the designs `points`, and the simulated experiments `probes`.
+    """
 
     search: Search
     description: dict[str, Any]
     signature: Array
+    points: Array
+    probes: Design
 
 
 def write(
@@ -67,6 +72,8 @@ def write(
         header["checkpoint"] = {
             "description": checkpoint.description,
             "signature": arrays.put("signature", checkpoint.signature),
+            "signed_points": arrays.put("signed_points", checkpoint.points),
+            "probes": arrays.put_all("probe", checkpoint.probes),
             "points": arrays.put("start_points", np.array(points).reshape(-1, size)),
             "search": vars(search)
             | {
@@ -120,7 +127,10 @@ def _decode(header: Any, dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None
     ]
     scouted = fields["scouted"] and dataset[fields["scouted"]].to_numpy()
     search = Search(scouted, starts, fields["due"], fields["notes"])
-    return result, Checkpoint(search, saved["description"], dataset[saved["signature"]].to_numpy())
+    signature = dataset[saved["signature"]].to_numpy()
+    points = dataset[saved["signed_points"]].to_numpy() if "signed_points" in saved else np.zeros(0)
+    probes = arrays(saved.get("probes", {}))
+    return result, Checkpoint(search, saved["description"], signature, points, probes)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Fields, Checkpoint | None]:

@@ -13,7 +13,6 @@ from pymc_ace.expected_loss import ExpectedLoss, Scheme
 from pymc_ace.replicates import standard_error
 from pymc_ace.search.method import ACE
 from pymc_ace.search.objective import Objective
-from pymc_ace.space.feasible import project
 from pymc_ace.space.replicates import count_settings, is_replicated
 from pymc_ace.space.space import Space
 
@@ -57,15 +56,6 @@ class Problem:
     def takes_scouted(self, start: int) -> bool:
         """Whether this start, the first that the user has not given, begins at `replicated`."""
         return self.replicated is not None and start == (self.initial is not None)
-
-    @property
-    def was_repaired(self) -> bool:
-        """Whether `fallback` took more than a projection, so that old checkpoints had another."""
-        space = self.space
-        if not space.constraints or self.initial is not None:
-            return False
-        projected = project(space, space.random(np.random.default_rng(0)))
-        return bool(space.mixtures) or not space.is_feasible(projected)
 
     def invalidity(self, x: Array) -> float:
         return self.loss.invalidity(self.space.unpack(x))

@@ -1,7 +1,7 @@
 """A session as a file. docs/saving.md describes the format."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -51,22 +51,28 @@ def _encoded(value: Any) -> Any:
         return {"kind": type(value).__name__, "fields": own}
     if isinstance(value, pd.DataFrame):
         columns = [(name, column.tolist()) for name, column in value.items()]
-        return {"kind": "table", "items": _encoded(columns), "index": _index(value)}
+        return {"kind": "table", "items": _pairs(columns), "index": _index(value)}
     if isinstance(value, pd.Series):
         return {"kind": "series", "values": _encoded(value.tolist()), "index": _index(value)}
     if isinstance(value, xr.DataArray):
         coords = {dim: index.tolist() for dim, index in value.indexes.items() if dim in value.dims}
         parts = {"data": value.to_numpy(), "dims": value.dims, "coords": coords}
-        return {"kind": "array", "items": _encoded(list(parts.items()))}
+        return {"kind": "array", "items": _pairs(parts.items())}
     if isinstance(value, Mapping):
-        return {"kind": "dict", "items": _encoded(list(value.items()))}
+        return {"kind": "dict", "items": _pairs(value.items())}
     if isinstance(value, np.ndarray | np.generic | pd.Index | pd.api.extensions.ExtensionArray):
         return _encoded(as_cells(value).tolist())
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, tuple):  # in `at`, a range and not two points
+        return {"kind": "tuple", "values": _encoded(list(value))}
+    if isinstance(value, list | range):
         return [_encoded(item) for item in value]
     if not (value is None or isinstance(value, str | int | float)):
         labels.encode(value)  # only to raise
     return value
+
+
+def _pairs(items: Iterable[tuple[Any, Any]]) -> list[Any]:
+    return _encoded([list(pair) for pair in items])
 
 
 def _index(table: pd.DataFrame | pd.Series) -> dict[str, Any] | None:
@@ -74,7 +80,10 @@ def _index(table: pd.DataFrame | pd.Series) -> dict[str, Any] | None:
     if table.index.equals(pd.RangeIndex(len(table))) and table.index.name is None:
         return None
     if isinstance(table.index, pd.MultiIndex):
-        return {"levels": _encoded(table.index.tolist()), "names": list(table.index.names)}
+        return {
+            "levels": _encoded([list(row) for row in table.index]),
+            "names": list(table.index.names),
+        }
     _encoded(table.index)  # only to raise
     return labels.encode_index(table.index)
 
@@ -91,6 +100,8 @@ def _decoded(value: Any) -> Any:
     kind = value["kind"]
     if kind in _PLAIN:
         return _PLAIN[kind](**{k: _decoded(v) for k, v in value["fields"].items()})
+    if kind == "tuple":
+        return tuple(_decoded(value["values"]))
     index = _decoded_index(value.get("index"))
     if kind == "series":
         return pd.Series(_decoded(value["values"]), index)

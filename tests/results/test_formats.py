@@ -11,6 +11,7 @@ from reference import as_posterior
 import pymc_ace as ace
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+QUICK = {"starts": 1, "cores": 1, "random_seed": 7, "progressbar": False}
 
 
 def search(**keywords):
@@ -98,10 +99,44 @@ def test_a_checkpoint_of_simulated_losses_resumes_its_own_problem_only(name, tmp
     np.testing.assert_array_equal(
         simulated_search(name, checkpoint=path).trace.loss, saved.trace.loss
     )
-    # Where the model's own signature has moved, only the rest of the problem tells them apart.
     other = {"start": {"x": np.ones(3)}} if name == "known-groups" else {"prior_sd": 2.0}
+    path = shutil.copy(FIXTURES / f"format-1-checkpoint-{name}.nc", tmp_path)
     with pytest.raises(ValueError, match="belongs to another problem"):
         simulated_search(name, checkpoint=path, **other)
+
+
+def censored_search(budget=2.0, limit=1.5, **keywords):
+    """The call that wrote a checkpoint, in a release that simulated this information."""
+    with pm.Model():
+        mean = pm.Normal("a", 0, 0.2) + pm.Normal("b", 2, 0.2) * pm.Data("x", np.zeros(4))
+        pm.Censored("y", pm.Normal.dist(mean), lower=None, upper=limit, observed=np.zeros(4))
+        rules = [lambda design: budget - design["x"].sum()]
+        return ace.optimize({"x": (0, 2)}, "d", constraints=rules, **QUICK, **keywords)
+
+
+def function_search(centre=0.3, **keywords):
+    """The call that wrote the checkpoint of a user's function."""
+
+    def loss(x, draws, rng):
+        return 1 + ((x - rng.normal(centre, 0.1, (draws, 2))) ** 2).sum(1)
+
+    return ace.minimize(loss, [0, 0], (-1, 1), **QUICK, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "others"),
+    [
+        ("censored", censored_search, [{"budget": 2.1}, {"limit": 0.0}]),
+        ("function", function_search, [{"centre": -0.3}]),
+    ],
+)
+def test_a_checkpoint_of_format_2_resumes_its_own_problem_only(name, call, others, tmp_path):
+    path = shutil.copy(FIXTURES / f"format-2-checkpoint-{name}.nc", tmp_path)
+    for other in others:
+        with pytest.raises(ValueError, match="belongs to another problem"):
+            call(checkpoint=path, **other)
+    saved = ace.load(path).trace.loss
+    np.testing.assert_array_equal(call(checkpoint=path).trace.loss[:, : saved.shape[1]], saved)
 
 
 def test_a_result_of_format_2_opens_whole():

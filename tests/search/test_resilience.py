@@ -6,13 +6,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from reference import as_posterior
 
 import pymc_ace as ace
+from pymc_ace import sobol
 from pymc_ace.api import driver
 from pymc_ace.search import multistart, workers
 
@@ -173,6 +176,46 @@ def test_another_problems_checkpoint_is_refused(checkpoint, change):
     with pytest.raises(ValueError, match=r"another problem.*untouched"):
         search(checkpoint=checkpoint, **change)
     assert checkpoint.read_bytes() == before
+
+
+def median_miss(level):
+    def loss(design, draws):
+        return abs(draws.posterior_quantile("b", level) - draws["b"])
+
+    return ace.Custom(loss)
+
+
+def worth_acting(threshold):
+    return ace.Decision(lambda p: np.column_stack([p["b"] - threshold, 0 * p["b"]]))
+
+
+def fitted(centre):
+    z = np.random.default_rng(0).standard_normal((2, 400))
+    return as_posterior({"a": 0.2 * z[0], "b": centre + 0.2 * z[1]})
+
+
+NEARLY_THE_SAME = {
+    "custom": lambda k: {"loss": median_miss(0.5 + k / 20)},
+    "decision": lambda k: {"loss": worth_acting(2 + k / 100)},
+    "names": lambda k: {"loss": ace.DOptimal([["a"], ["b"]][k])},
+    "point": lambda k: {"loss": ace.DOptimal(point={"b": 2 + k / 100})},
+    "at": lambda k: {"loss": ace.VOptimal(at={"x": (0, 1 + k / 100)})},
+    "posterior": lambda k: {"loss": "sil", "posterior": fitted(2 + k / 100)},
+}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ace.DesignWarning")
+@pytest.mark.parametrize("kind", NEARLY_THE_SAME)
+def test_a_checkpoint_knows_its_loss_whatever_the_random_numbers(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "scout", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(driver._Run, "conclude", lambda self, _: self.provisional())
+    path = tmp_path / "search.nc"
+    search(checkpoint=path, **NEARLY_THE_SAME[kind](0))
+    usual = sobol.normals
+    monkeypatch.setattr(sobol, "normals", lambda *arguments: -usual(*arguments))
+    assert search(checkpoint=path, **NEARLY_THE_SAME[kind](0)).interrupted
+    with pytest.raises(ValueError, match="another problem"):
+        search(checkpoint=path, **NEARLY_THE_SAME[kind](1))
 
 
 def test_other_files_are_not_overwritten(tmp_path, undisturbed):
