@@ -7,6 +7,7 @@ from pymc_ace.replicates import Effort, standard_error
 
 MOST_INVALID = 0.01  # of the draws, in an estimate
 TOLERATED_INVALID = MOST_INVALID / 4  # in a search, so that its result can be estimated
+MOST_RELATIVE_ERROR = 0.05  # the standard error of a variance
 
 
 def has_heavy_tail(losses: Array, replicates: Array) -> bool:
@@ -22,9 +23,16 @@ def doubts_about_error(
     replicates: Array, size: float, is_logarithmic: bool, effort: Effort
 ) -> tuple[str, ...]:
     """Flag a standard error that was ours to choose, if it would hide a worthwhile difference."""
+    if effort.draws is not None:
+        return ()
+    allowed = max(0.05, 0.01 * size) if is_logarithmic else MOST_RELATIVE_ERROR * size
+    return doubts_beyond(allowed, replicates, effort)
+
+
+def doubts_beyond(allowed: float, replicates: Array, effort: Effort) -> tuple[str, ...]:
+    """Flag a standard error above `allowed`."""
     error = standard_error(replicates)
-    allowed = max(0.05, 0.01 * size) if is_logarithmic else 0.05 * size
-    if effort.draws is not None or not error > allowed:
+    if not error > allowed:
         return ()
     cure = "a larger `draws`" if np.isinf(effort.deadline) else "no time limit"
     return (

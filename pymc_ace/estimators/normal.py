@@ -17,6 +17,7 @@ from pymc_ace.estimators.scorers import Variance
 from pymc_ace.expected_loss import Sample, Scheme, SignedSum
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.information import difference_slopes, differences, information_roots, nudged
+from pymc_ace.model.outcomes import simulates_smoothly
 
 # Seconds for a coordinate: the calls, factorising the information, and each slope of a response.
 _OVERHEAD, _PER_CUBE, _PER_SLOPE = 2e-3, 3e-7, 2e-5
@@ -34,7 +35,7 @@ def normal_sample(
 
     def roots(conditions: Conditions) -> Array:
         slopes = difference_slopes(experiment, here, moved, conditions, size)
-        return information_roots(experiment, here, conditions, slopes, (draws, size), nodes=8)
+        return information_roots(experiment, here, conditions, slopes, (draws, size), seed=seed)
 
     prior_precision = np.ones((size, draws))
     if scorer is None:
@@ -66,5 +67,5 @@ def guide_scheme(terms: Sequence[Term]) -> Scheme | None:
     cost = _OVERHEAD + len(terms) * size * (_PER_CUBE * size**2 + _PER_SLOPE * nodes * runs)
     by_run = all(term.experiment.by_run for term in terms)
     sample = partial(_guide_sample, terms, power_of_two(2**16 / (size**2 + 16 * pairs), 16, 128))
-    smooth = all(r.family or not r.is_discrete for r in experiment.responses)
+    smooth = simulates_smoothly(experiment)
     return Scheme("normal", sample, cost, by_run, True, True, _STEP * smooth, by_counts=by_run)

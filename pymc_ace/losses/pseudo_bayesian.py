@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
+from pymc_ace.doubts import MOST_RELATIVE_ERROR, doubts_beyond, has_heavy_tail, invalid_note
 from pymc_ace.errors import TooFewRunsError, quoted
 from pymc_ace.estimators.base import power_of_two
 from pymc_ace.estimators.fisher import (
@@ -27,15 +27,35 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import ModelLoss, usable_rows
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.model.outcomes import SIMULATED_PER_NODE, must_simulate, simulates_smoothly
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, valid_mean
 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14
-# Where the information is simulated: prior draws in a sample, and the most groups for each.
-_SIMULATED_DRAWS, _MOST_SIMULATED = 4, 1536
+_SIMULATED_DRAWS = 4  # from the prior, in a sample whose groups are simulated
+_MOST_LOG_ERROR = 0.1  # a tenth of the determinant; its log's own size depends on the units
 # Seconds for a coordinate: the calls, and each unit of work, which is a step of a factorisation.
 _OVERHEAD, _SECONDS = 2.5e-3, 1e-8
+_QUADRATURE_OVERHEAD = 3e-2  # placing the nodes, and a density's much longer derivative
 _SLOPE_WORK, _GENERAL_WORK = 20, 40  # a fast family's slope, and how many of those any other costs
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The work that goes into the information, at each draw from the prior."""
+
+    nodes: int  # of an integral over a response
+    groups: int  # simulated, where their random effects enter nonlinearly
+    effect_nodes: int  # of the integral over a group's effects
+
+
+_PROBE = Accuracy(nodes=12, groups=96, effect_nodes=8)
+_SEARCH = Accuracy(nodes=30, groups=128, effect_nodes=8)
+_LATE_SEARCH = Accuracy(nodes=48, groups=256, effect_nodes=8)
+_ESTIMATE = Accuracy(nodes=96, groups=768, effect_nodes=32)
+# At a single point, the work that the prior's draws would take goes into the integrals.
+_LOCAL_SEARCH_NODES = 96
+_LOCAL_ESTIMATE = Accuracy(nodes=384, groups=1536, effect_nodes=32)
 
 
 def _rank(roots: Array) -> int:
@@ -44,6 +64,14 @@ def _rank(roots: Array) -> int:
     for axis in (1, 2):  # neither a run's weight nor a parameter's unit affects the rank
         stack = stack / (np.linalg.norm(stack, axis=axis, keepdims=True) + 1e-300)
     return int(np.linalg.matrix_rank(stack, rtol=1e-9).max())
+
+
+def _pooled(roots: Sequence[Array]) -> Array:
+    """The units of several designs, padded with zeros to one number of terms."""
+    terms = max(part.shape[2] for part in roots)
+    return np.concatenate(
+        [np.pad(part, [(0, 0), (0, 0), (0, terms - part.shape[2]), (0, 0)]) for part in roots]
+    )
 
 
 def _marginal_cost(experiment: Experiment, size: int, draws: int) -> float:
@@ -59,6 +87,7 @@ class PseudoBayesianLoss(ModelLoss):
     references: Sequence[Design] = ()
     is_linear: bool = False
     prior_precision: Array | float = 0.0
+    simulates_responses: bool = False  # in a search, for want of a quadrature rule
 
     @property
     def _is_constant(self) -> bool:
@@ -67,15 +96,18 @@ class PseudoBayesianLoss(ModelLoss):
 
     @property
     def _is_noiseless(self) -> bool:
-        return self._is_constant and not self.model.is_simulated
+        """Whether a search may use one sample throughout."""
+        return self._is_constant and not (self.model.is_simulated or self.simulates_responses)
 
     def signature(self, design: Design) -> Array:
         return np.r_[self._search_sample(8, 0, 0, fitted=True).losses(design), self.cost(design)]
 
     def exercise(self, design: Design) -> None:
-        self._sample(8, 0, 4).information(design)
+        self._sample(8, 0, _PROBE).information(design)
 
-    def _sample(self, draws: int, seed: int, nodes: int, fitted: bool = False) -> FisherSample:
+    def _sample(
+        self, draws: int, seed: int, accuracy: Accuracy, fitted: bool = False
+    ) -> FisherSample:
         """A sample without a ridge yet, on a posterior's own draws unless `fitted`."""
         model, experiment = self.model, self.experiment
         draws = 1 if self._is_constant else draws
@@ -87,14 +119,23 @@ class PseudoBayesianLoss(ModelLoss):
         ridge = np.zeros((len(model.owners), draws))
         criterion = Criterion(self.kind, targets, ridge, self.prior_precision)
         if not model.random:
-            return FisherSample(experiment, model.roots(parameters, draws, nodes), criterion)
+            roots = model.roots(parameters, draws, accuracy.nodes, seed)
+            return FisherSample(experiment, roots, criterion)
         lengths = model.lengths(parameters, draws)
         context: Values = {name: parameters[name] for name in experiment.prior.rows}
         context[NOISE] = np.zeros((experiment.size, draws))
         nudged = partial(model.nudged, step=NUDGE, lengths=lengths)
-        simulated = int(np.clip(8 * nodes, 64, _MOST_SIMULATED))
+        # The best normal for sampling a squared score in d effects has a variance near 1 + 2 / d.
+        widening = np.sqrt(1 + 1.5 / len(experiment.groups.rows))
         marginal = MarginalInformation(
-            experiment, experiment.groups, context, nudged, simulated, 8 if nodes < 64 else 32, seed
+            experiment,
+            experiment.groups,
+            context,
+            nudged,
+            accuracy.groups,
+            accuracy.effect_nodes,
+            seed,
+            widening,
         )
         return FisherSample(experiment, lambda c: marginal.roots(c) / lengths[:, None], criterion)
 
@@ -137,6 +178,17 @@ class PseudoBayesianLoss(ModelLoss):
             losses = 2 * losses - np.mean([ridged[0].value(half) for half in halves], axis=0)
         return np.stack([losses, change > 0.2])
 
+    def _final_accuracy(self, draws: int) -> Accuracy:
+        """At a single point, `draws` can only mean experiments to simulate, so it raises those."""
+        if not self._is_constant:
+            return _ESTIMATE
+        least, groups = _LOCAL_ESTIMATE, self.experiment.groups
+        return replace(
+            least,
+            nodes=max(least.nodes, draws // SIMULATED_PER_NODE),
+            groups=max(least.groups, draws * groups.rows.shape[1] if groups else 0),
+        )
+
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
         if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
@@ -145,11 +197,11 @@ class PseudoBayesianLoss(ModelLoss):
             if effort.draws
             else self._default_draws(512 if effort.thoroughness < 0.5 else 2048)
         )
-        count = 1 if self._is_noiseless else REPLICATES
-        nodes = 1024 if self._is_constant else 96
+        count = 1 if self._is_constant and self.model.has_formula else REPLICATES
+        accuracy = self._final_accuracy(draws if effort.draws else 0)
 
         def work(seed: int) -> Array:
-            sample = self._sample(draws, seed, nodes)
+            sample = self._sample(draws, seed, accuracy)
             return self._checked_losses(sample, design)
 
         losses, singular = np.stack(run_replicates(work, effort, range(count)), axis=1)
@@ -172,20 +224,27 @@ class PseudoBayesianLoss(ModelLoss):
                 "uninformative, make up much of it. Narrow the priors, or use SEL."
             )
         else:
-            doubts += doubts_about_error(values, abs(values.mean()), self.is_logarithmic, effort)
+            allowed = (
+                _MOST_LOG_ERROR if self.is_logarithmic else MOST_RELATIVE_ERROR * values.mean()
+            )
+            doubts += doubts_beyond(allowed, values, effort)
         return Replicates(values, "quadrature", losses.size, None, tuple(doubts), remarks)
 
     def prepare_search(self, examples: Sequence[Design]) -> None:
         """Refuse a search in which every design would be singular."""
         self.references = examples[:2]
-        experiment, sample = self.experiment, self._sample(8, 0, 12)
+        experiment, sample = self.experiment, self._sample(8, 0, _PROBE)
         roots = [sample.roots(experiment.conditions(design)) for design in examples]
         varying = [
             *roots,
             *([] if sample.criterion.targets is None else [sample.criterion.targets]),
         ]
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
-        size, terms = len(self.model.owners), min(part.shape[2] for part in roots)
+        self.simulates_responses = not self.model.random and any(
+            must_simulate(experiment, experiment.conditions(design), self._search_accuracy(0).nodes)
+            for design in examples
+        )
+        size = len(self.model.owners)
         invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
         if invalid or np.ndim(self.prior_precision) or max(map(_rank, roots)) == size:
             return
@@ -193,7 +252,7 @@ class PseudoBayesianLoss(ModelLoss):
             self._checked_losses(sample, design)[1].all() for design in examples
         ):
             return  # what is to be estimated can be, though not every parameter can
-        pool = np.concatenate([part[:, :, :terms] for part in roots])
+        pool = _pooled(roots)
         if experiment.by_run:
             chosen: list[int] = []
             reached = 0
@@ -222,7 +281,7 @@ class PseudoBayesianLoss(ModelLoss):
             )
 
     def check_identified(self, designs: Sequence[Design], settings: int) -> None:
-        sample, size = self._sample(8, 0, 12), len(self.model.owners)
+        sample, size = self._sample(8, 0, _PROBE), len(self.model.owners)
         # With as many settings as parameters, a singular design may be down to bad luck.
         if settings < size and all(self._checked_losses(sample, d)[1].all() for d in designs):
             raise ValueError(
@@ -231,10 +290,18 @@ class PseudoBayesianLoss(ModelLoss):
                 "use SIL."
             )
 
+    def _search_accuracy(self, level: int) -> Accuracy:
+        accuracy = _SEARCH if level == 0 else _LATE_SEARCH
+        if not self._is_constant:
+            return accuracy
+        growth = 4**level if self.simulates_responses else 1
+        return replace(accuracy, nodes=_LOCAL_SEARCH_NODES * growth)
+
     def _search_sample(
         self, draws: int, seed: int, level: int, fitted: bool = False
     ) -> FisherSample:
-        sample = self._sample(draws * 4**level, seed, 16 if level == 0 else 32, fitted)
+        seed = 0 if self._is_noiseless else seed
+        sample = self._sample(draws * 4**level, seed, self._search_accuracy(level), fitted)
         experiment = self.experiment
         roots = [sample.roots(experiment.conditions(design)) for design in self.references]
         scale = np.mean([arrays.diagonal(total_information(np.nan_to_num(r))) for r in roots], 0)
@@ -247,8 +314,9 @@ class PseudoBayesianLoss(ModelLoss):
         draws = choices.get("outer") or self._default_draws(256 if experiment.is_fast else 32)
         work = size * (size**2 / 3 + _SLOPE_WORK * (1 if experiment.is_fast else _GENERAL_WORK))
         runs = 1 if experiment.by_run else experiment.n_runs
-        cost = _OVERHEAD + (1 if self._is_constant else draws) * work * runs * _SECONDS
-        smooth = all(r.family or r.is_plain or not r.is_discrete for r in experiment.responses)
+        overhead = _OVERHEAD if experiment.is_fast else _QUADRATURE_OVERHEAD
+        cost = overhead + (1 if self._is_constant else draws) * work * runs * _SECONDS
+        smooth = not self.simulates_responses or simulates_smoothly(experiment)
         step = (SMALL_STEP if experiment.is_fast else 1e-4) * smooth
         if self.model.random:
             smooth = moves_smoothly(experiment)
@@ -276,6 +344,6 @@ class PseudoBayesianLoss(ModelLoss):
     def efficiency(self, value: float, least: float) -> float:
         if self.kind == "trace":
             return max(least, 0) / value
-        targets = self._sample(8, 0, 4).criterion.targets
+        targets = self._sample(8, 0, _PROBE).criterion.targets
         size = len(self.model.owners) if targets is None else targets.shape[1]
         return float(np.exp((least - value) / size))

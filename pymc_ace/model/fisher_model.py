@@ -110,6 +110,9 @@ class FisherModel:
                 f"{MOST_EFFECTS} effects. Use the SIL or SEL loss."
             )
         self.is_simulated = bool(groups and not groups.is_linear)
+        self.has_formula = not self.is_simulated and (
+            self.experiment.is_fast and not self.experiment.responses_feed_others
+        )
         self.is_local = set(direct) <= set(point)
         count = 64 + 2 * max(int(np.prod(dag.shapes[name])) for name in self.names)
         prior = (whole or self.experiment).prior.sample(count)
@@ -198,7 +201,7 @@ class FisherModel:
         directions: Values = repeat_draws(self._directions, draws)
         return parameters | directions | {DIRECTIONS: len(self.owners)}
 
-    def roots(self, parameters: Values, draws: int, nodes: int) -> Any:
+    def roots(self, parameters: Values, draws: int, nodes: int, seed: int = 0) -> Any:
         """The function from a setting to the information's roots at these draws."""
         size, tangent = len(self.owners), self._along_directions(parameters, draws)
 
@@ -211,7 +214,7 @@ class FisherModel:
                 return [by_direction(output, size) for output in outputs]
 
             return information_roots(
-                self.experiment, parameters, conditions, slopes, (draws, size), nodes
+                self.experiment, parameters, conditions, slopes, (draws, size), nodes, seed=seed
             )
 
         return at

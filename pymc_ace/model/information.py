@@ -1,16 +1,19 @@
-"""Fisher information, as roots R with M = R Rᵀ, from derivatives of the responses' densities."""
+"""The Fisher information, as roots R with M = R Rᵀ.
 
-from collections.abc import Callable, Iterator
-from typing import Any
-from zlib import crc32
+    M = Σᵢ E[ ∇ log p(yᵢ | θ) ∇ log p(yᵢ | θ)ᵀ ]
+
+The sum is over the cells of the responses. A fast family has a formula for the expectation. For any
+other, R has a column for each of its weighted outcomes: the score times the root of the weight.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
-from pymc_ace import sobol
-from pymc_ace.arrays import Array, flatten
+from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.outcomes import Outcomes
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 
@@ -19,7 +22,6 @@ from pymc_ace.model.responses.response import Response
 Slopes = Callable[[Response, Values, int], list[Array]]
 
 STEP = 1e-6
-_BATCH = 2**15  # elements: enough to hide the cost of each NumPy call
 
 
 def nudged(z: Array, rows: Array) -> Array:
@@ -71,67 +73,6 @@ def _tile_within(array: Array, blocks: int, times: int) -> Array:
     return np.tile(array.reshape(*lead, blocks, -1), times).reshape(*lead, -1)
 
 
-def _outcomes(
-    experiment: Experiment,
-    response: Response,
-    parameters: Values,
-    conditions: Conditions,
-    size: tuple[int, int],
-    nodes: int,
-) -> Iterator[tuple[Values, Array, int]]:
-    """Responses and weights that integrate over one response's distribution.
-
-    They come several nodes at a time, with one block of draws for each, and the number of blocks.
-    """
-    draws, directions = size
-    most = max(_BATCH // (draws * directions * experiment.n_values), 1)
-
-    def batches(count: int) -> list[Array]:
-        return np.array_split(np.arange(count), -(-count // most))
-
-    def simulated(z: Array) -> Values:
-        """`z` broadcasts to (rows of noise, nodes, draws)."""
-        times = z.shape[-2]
-        columns = np.broadcast_to(z, (experiment.noise_size, times, draws))
-        noise = columns.reshape(experiment.noise_size, -1)
-        return experiment.simulate(tile_draws(parameters, times), conditions, noise)
-
-    name, requests = response.name, experiment.requests[response.name]
-    alone = not experiment.responses_feed_others
-    cells = experiment.cell_shape(response, conditions)
-    one_each = len(requests) == 1 and requests[0].kind != "opaque"
-    one_each &= requests[0].shape == experiment.shapes[name]
-    one_each &= len(cells) == len(requests[0].shape)
-    if alone and one_each and not response.is_discrete:
-        grid = np.linspace(-1, 1, nodes) * min(6, 1.0 * np.sqrt(nodes))
-        weights = np.exp(-0.5 * grid**2)
-        for batch in batches(nodes):
-            weight = np.repeat(weights[batch] / weights.sum(), draws)
-            yield simulated(grid[batch, None]), weight, len(batch)
-    elif alone and one_each and response.is_plain:
-        # The trapezium rule on quantiles: an exact sum where they meet every count.
-        grid = np.linspace(-5, 5, 2 * nodes)
-        parts = [simulated(grid[batch, None])[name] for batch in batches(len(grid))]
-        counts = np.concatenate(parts, -1).reshape(*cells, len(grid), draws)
-        padded = np.concatenate([counts[..., :1, :] - 1, counts, counts[..., -1:, :] + 1], -2)
-        widths = (padded[..., 2:, :] - padded[..., :-2, :]) / 2
-        needed = np.flatnonzero(flatten(widths.any(-1)).any(0))
-        for batch in batches(len(needed)):
-            y, width = (a[..., needed[batch], :].reshape(*cells, -1) for a in (counts, widths))
-            state = experiment.state(tile_draws(parameters, len(batch)), conditions, {name: y})
-            yield {name: y}, np.exp(response.logp(state)) * width, len(batch)
-    else:
-        count = 2 ** int(np.ceil(np.log2(4 * nodes)))
-        # Each draw has its own shift of the points, and each sample its own shifts, so that their
-        # errors average out and show in the standard error.
-        rng = np.random.default_rng([crc32(p.tobytes()) for p in parameters.values()])
-        shift = rng.random((experiment.noise_size, 1, draws))
-        points = sobol.uniforms(experiment.noise_size, count, rng)
-        for batch in batches(count):
-            z = special.ndtri(np.clip((points[:, batch, None] + shift) % 1, 1e-9, 1 - 1e-9))
-            yield simulated(z), np.asarray(1 / count), len(batch)
-
-
 def information_roots(
     experiment: Experiment,
     parameters: Values,
@@ -140,33 +81,38 @@ def information_roots(
     size: tuple[int, int],
     nodes: int = 12,
     observed: Values | None = None,
+    seed: int = 0,
 ) -> Array:
     """(units, directions, terms, draws), for `size` = (draws, directions).
 
     With `observed`, a response that depends on another is conditioned on it, not averaged over it.
     """
     draws, directions = size
+    units = conditions.n_runs if experiment.by_run else 1
     roots = []
-    outcomes: Iterator[tuple[Values, Any, int]]
+
+    def scores(response: Response, given: Values, times: int) -> list[Array]:
+        terms = slopes(response, given, times)
+        if not response.family:
+            return terms
+        tiled = tile_draws(parameters, times) if times > 1 else parameters
+        values = response.parameters(experiment.state(tiled, conditions, given))
+        terms = FAMILIES[response.family].scores(terms, *values)
+        return [term for term in terms if term.any()] or terms[:1]
+
+    def add(response: Response, term: Array, times: int) -> None:
+        cells = experiment.cell_shape(response, conditions)
+        shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], times * draws)
+        roots.append(np.broadcast_to(term, shape).reshape(directions, units, -1, draws))
+
     for response in experiment.responses:
         if response.family and (observed or not experiment.responses_feed_others):
             given = observed if observed and experiment.responses_feed_others else {}
-            outcomes = iter([(given, None, 1)])
-        else:
-            outcomes = _outcomes(experiment, response, parameters, conditions, size, nodes)
-        for given, weight, times in outcomes:
-            terms = slopes(response, given, times)
-            if response.family:
-                tiled = tile_draws(parameters, times) if times > 1 else parameters
-                values = response.parameters(experiment.state(tiled, conditions, given))
-                scores = FAMILIES[response.family].scores(terms, *values)
-                terms = [s for s in scores if s.any()] or scores[:1]
-            for term in terms:
-                weighted = term if weight is None else term * np.sqrt(weight)
-                if weight is not None and np.ndim(weight):
-                    weighted = np.where(weight == 0, 0, weighted)
-                cells = experiment.cell_shape(response, conditions)
-                shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], times * draws)
-                units = conditions.n_runs if experiment.by_run else 1
-                roots.append(np.broadcast_to(weighted, shape).reshape(directions, units, -1, draws))
+            for term in scores(response, given, 1):
+                add(response, term, 1)
+            continue
+        outcomes = Outcomes(experiment, response, parameters, conditions, draws, nodes, seed)
+        for given, weights, times in outcomes.batches(directions):
+            for term in scores(response, given, times):
+                add(response, np.where(weights == 0, 0, term * np.sqrt(weights)), times)
     return (roots[0] if len(roots) == 1 else np.concatenate(roots, axis=2)).swapaxes(0, 1)

@@ -197,6 +197,26 @@ def test_the_information_in_blocks_of_binary_responses():
     )
 
 
+def rounded_badly(name, logit, observed):
+    """The logit is as it was, but with the rounding that a removable pole brings."""
+    binary(name, (logit + 1e6) - 1e6, observed)
+
+
+def test_rounding_does_not_inflate_the_information_in_groups():
+    loss, design = ace.DOptimal(point={"b": 0.7}, random_effects="u"), np.tile([-1, 2], 6)
+    rough, plain = (score(pairs(kind), loss, design, None) for kind in (rounded_badly, binary))
+    assert rough.value == pytest.approx(plain.value, abs=0.005)
+
+
+def test_a_large_error_in_the_log_determinant_is_unreliable_whatever_the_draws():
+    with pm.Model() as model:
+        slope = pt.exp(pm.Normal("b", 40, 4))
+        pm.Normal("y", slope * pm.Data("x", np.ones(2)), observed=np.zeros(2))
+    with pytest.warns(ace.DesignWarning, match="standard error"):
+        found = ace.evaluate({"x": [1.0, 2.0]}, "d", model=model, draws=64, random_seed=1)
+    assert found.mcse < 0.01 * abs(found.value) and not found.reliable
+
+
 def test_a_search_compares_within_groups():
     result = ace.optimize({"x": (-1, 1)}, ace.SIL(["b"]), model=intercepts(6, True, 2), **QUICK)
     np.testing.assert_allclose(np.sort(result.design["x"].reshape(6, 2)), [[-1, 1]] * 6, atol=0.02)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
-from pymc_ace.estimators.grouped.integrals import NOISE, Integrals, Nodes
+from pymc_ace.estimators.grouped.integrals import NOISE, DifferenceSteps, Integrals, Modes, Nodes
 from pymc_ace.estimators.grouped.sample import STEPS_FROM_TRUTH
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
@@ -15,7 +15,32 @@ from pymc_ace.model.information import by_direction
 from pymc_ace.model.responses.families import FAMILIES
 
 NUDGE = 1e-5
+# A mode is found by differences, and is then differenced itself. Short steps would magnify rounding
+# by 1e11, and give a wild score to any group near a removable pole, such as 1 / (ka - ke).
+_LONG_STEPS = DifferenceSteps(first=1e-2, second=1e-2)
+_SECANT = 20  # nudges
+_SLIGHT_WEIGHT = 0.05
 _STEPPED_NODES = 512  # on the prior, for effects that have no mode
+
+
+def _stretched(array: Array, blocks: int, factor: float) -> Array:
+    """With each block of columns `factor` times as far from the first."""
+    first = np.tile(array[..., : array.shape[-1] // blocks], blocks)
+    return first + factor * (array - first)
+
+
+def _moved_modes(integrals: Integrals, moved: Values, modes: Modes, blocks: int) -> Modes:
+    """Nodes that follow the mode take most of the noise out of the score.
+
+    Any motion gives the same integral, so it is read off a longer move, which rounding spares.
+    """
+    far = {
+        key: _stretched(value, blocks, _SECANT) if value.shape[-1] > 1 else value
+        for key, value in moved.items()
+    }
+    there = integrals.modes(far, np.tile(modes.effects, blocks), 1)
+    parts = there.effects, there.factor, there.height
+    return Modes(*(_stretched(part, blocks, 1 / _SECANT) for part in parts))
 
 
 class MarginalInformation:
@@ -23,7 +48,8 @@ class MarginalInformation:
 
     `nudged` turns a context into one block of columns as it is and one for each direction, moved by
     `NUDGE`. Linear, normal groups have a formula. Otherwise the information is the variance of the
-    score, over about `simulated` groups for each draw.
+    score, over about `simulated` groups for each draw. Their effects are drawn `widening` times as
+    widely as the model has them, and weighted back: rare groups may hold much of the information.
     """
 
     def __init__(
@@ -35,6 +61,7 @@ class MarginalInformation:
         simulated: int,
         nodes: int,
         seed: int,
+        widening: float = 1.0,
     ) -> None:
         self.experiment, self.groups, self._nudged = experiment, groups, nudged
         self._draws = context[NOISE].shape[1]
@@ -51,7 +78,10 @@ class MarginalInformation:
             for height, width in ((size, count), (experiment.noise_size, self._repeats))
         )
         rows, real = np.tile(context[NOISE], self._repeats), groups.rows < groups.size
-        rows[groups.rows[real]] = effects[:, order].reshape(size, n_groups, -1)[real]
+        effects = widening * effects[:, order].reshape(size, n_groups, -1)
+        rows[groups.rows[real]] = effects[real]
+        log_ratios = np.log(widening) - 0.5 * effects**2 * (1 - widening**-2)
+        self._weights = np.exp((real[..., None] * log_ratios).sum(0))
         self._context[NOISE], self._noise = rows, noise.reshape(len(noise), -1)
         self._nodes = Nodes.of(groups, nodes if groups.is_smooth else _STEPPED_NODES, seed)
 
@@ -61,7 +91,7 @@ class MarginalInformation:
 
     def with_groups(self, conditions: Conditions) -> tuple[Array, Array]:
         """The roots, and the gain about the groups given the shared parameters, for each draw."""
-        integrals = Integrals(self.experiment, self.groups, conditions)
+        integrals = Integrals(self.experiment, self.groups, conditions, _LONG_STEPS)
         roots, gain = (self._by_formula if self.groups.is_linear else self._by_scores)(integrals)
         return roots.reshape(1, len(roots), -1, self._draws), gain
 
@@ -72,14 +102,16 @@ class MarginalInformation:
             parameters, integrals.conditions, self._noise
         )
         modes = integrals.modes(context, integrals.effects_of(z), STEPS_FROM_TRUTH)
-        # The nodes move with the mode, which takes most of the noise out of the score.
         moved = self._nudged(context)
         blocks = moved[NOISE].shape[1] // z.shape[1]
-        there = integrals.modes(moved, np.tile(modes.effects, blocks), 1)
+        there = _moved_modes(integrals, moved, modes, blocks)
         values = integrals.integrate(moved, there, self._nodes).log_likelihood
         values = by_direction(np.where(values > -1e29, values, np.nan), blocks)
-        gain = modes.log_determinant.sum(0).reshape(-1, self._draws).mean(0)
-        return (values[1:] - values[0]) / (NUDGE * np.sqrt(self._repeats)), gain
+        scores = (values[1:] - values[0]) / NUDGE
+        # Only the widening reaches such far groups, so they do not make the model invalid.
+        scores[np.isnan(scores) & (self._weights < _SLIGHT_WEIGHT)] = 0
+        gain = (self._weights * modes.log_determinant).sum(0).reshape(-1, self._draws).mean(0)
+        return scores * np.sqrt(self._weights / self._repeats), gain
 
     def _by_formula(self, integrals: Integrals) -> tuple[Array, Array]:
         """Each group's responses are jointly normal, with covariance Z Zᵀ + diag(sd²)."""

@@ -7,6 +7,7 @@ parameter that it holds as well takes the place of the one that the noise gives.
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -25,9 +26,18 @@ NOISE = ("rows of noise",)
 _BATCH = 2**17  # cells times columns in one evaluation, so that its arrays stay in the cache
 _LONGEST_MOVE = 2.0  # prior standard deviations in one Newton step
 _FAR, _EXTRA_ROUNDS = 1.0, 2  # a last step that should gain more nats than this is not trusted
-_CURVATURE_STEP = 1e-3  # for second differences, where there is no Fisher information to hand
 _REFRESHMENTS = 4
 _IMPOSSIBLE = -1e30
+
+
+class DifferenceSteps(NamedTuple):
+    """In prior standard deviations. Second differences stand in for a Fisher information."""
+
+    first: float
+    second: float
+
+
+SHORT_STEPS = DifferenceSteps(first=STEP, second=1e-3)
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,14 @@ class Integral:
 
 
 class Integrals:
-    def __init__(self, experiment: Experiment, groups: Groups, conditions: Conditions) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        groups: Groups,
+        conditions: Conditions,
+        steps: DifferenceSteps = SHORT_STEPS,
+    ) -> None:
+        self._steps = steps
         self.experiment, self.groups, self.conditions = experiment, groups, conditions
         self.of_cells = groups.of_cells(experiment, conditions)
         cells, shape = np.arange(len(self.of_cells)), (groups.rows.shape[1], len(self.of_cells))
@@ -113,7 +130,8 @@ class Integrals:
     def _by_scoring(self, context: Values, effects: Array) -> tuple[Array, Array, Array]:
         """The height, its gradient, and the Fisher information plus the prior's precision."""
         experiment, (size, n_groups, count) = self.experiment, effects.shape
-        points = effects[:, :, None] + STEP * np.eye(size, size + 1, 1)[:, None, :, None]
+        h = self._steps.first
+        points = effects[:, :, None] + h * np.eye(size, size + 1, 1)[:, None, :, None]
         state, cells, products = self.state(context, points), [], []
         for response in experiment.responses:
             parameters, shape = (
@@ -125,7 +143,7 @@ class Integrals:
                 np.broadcast_to(logp, (*shape, logp.shape[-1])).reshape(-1, logp.shape[-1])
             )
             blocks = [by_direction(p, size + 1) for p in parameters]
-            slopes = [(b[1:] - b[0]) * (1 / STEP) if len(b) > 1 else 0 * b for b in blocks]
+            slopes = [(b[1:] - b[0]) * (1 / h) if len(b) > 1 else 0 * b for b in blocks]
             product = np.zeros((len(cells[-1]), size, size, count))
             for score in FAMILIES[response.family].scores(slopes, *(b[0] for b in blocks)):
                 if score.any():
@@ -138,11 +156,12 @@ class Integrals:
         )
         information = (self._members @ np.vstack(products)).reshape(n_groups, size, size, count)
         precision = np.nan_to_num(information, posinf=0, neginf=0) + arrays.identity(size)
-        gradient = (heights[:, 1:] - heights[:, :1]) / STEP + STEP / 2 * arrays.diagonal(precision)
+        gradient = (heights[:, 1:] - heights[:, :1]) / h + h / 2 * arrays.diagonal(precision)
         return heights[:, 0], gradient, precision
 
     def _by_differences(self, context: Values, effects: Array) -> tuple[Array, Array, Array]:
-        size, unit, h = len(effects), np.eye(len(effects)), _CURVATURE_STEP
+        size, h = len(effects), self._steps.second
+        unit = np.eye(size)
         pairs = list(combinations(range(size), 2))
         stencil = np.column_stack(
             [0 * unit[0], *unit, *-unit, *(unit[i] + unit[j] for i, j in pairs)]

@@ -20,6 +20,7 @@ from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
 from pymc_ace.model.dag import DAG
+from pymc_ace.model.responses.components import Component, compile_components
 from pymc_ace.model.responses.families import FAMILIES
 
 _LAST_BITS = 1e-14
@@ -31,6 +32,7 @@ class Response:
 
     `density` computes the parameters of a fast family, and otherwise the log-density itself.
     `support` computes the largest value, where the response takes the values from 0 to that.
+    A univariate response without a fast family has `components`, which show where its mass lies.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Response:
     is_plain: bool
     is_custom: bool
     support: Program | None
+    components: tuple[Component, ...]
 
     @property
     def exact_keys(self) -> list[Hashable]:
@@ -188,14 +191,17 @@ def compile_response(
     largest = _largest_value(rv)
     if largest is not None and dag.parents([largest]) - (set(dag.data) - set(design)):
         largest = None
+    cell_ndim = rv.type.ndim - rv.owner.op.ndim_supp if family else graphs[0].type.ndim
+    needs_quadrature = family is None and not general and cell_ndim == rv.type.ndim
     return Response(
         name=name,
         sampler=Program(keys, [rv], design),
         density=Program({**keys, value: name}, graphs, design),
         family=family,
-        cell_ndim=rv.type.ndim - rv.owner.op.ndim_supp if family else graphs[0].type.ndim,
+        cell_ndim=cell_ndim,
         is_discrete=dag.is_discrete(name),
         is_plain=is_a(rv.owner.op, "RandomVariable") and rv.owner.op.ndim_supp == 0,
         is_custom=uses([rv], "CustomDistRV"),
         support=None if largest is None else Program(keys, [largest]),
+        components=compile_components(rv, keys, design) if needs_quadrature else (),
     )
