@@ -102,8 +102,8 @@ def _unshared(forms: Sequence[Any]) -> dict[Any, int]:
 
 
 def holds_labels(values: Any) -> bool:
-    if isinstance(values, np.ndarray) and values.dtype.kind in "bfc":
-        return False
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        return values.dtype.kind in "iu" and bool((np.abs(values) >= _LARGEST_EXACT).any())
     return any(map(is_label, as_cells(values).flat))
 
 
@@ -112,13 +112,19 @@ class Categories:
     """An input holds `numbers[k]` for `labels[k]`.
 
     In a data frame's column (`is_column`), nothing else is allowed, and users see only the labels.
-    Otherwise the numbers are indices, which users may give too.
+    Otherwise the numbers are indices, which users may give too. `declared` holds the categories of
+    an unordered `pd.Categorical` that would not be taken for one without its type.
     """
 
     labels: tuple[Any, ...]
     numbers: tuple[float, ...]
     is_column: bool = False
     is_ordered: bool = False
+    declared: tuple[Any, ...] = ()
+
+    @classmethod
+    def of_indices(cls, labels: Sequence[Any]) -> "Categories":
+        return cls(tuple(map(as_scalar, labels)), tuple(range(len(labels))))
 
     @classmethod
     def of_column(cls, labels: Sequence[Any], is_ordered: bool) -> "Categories":
@@ -143,7 +149,7 @@ class Categories:
 
     @cached_property
     def _by_meaning(self) -> dict[Any, int]:
-        return _unshared([_meaning(as_scalar(label)) for label in self.labels])
+        return _unshared([_meaning(label) for label in self.labels])
 
     def position(self, cell: Any) -> int | None:
         """That of the label which `cell` spells, if there is just one."""

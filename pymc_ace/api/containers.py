@@ -13,9 +13,10 @@ from pymc_ace.tables.write import run_labels
 
 
 def _as_coord(labels: Any) -> Any:
-    """An index keeps a time zone, and intervals, which an array would make plain objects."""
+    """An index keeps time zones, intervals and tuples, which an array would lose."""
     array = np.asarray(labels)
-    return pd.Index(list(labels)) if array.dtype == object and array.ndim == 1 else array
+    is_plain = array.dtype != object and array.ndim == 1
+    return array if is_plain else pd.Index(list(labels), tupleize_cols=False)
 
 
 def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:

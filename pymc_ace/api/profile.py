@@ -9,7 +9,7 @@ import numpy as np
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.api.specification import Specification, specify
 from pymc_ace.arguments import as_seed, by_name, warn_of
-from pymc_ace.categories import as_shown
+from pymc_ace.categories import Categories, as_shown, is_label
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
 from pymc_ace.plots.profile import Profile, draw_profile
@@ -40,11 +40,11 @@ def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
     places, shown = [], []
     for axis, (item, length) in enumerate(zip(position, index.shape, strict=True)):
         labels = list(spec.binding.dag.labels(name, axis) or ())
-        labels = labels if len(labels) == length and isinstance(labels[0], str) else []
+        labels = labels if len(labels) == length and is_label(labels[0]) else []
         if isinstance(item, Integral) and -length <= int(item) < length:
             places.append(int(item) % length)
-        elif item in labels:
-            places.append(labels.index(item))
+        elif (place := Categories.of_indices(labels).position(item)) is not None:
+            places.append(place)
         else:
             raise ValueError(
                 f"{item!r} in `coordinate` is not on axis {axis} of {name!r}. Give a position "

@@ -23,7 +23,7 @@ class Factor:
     lower: float
     upper: float
     levels: tuple[float, ...] | None = None
-    labels: tuple[str, ...] = ()  # for the levels 0, 1, ...
+    labels: tuple[Any, ...] = ()  # for the levels 0, 1, ...
 
     @property
     def varies(self) -> bool:
@@ -166,7 +166,8 @@ def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
 
 def _read_factor(name: str, domain: Any) -> Factor:
     if isinstance(domain := _as_levels(name, domain), Levels):
-        if not np.isnan(numbers := [as_number(value) for value in domain.values]).any():
+        numbers = [as_number(value) for value in domain.values]
+        if not np.isnan(numbers).any() and len(set(numbers)) == len(numbers):
             return Factor(name, min(numbers), max(numbers), tuple(sorted(numbers)))
         places = tuple(map(float, range(len(numbers))))
         return Factor(name, 0.0, places[-1], places, domain.values)

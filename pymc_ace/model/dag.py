@@ -9,7 +9,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
-from pymc_ace.categories import Categories, holds_labels
+from pymc_ace.categories import Categories, as_cells, holds_labels
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
@@ -237,7 +237,8 @@ class DAG:
 def finite_array(value: Any, name: str, role: str) -> Array:
     """`value` as floats, or an error that says where it is not a finite number."""
     try:
-        array = np.array(value, dtype=float)
+        # NumPy alone would count a date or a duration in whatever unit it is stored in.
+        array = np.array(as_cells(value) if holds_labels(value) else value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name!r} in {role} must hold only numbers, got {value!r}.") from None
     if not np.isfinite(array).all():

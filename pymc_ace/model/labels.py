@@ -5,7 +5,7 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from pymc_ace.categories import Categories, as_scalar, is_label
+from pymc_ace.categories import Categories, is_label
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array
 
 Dims = Mapping[str, Sequence[str | None]]
@@ -67,5 +67,5 @@ def index_categories(
         labels, *others = options - {None} or [()]
         are_labels = labels and all(map(is_label, labels))
         if are_labels and not others and len(set(labels)) == len(labels):
-            found[name] = Categories(tuple(map(as_scalar, labels)), tuple(range(len(labels))))
+            found[name] = Categories.of_indices(labels)
     return found

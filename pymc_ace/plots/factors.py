@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array
-from pymc_ace.categories import Categories, as_number, holds_labels
+from pymc_ace.categories import Categories, as_cells, as_number, holds_labels, is_label
 from pymc_ace.errors import quoted
 from pymc_ace.results.result import Result
 
@@ -75,19 +75,22 @@ def _is_overlay(designs: Any) -> bool:
     )
 
 
+def _rank(label: Any) -> tuple[str, Any]:
+    """Labels of different types cannot be compared."""
+    return type(label).__name__, label
+
+
 def _categories(columns: Sequence[Any], known: Categories | None) -> Categories | None:
     """All the labels that the designs use for a factor, after those that a result knows."""
-    cells = [x for column in columns for x in np.ravel(np.asarray(column, dtype=object))]
-    texts = sorted({str(x) for x in cells if isinstance(x, str)})
+    cells = [cell for column in columns for cell in as_cells(column).flat]
+    used = sorted({cell for cell in cells if is_label(cell) and not pd.isna(cell)}, key=_rank)
     if known and holds_labels(known.labels):
-        labels = (*known.labels, *(text for text in texts if text not in known.labels))
-    elif np.isnan([as_number(text) for text in texts]).any() and all(
-        isinstance(x, str) for x in cells
-    ):
-        labels = tuple(texts)
+        labels = (*known.labels, *(label for label in used if known.position(label) is None))
+    elif np.isnan([as_number(label) for label in used]).any() and all(map(is_label, cells)):
+        labels = tuple(used)
     else:
         return None
-    return Categories(labels, tuple(range(len(labels))))
+    return Categories.of_indices(labels)
 
 
 def _picked(

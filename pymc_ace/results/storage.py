@@ -35,6 +35,11 @@ class Checkpoint:
     probes: Design
 
 
+def _fields(own: Categories) -> dict[str, Any]:
+    """Without an empty `declared`, which earlier releases do not know."""
+    return {key: value for key, value in asdict(own).items() if key != "declared" or value}
+
+
 def write(
     path: str | os.PathLike[str], result: Fields, checkpoint: Checkpoint | None = None
 ) -> None:
@@ -54,7 +59,7 @@ def write(
             "blocks": sheet.blocks,
             "fixed": sheet.fixed,
             "order_matters": sheet.order_matters,
-            "categories": {name: asdict(own) for name, own in sheet.categories.items()},
+            "categories": {name: _fields(own) for name, own in sheet.categories.items()},
         },
         "loss": {name: own for name, own in asdict(result["loss"]).items() if name != "notes"},
         "notes": result["loss"].notes,
@@ -90,7 +95,7 @@ def _decode(header: Any, dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None
     sheet, stacked = header["sheet"], arrays(header["prediction_points"])
     inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
     sheet["categories"] = {
-        name: Categories(**own | {key: tuple(own[key]) for key in ("labels", "numbers")})
+        name: Categories(**{key: tuple(v) if isinstance(v, list) else v for key, v in own.items()})
         for name, own in sheet.get("categories", {}).items()
     }
     result = {

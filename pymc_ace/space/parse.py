@@ -199,7 +199,7 @@ class Bounds:
             )
         columns = np.moveaxis(index, layout.column_axis, 0)
         count, labels = len(columns), list(layout.columns or range(len(columns)))
-        named = Categories(tuple(labels), tuple(range(count)))
+        named = Categories.of_indices(labels)
         for key, domain in domains.items():
             place = labels.index(key) if key in labels else None
             if place is None and is_label(key):

@@ -27,8 +27,13 @@ class Sheet:
         table = self.table.copy()
         for name, own in self.categories.items():
             labels = own.decoded(table[name].to_numpy())
-            # An ordered column must stay so when it is appended, or a refit would reorder it.
-            table[name] = pd.Categorical(labels, own.labels, True) if own.is_ordered else labels
+            # A column must keep its type when it is appended, or a refit would be another model.
+            if own.is_ordered:
+                table[name] = pd.Categorical(labels, own.labels, ordered=True)
+            elif own.declared:
+                table[name] = pd.Categorical(labels, own.declared)
+            else:
+                table[name] = labels
         if self.categories:
             table.attrs["labelled"] = list(self.categories)
         return table

@@ -163,3 +163,15 @@ def test_a_saved_session_keeps_the_converted_intercept(variational, tmp_path):
     session.save(tmp_path / "session.nc")
     again = ace.Sequential.load(tmp_path / "session.nc", model=model)
     assert float(again.posterior.posterior["Intercept"].mean()) == pytest.approx(-10, abs=2)
+
+
+def test_a_sheet_keeps_the_types_that_a_refit_needs(tmp_path):
+    old = OLD.assign(rows=pd.Categorical(OLD.rows.astype(int), [4, 3, 2, 9]))
+    model = bmb.Model("crop ~ rows + wetness + sown", old, priors={"sigma": 1.0})
+    space = {name: ace.Levels(old[name].unique()) for name in ("rows", "wetness", "sown")}
+    result = ace.optimize(space, "d", n_runs=8, model=model, starts=1, cores=1, random_seed=1)
+    result.save(tmp_path / "result.nc")
+    again = ace.load(tmp_path / "result.nc")
+    both = pd.concat([old, again.to_dataframe()])
+    assert all(both[name].dtype == old[name].dtype for name in space)
+    assert all(again.design[name].tolist() == result.design[name].tolist() for name in space)

@@ -155,6 +155,10 @@ class _Translation:
             if name not in closed and (new := _new_labels(found[name], cells)):
                 self.new_labels[name] = new
                 found[name] = Categories.of_column(labels + new, is_ordered)
+            dtype = self.frame[name].dtype
+            if dtype == "category" and not is_ordered and not isinstance(labels[0], str):
+                declared = dict.fromkeys([*dtype.categories.tolist(), *found[name].labels])
+                found[name] = replace(found[name], declared=tuple(declared))
         return found
 
     def _copied(self, graph: Variable) -> Variable:

@@ -64,7 +64,7 @@ def posterior_group(posterior: Any) -> Any:
 
 def _in_order(array: xr.DataArray, dim: str, labels: Sequence[Any]) -> xr.DataArray:
     """Matched by label. Numbers or dates that are not the model's are matched by position."""
-    own = Categories(tuple(labels), tuple(range(len(labels))))
+    own = Categories.of_indices(labels)
     theirs = array.indexes[dim].tolist()
     exact = {label: place for place, label in enumerate(labels)}
     places = [exact[label] if label in exact else own.position(label) for label in theirs]
