@@ -19,7 +19,7 @@ from pymc_ace.errors import DesignWarning, quoted
 
 _LABEL_TYPES = (str, pd.Interval, pd.Period, datetime.date, datetime.time, datetime.timedelta)
 _LARGEST_EXACT = 2**53  # beyond it, neighbouring whole numbers share a float
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)")
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d($|[ T]\d\d:)")  # other orders are ambiguous
 _DURATION = re.compile(r"-?\d+ days?\b")
 
 
@@ -172,9 +172,10 @@ class Categories:
 
     def unknown(self, cell: Any) -> str:
         more = f" and {len(self.labels) - 40} more" * (len(self.labels) > 40)
-        return (
-            f"{as_scalar(cell)!r}, which is not one of its labels: {quoted(self.labels[:40])}{more}"
-        )
+        cell = as_scalar(cell)
+        if isinstance(self.labels[0], datetime.date) and not isinstance(cell, datetime.date):
+            more += " (write a date with its year first)"
+        return f"{cell!r}, which is not one of its labels: {quoted(self.labels[:40])}{more}"
 
     def encoded(self, values: Any, subject: str) -> Any:
         if not (self.is_column or holds_labels(values)):
@@ -188,9 +189,13 @@ class Categories:
     def in_table(self, cells: list[Any], subject: str) -> Array:
         """A file turns labels such as "1" into numbers, which may then pass for indices."""
         numbers = np.array([self.number(cell) for cell in cells])
-        lookalikes = dict(zip(map(as_number, self.labels), self.numbers, strict=True))
-        if self.is_column or holds_labels(cells) or not set(numbers) <= set(lookalikes):
+        if self.is_column:
             return numbers
+        texts = map(str, self.labels)
+        lookalikes = dict(zip(map(as_number, texts), self.numbers, strict=True))
+        if holds_labels(cells) or not set(numbers) <= set(lookalikes):
+            is_index = (-len(self.labels) <= numbers) & (numbers < len(self.labels))
+            return np.where(is_index, numbers, np.nan)  # not, say, a spreadsheet's count of days
         as_labels = np.array([lookalikes[number] for number in numbers])
         if not set(numbers) <= set(self.numbers):
             return as_labels

@@ -40,6 +40,11 @@ def _fields(own: Categories) -> dict[str, Any]:
     return {key: value for key, value in asdict(own).items() if key != "declared" or value}
 
 
+def _categories(fields: dict[str, Any]) -> Categories:
+    lists: Any = {key: tuple(value) for key, value in fields.items() if isinstance(value, list)}
+    return Categories(**fields | lists)
+
+
 def write(
     path: str | os.PathLike[str], result: Fields, checkpoint: Checkpoint | None = None
 ) -> None:
@@ -94,10 +99,8 @@ def _decode(header: Any, dataset: xr.Dataset) -> tuple[Fields, Checkpoint | None
     table = pd.DataFrame(arrays(header["columns"]), index=decode_index(header["index"]))
     sheet, stacked = header["sheet"], arrays(header["prediction_points"])
     inputs = {name: tuple(columns) for name, columns in sheet["inputs"].items()}
-    sheet["categories"] = {
-        name: Categories(**{key: tuple(v) if isinstance(v, list) else v for key, v in own.items()})
-        for name, own in sheet.get("categories", {}).items()
-    }
+    saved_categories = sheet.get("categories", {})
+    sheet["categories"] = {name: _categories(own) for name, own in saved_categories.items()}
     result = {
         "design": arrays(header["design"]),
         "loss": Estimate(

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_ace as ace
@@ -155,6 +156,18 @@ def test_a_centred_intercept_is_converted_once(form, variational):
     }[form]
     found = simulate(model, OLD[:3], draws=400, posterior=posterior).prior["mu"]
     np.testing.assert_allclose(found.mean(["chain", "draw"]), OLD.water[:3] / 2 - 10, atol=0.4)
+
+
+def test_a_fit_is_not_converted_where_the_shift_is_small_beside_the_mean():
+    model, rng = (
+        bmb.Model("crop ~ water", OLD.assign(crop=OLD.crop + 1e8)),
+        np.random.default_rng(0),
+    )
+    dims = ("chain", "draw")
+    means = {"Intercept": 1e8, "water": 1, "sigma": 1}
+    fit = xr.Dataset({name: (dims, rng.normal(m, 0.01, (1, 60))) for name, m in means.items()})
+    fit["mu"] = fit.Intercept + fit.water * xr.DataArray(OLD.water.to_numpy(), dims="__obs__")
+    assert front.read(model, fit)[1]["Intercept"].equals(fit.Intercept)
 
 
 def test_a_saved_session_keeps_the_converted_intercept(variational, tmp_path):

@@ -214,3 +214,9 @@ def test_a_time_is_never_taken_for_a_number(unit):
         ace.optimize({"t": tuple(given)}, model=model)
     with pytest.raises(ValueError, match="are labels, but the model has none"):
         ace.optimize({"t": ace.Levels(given)}, model=model)
+
+
+def test_a_spreadsheets_count_of_days_is_not_an_index():
+    model = three_arms(COORDS["numpy dates"])
+    with pytest.raises(ValueError, match=r"row 1 holds 45659, which is not .* year first"):
+        ace.simulate(pd.DataFrame({"arm": ["2025/01/01", 45659]}), model=model)

@@ -11,6 +11,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.nodes import Variable
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
+from pymc_ace.model.checks.package_check import TOLERANCE
 from pymc_ace.model.dag import DAG
 from pymc_ace.model.front.bambi_internals import FIT_ATTRIBUTE, GROUPS_SUFFIX, RUNS
 from pymc_ace.model.priors.posterior import posterior_group
@@ -51,17 +52,18 @@ def _fits(draws: xr.Dataset, dag: DAG) -> bool:
     )
 
 
-def _gives_its_own_parameters(draws: xr.Dataset, dag: DAG) -> bool:
-    """Whether the draws hold the old runs' parameters, such as `mu`, and the model agrees."""
+def _mismatch(draws: xr.Dataset, dag: DAG) -> float:
+    """The relative error of the old runs' parameters, such as `mu`. NaN if the draws hold none."""
     first = draws.isel({dim: [0] for dim in _sample_dims(draws)})
     values = dag.old_values | {name: _values(first, name, dag) for name in dag.free}
-    verdicts = []
-    for name in (name for name in dag.deterministics if RUNS in dag.dims.get(name, ())):
-        [ours] = Program(dag.keys, [dag.graphs[name]])(values)
-        if name in first and first[name].size == ours.size:
-            held = first[name].transpose(RUNS, ...).to_numpy().reshape(ours.shape)
-            verdicts.append(np.allclose(ours, held, rtol=1e-5, atol=1e-12, equal_nan=True))
-    return bool(verdicts) and all(verdicts)
+    errors = []
+    for name in dag.deterministics:
+        if name in first and RUNS in first[name].dims:
+            [ours] = Program(dag.keys, [dag.graphs[name]])(values)
+            held = first[name].transpose(RUNS, ...).to_numpy()
+            if held.size == ours.size:
+                errors.append(np.abs(ours.ravel() - held.ravel()).max() / np.abs(held).max())
+    return max(errors, default=np.nan)
 
 
 def _with_uncentred_intercepts(
@@ -78,7 +80,11 @@ def _with_uncentred_intercepts(
         [shift] = Program(keys, [centre])(values)
         moved[name] = _as_draws(values[name] - shift, draws, name, dag)
     is_from_pymc = "inference_library" in draws.attrs and FIT_ATTRIBUTE not in draws.attrs
-    return moved if is_from_pymc or _gives_its_own_parameters(moved, dag) else draws
+    if is_from_pymc:
+        return moved
+    with np.errstate(all="ignore"):
+        if_centred, as_given = _mismatch(moved, dag), _mismatch(draws, dag)
+    return moved if if_centred < TOLERANCE and not as_given <= if_centred else draws
 
 
 def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:

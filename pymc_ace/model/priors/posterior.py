@@ -104,7 +104,7 @@ def _draws_of(group: Any, name: str, dag: DAG) -> Array:
         labels = dag.labels(name, axis)
         if not labels or dim not in array.indexes:
             continue
-        array = _in_order(array, dim, labels)
+        array = _in_order(array, str(dim), labels)
     draws = np.asarray(array.transpose(*dims, *sample_dims).values, dtype=float)
     if not np.isfinite(draws).all():
         raise ValueError(
