@@ -11,6 +11,7 @@ from itertools import chain, combinations, islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
@@ -21,23 +22,29 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_array
 from pymc_ace.graph.program import shared_by_all
 from pymc_ace.model.dag import DAG
+from pymc_ace.model.followup.dates import as_dates
 
 _MOST_ATTEMPTS = 500
+_TIME_SERIES = ("RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "EulerMaruyamaRV")
 
 
 @dataclass(frozen=True)
 class RunInput:
-    """An array with one entry for each run along `axis`, or a shape with the run count there."""
+    """An array with one entry for each run along `axis`, or a shape with the run count there.
+
+    A time series' number of steps is such a shape, `short` of the count by its initial values.
+    """
 
     key: Hashable
     axis: int
     is_shape: bool = False
+    short: int = 0
 
     def select(self, value: Array, runs: Array) -> Array:
         if not self.is_shape:
             return value.take(runs, self.axis)
         resized = value.copy()
-        resized.flat[self.axis] = len(runs)
+        resized.flat[self.axis] = max(len(runs) - self.short, 0)
         return resized
 
 
@@ -68,7 +75,7 @@ def _dim(dag: DAG, name: str, axis: int) -> str | None:
 def _is_process_over(dag: DAG, response: str, axis: int, design: Collection[str]) -> bool:
     """Whether an axis within one draw of a distribution runs over times or sites."""
     op = dag.graphs[response].owner.op
-    if is_a(op, "RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "EulerMaruyamaRV"):
+    if is_a(op, *_TIME_SERIES):
         return axis == len(dag.shapes[response]) - op.ndim_supp
     if any(kind in (getattr(op, "name", None) or "") for kind in ("multinomial", "dirichlet")):
         return False  # its parts share one total
@@ -90,8 +97,17 @@ def _axes_of_runs(dag: DAG, response: str, design: Collection[str]) -> list[int]
     ]
 
 
+def _follow_up_axis(dag: DAG, shared: list[tuple[int, Any]]) -> tuple[int, Any]:
+    """Named units, such as shops, go on at later dates. Numbered ones give way to new units."""
+    first = dag.model.coords.get(shared[0][1])
+    if not first or pd.api.types.infer_dtype(first) == "integer":
+        return shared[0]
+    dated = (own for own in shared if as_dates(dag.model.coords.get(own[1]) or ()) is not None)
+    return next(dated, shared[0])
+
+
 def run_dimension(
-    dag: DAG, design: Collection[str], responses: Sequence[str]
+    dag: DAG, design: Collection[str], responses: Sequence[str], is_follow_up: bool
 ) -> tuple[int, str | None]:
     """The number of runs that the model holds, and the name of their dimension."""
 
@@ -102,7 +118,7 @@ def run_dimension(
     measured = described([(r, axis) for r in responses for axis in _axes_of_runs(dag, r, design)])
     chosen = described([(name, axis) for name in design for axis in range(len(dag.shapes[name]))])
     if named := [(n, dim) for n, dim in measured if dim is not None and (n, dim) in chosen]:
-        return named[0]
+        return _follow_up_axis(dag, named) if is_follow_up else named[0]
     for length, dim in measured:
         matches = [other for n, other in chosen if n == length]
         if matches:
@@ -121,14 +137,7 @@ def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
         slots = []
         if nodes.is_random(node.op):
             slots = [nodes.size_input(node)]
-            if is_a(
-                node.op,
-                "RandomWalkRV",
-                "AutoRegressiveRV",
-                "GARCH11RV",
-                "EulerMaruyamaRV",
-                "ZeroSumNormalRV",
-            ):
+            if is_a(node.op, *_TIME_SERIES, "ZeroSumNormalRV"):
                 slots = [x for x in node.inputs if is_array(x) and nodes.is_discrete(x)]
         elif count > 1 and is_a(node.op, "Alloc", "Reshape"):
             slots = node.inputs[1:]
@@ -176,17 +185,24 @@ class _Candidates:
             self.of_priors += [found] if together else []
             self.groups += [found] if together and found else [[item] for item in found]
 
-    def _register(self, variable: Variable, user: str, axis: int, is_shape: bool) -> RunInput:
+    def _register(
+        self, variable: Variable, user: str, axis: int, is_shape: bool, short: int = 0
+    ) -> RunInput:
         key = ("constant", len(self.keys))
         self.keys[variable], self.values[key], self.users[key] = key, _stored(variable), user
-        return RunInput(key, axis, is_shape)
+        return RunInput(key, axis, is_shape, short)
 
     def _constants_of(self, graph: Variable, user: str, count: int) -> list[RunInput]:
         found = []
+        op = graph.owner.op
+        initial = getattr(op, "ar_order", 1) if is_a(op, *_TIME_SERIES) else 0
         for variable in _shape_constants(graph, count):
             entries = _stored(variable).ravel().tolist()
-            if variable not in self.keys and count in entries:
-                found.append(self._register(variable, user, entries.index(count), True))
+            # Steps of 1 or 2 could not be told from the constants in a formula for the shape.
+            for short in (0, initial) if count - initial > initial + 1 else (0,):
+                if variable not in self.keys and count - short in entries:
+                    axis = entries.index(count - short)
+                    found.append(self._register(variable, user, axis, True, short))
         for variable in ancestors([graph]) if count > 1 else ():
             if isinstance(variable, Constant) and is_array(variable) and variable not in self.keys:
                 axis = _axis_of_length(np.shape(variable.data), count)
@@ -196,10 +212,14 @@ class _Candidates:
 
 
 def find_runs(
-    dag: DAG, design: Collection[str], responses: Sequence[str], wanted: int | None
+    dag: DAG,
+    design: Collection[str],
+    responses: Sequence[str],
+    wanted: int | None,
+    is_follow_up: bool,
 ) -> tuple[Runs, dict[Variable, Hashable]]:
     """The run layout, and the graph inputs that it sets."""
-    count, dim = run_dimension(dag, design, responses)
+    count, dim = run_dimension(dag, design, responses, is_follow_up)
     if not count:
         raise UnsupportedModelError(
             f"{quoted(responses)} has no runs, so its shapes cannot be read. Give the pm.Data and "

@@ -197,20 +197,41 @@ def assert_moments(draws, mean, covariance):
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.03)
 
 
-@pytest.mark.parametrize("kind", SERIES)
-def test_a_latent_series_goes_on_from_its_fitted_end(kind):
-    declare, (mean, factor) = SERIES[kind]
-    with pm.Model(coords={"when": MONTHS}):
-        level = declare("level", dims="when")
+def with_latent_series(declare, **size):
+    with pm.Model(coords={"when": MONTHS}) as model:
+        level = declare("level", dims="when", **size)
         effect = pm.Normal("b") * pm.Data("x", OLD, dims="when")
         pm.Normal("y", level + effect, 0.2, observed=SEEN, dims="when")
+    return model
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [
+        ("random walk", {}),
+        ("random walk", {"steps": 11}),
+        ("autoregression", {"shape": 12}),
+        ("second order", {}),
+        ("second order", {"steps": 10}),
+    ],
+)
+def test_a_latent_series_goes_on_from_its_fitted_end(kind, size, count):
+    declare, (mean, factor) = SERIES[kind]
+    with with_latent_series(declare, **size):
         known = pinned(b=0, level=SEEN)
-        simulated = ace.simulate({"x": NEW}, draws=4000, posterior=known, random_seed=1)
+        simulated = ace.simulate({"x": NEW[:count]}, draws=4000, posterior=known, random_seed=1)
+    noise = factor @ factor.T + 0.04 * np.eye(3)
+    assert_moments(simulated.prior_predictive["y"], mean[:count], noise[:count, :count])
+    assert simulated.prior["level (new runs)"].shape[2:] == (count,)
+
+
+def test_the_gain_allows_for_the_wandering_of_a_series():
+    declare, (_, factor) = SERIES["autoregression"]
+    with with_latent_series(declare):
         draws = {"b": standard_draws(), "level": SEEN + 1e-3 * standard_draws((2000, 12))[::-1]}
         gain = ace.evaluate({"x": NEW}, ace.SIL(["b"]), posterior=as_posterior(draws), draws=4096)
     noise = factor @ factor.T + 0.04 * np.eye(3)
-    assert_moments(simulated.prior_predictive["y"], mean, noise)
-    assert simulated.prior["level (new runs)"].shape[2:] == (3,)
     assert gain.value == pytest.approx(linear_sil(NEW[:, None], None, noise), abs=0.03)
 
 
@@ -234,6 +255,16 @@ def test_an_observed_series_goes_on_from_its_last_values(kind):
         pm.Normal("y", level + effect, 0.2, observed=SEEN, dims="when")
         simulated = ace.simulate({"x": NEW}, draws=4000, posterior=pinned(b=0), random_seed=1)
     assert_moments(simulated.prior_predictive["level"], mean, factor @ factor.T)
+
+
+def test_named_units_go_on_at_later_dates():
+    with pm.Model(coords={"shop": ["mall", "station"], "when": MONTHS}):
+        x = pm.Data("x", [OLD, 2 * OLD], dims=("shop", "when"))
+        mean = pm.Normal("b", dims="shop")[:, None] * pt.cumsum(x, axis=1)
+        pm.Normal("y", mean, 1e-3, observed=np.zeros((2, 12)), dims=("shop", "when"))
+        simulated = ace.simulate({"x": [NEW, NEW]}, draws=1, posterior=pinned(b=[1, -1]))
+    expected = [30 + NEW.cumsum(), -60 - NEW.cumsum()]
+    np.testing.assert_allclose(simulated.prior_predictive["y"][0, 0], expected, atol=0.01)
 
 
 def test_a_dated_sheet_is_read_by_date_and_its_notes_are_saved(tmp_path):

@@ -77,8 +77,8 @@ class GraphInputs:
         if not item.is_shape:
             return pt.concatenate([head, tail], item.axis)
         if variable.type.ndim == 0:
-            return head + tail
-        return pt.inc_subtensor(head[item.axis], tail[item.axis])
+            return head + tail + item.short
+        return pt.inc_subtensor(head[item.axis], tail[item.axis] + item.short)
 
 
 def _as_graph(value: Any, variable: Variable) -> Variable:
