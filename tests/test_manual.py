@@ -114,6 +114,7 @@ CLAIMS = {
     "follow-up.md": [
         "second.loss.value < result.loss.value < idata.posterior['ld50'].values.var()",
         "list(where.design['at']) == [2, 2, 2]",
+        "later.to_dataframe()['t'].tolist() == [20, 21, 22] and '20, 21, 22' in repr(later)",
     ],
     "from-acebayes.md": [
         "abs(result.loss.value + np.log(3)) < 0.1",
