@@ -16,6 +16,7 @@ import pymc_ace as ace
 from pymc_ace.categories import Categories, as_cells
 from pymc_ace.results import labels as codec
 from pymc_ace.results.files import as_json
+from pymc_ace.sequential import storage
 from pymc_ace.tables.cells import numbers
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -220,3 +221,16 @@ def test_a_spreadsheets_count_of_days_is_not_an_index():
     model = three_arms(COORDS["numpy dates"])
     with pytest.raises(ValueError, match=r"row 1 holds 45659, which is not .* year first"):
         ace.simulate(pd.DataFrame({"arm": ["2025/01/01", 45659]}), model=model)
+
+
+@seeded
+@given(distinct_labels)
+def test_a_sessions_arguments_keep_the_labels_that_align_them(labels):
+    index = pd.Index(labels)
+    series = pd.Series(np.arange(len(index)) / 2, index)
+    array = xr.DataArray(series.to_numpy(), {"kind": index.tolist()}, "kind")
+    for value in (series, series.to_frame("x"), array):
+        again = storage._decoded(through_json(storage._encoded(value)))
+        found = again.indexes["kind"] if value is array else again.index
+        assert found.tolist() == index.tolist()
+        assert np.array_equal(again.to_numpy(), value.to_numpy())
