@@ -2,12 +2,15 @@
 
 With the draws last, each NumPy call runs one long inner loop. For the small matrices of a design
 problem that is several times as fast as LAPACK matrix by matrix, and one bad matrix raises nothing.
+A few large matrices do go to LAPACK.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 Array = NDArray[Any]
 Design = dict[str, Array]
@@ -37,8 +40,17 @@ def gram(roots: Array) -> Array:
     return np.ascontiguousarray((stack @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
 
 
+def _suits_lapack(a: Array) -> bool:
+    return a.ndim == 3 and len(a) >= max(32, a.shape[-1])
+
+
 def cholesky(a: Array, floor: Array | None = None) -> Array:
     """Lower factor, NaN where `a` is indefinite, unless pivots have a `floor` (size, draws)."""
+    if _suits_lapack(a):
+        with suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(a.transpose(2, 0, 1)).transpose(1, 2, 0)
+            if floor is None or (diagonal(factor) ** 2 >= floor).all():
+                return factor
     factor = np.zeros(a.shape)
     for j in range(a.shape[-2]):
         column = a[..., j:, j, :] - np.einsum(
@@ -52,7 +64,12 @@ def cholesky(a: Array, floor: Array | None = None) -> Array:
 
 def solve_lower(factor: Array, b: Array) -> Array:
     """Solve (..., i, i, draws) lower triangular systems for (..., i, j, draws)."""
-    x = np.empty(np.broadcast_shapes(factor[..., :1, :].shape, b.shape))
+    x: Array = np.empty(np.broadcast_shapes(factor[..., :1, :].shape, b.shape))
+    if x.ndim == 3 and x.size and factor.shape[-1] == x.shape[-1] and _suits_lapack(factor):
+        columns = np.broadcast_to(b, x.shape)
+        for n in range(x.shape[-1]):
+            x[..., n] = linalg.blas.dtrsm(1.0, factor[..., n], columns[..., n], lower=True)
+        return x
     for i in range(b.shape[-3]):
         known = np.einsum("...kn,...kjn->...jn", factor[..., i, :i, :], x[..., :i, :, :])
         x[..., i, :, :] = (b[..., i, :, :] - known) / factor[..., i, i, None, :]
@@ -65,7 +82,10 @@ def solve_upper(factor: Array, b: Array) -> Array:
 
 def inverse_factor(a: Array) -> Array:
     """The inverse of the lower Cholesky factor."""
-    factor, inverse = cholesky(a), np.zeros(a.shape)
+    factor = cholesky(a)
+    if _suits_lapack(a):
+        return solve_lower(factor, identity(len(a)))
+    inverse = np.zeros(a.shape)
     for i in range(a.shape[-2]):
         row = np.einsum("...kn,...kjn->...jn", factor[..., i, :i, :], inverse[..., :i, :i, :])
         inverse[..., i, i, :] = 1 / factor[..., i, i, :]

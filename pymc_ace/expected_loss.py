@@ -28,6 +28,35 @@ class Candidates(NamedTuple):
 Sensitivity = Callable[[Candidates], Array]
 
 
+class Exchanges(ABC):
+    """A design whose runs move among listed candidates, at some of which it `is_valid`."""
+
+    is_valid: Array
+
+    @abstractmethod
+    def changes(self, source: int, amount: int) -> Array:
+        """The change in the mean loss if `amount` runs went from `source` to each candidate."""
+
+    @abstractmethod
+    def move(self, source: int, destination: int, amount: int) -> None: ...
+
+
+class SignedExchanges(Exchanges):
+    """Those of a signed sum of losses."""
+
+    def __init__(self, terms: Sequence[tuple[float, Exchanges]]) -> None:
+        self._terms = terms
+        self.is_valid = np.all([term.is_valid for _, term in terms], axis=0)
+
+    def changes(self, source: int, amount: int) -> Array:
+        total = np.sum([sign * term.changes(source, amount) for sign, term in self._terms], axis=0)
+        return np.where(np.isfinite(total), total, np.inf)
+
+    def move(self, source: int, destination: int, amount: int) -> None:
+        for _, term in self._terms:
+            term.move(source, destination, amount)
+
+
 class Sample(ABC):
     """The loss as a function of the design, on one fixed set of random numbers."""
 
@@ -46,6 +75,10 @@ class Sample(ABC):
         """As the mean of `run_losses`, for a great many versions. It need only rank them well."""
         losses = self.run_losses(design, run, versions)
         return None if losses is None else losses.mean(1)
+
+    def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
+        """None if there are no quick updates, or they need over `room` array elements."""
+        return None
 
     def by_counts(
         self, design: Design, runs: Candidates, counts: Array
@@ -76,6 +109,14 @@ class SignedSum(Sample):
 
     def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
         return self._total(lambda term: term.screen(design, run, versions))
+
+    def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
+        parts = []
+        for sign, term in self.terms:
+            if (exchanges := term.exchanges(design, listed, room)) is None:
+                return None
+            parts.append((sign, exchanges))
+        return SignedExchanges(parts)
 
     def _total(self, part: Callable[[Sample], Array | None]) -> Array | None:
         parts = []

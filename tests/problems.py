@@ -4,7 +4,7 @@ The first three are from Woods, Overstall, Adamou and Waite (Quality Engineering
 `compartmental` are from Overstall and Woods (2017), Technometrics 59, 458-470.
 """
 
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pymc as pm
@@ -199,6 +199,18 @@ def pool(n_runs=20, loss="d"):
         item, beta = pm.Data("item", np.arange(n_runs)), pm.Normal("beta", shape=8)
         pm.Bernoulli("y", logit_p=pt.as_tensor(rows)[item] @ beta, observed=np.zeros(n_runs))
     return {"space": {"item": ace.Levels(range(2000), replace=False)}, "loss": loss, "model": model}
+
+
+def variety_trial(sizes=(12, 10, 8), n_runs=1100):
+    """Varieties, sites and treatments with all their pairs: 960 candidates, 267 coefficients."""
+    cells = np.array(list(product(*map(range, sizes))))
+    effects = [np.eye(size)[cells[:, k]][:, 1:] for k, size in enumerate(sizes)]
+    pairs = [np.einsum("ci,cj->cij", *two) for two in combinations(effects, 2)]
+    table = np.hstack([np.ones((len(cells), 1)), *effects, *(p.reshape(len(p), -1) for p in pairs)])
+    with pm.Model() as model:
+        plot, beta = pm.Data("plot", np.zeros(n_runs, int)), pm.Normal("beta", shape=table.shape[1])
+        pm.Normal("y", pm.Data("table", table)[plot] @ beta, observed=np.zeros(n_runs))
+    return {"space": {"plot": ace.Levels(range(len(cells)))}, "loss": "d", "model": model}
 
 
 ARM_PRIORS = np.array([[200, 5, 5], [3800, 95, 95]])

@@ -17,7 +17,14 @@ from pymc_ace.results.checkpoints import CheckpointFile, Fingerprint
 from pymc_ace.results.result import Result
 from pymc_ace.search.bound import Bound, proven
 from pymc_ace.search.controls import Controls
-from pymc_ace.search.multistart import Search, agreeing_starts, choose, run_search, scout
+from pymc_ace.search.multistart import (
+    Search,
+    agreeing_starts,
+    choose,
+    raise_if_all_failed,
+    run_search,
+    scout,
+)
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.workers import single_blas_thread
@@ -31,6 +38,7 @@ INVALID_REGION = (
     "search avoided that part; narrower bounds would exclude it."
 )
 _TIGHT = 0.995  # an efficiency bound that leaves nothing worth a longer search
+_SCOUTING = 0.2  # of the time that the set-up has left
 _HURRY = 3000  # coordinates' worth of time, without which the finalists are not scored again
 
 
@@ -134,7 +142,9 @@ class _Run:
         search, controls = self.search, self.controls
         with progress_bar(controls.progressbar, controls.deadline) as show:
             if search.scouted is None:
-                search.scouted = scout(self.problem, self.problem.fallback, controls.after(0.2))
+                now = time.time()
+                soon = now + _SCOUTING * (controls.after(1.0) - now)
+                search.scouted = scout(self.problem, self.problem.fallback, soon)
             self.problem = self.problem.tuned(search.scouted)
             controls.reserve = self.problem.loss.reserve
 
@@ -144,8 +154,7 @@ class _Run:
                     self.file.update(search, self.provisional)
 
             run_search(self.problem, search, controls, report)
-        if search.starts and all(start.failure for start in search.starts) and not search.ranked():
-            raise RuntimeError(f"Every start failed, the first with: {search.starts[0].failure}")
+        raise_if_all_failed(search)
 
     def conclude(self, interrupted: bool) -> Result:
         problem, controls, now = self.problem, self.controls, time.time()
@@ -156,7 +165,8 @@ class _Run:
             soon = now if interrupted else now + (controls.after(1.0) - now) / 3
             x, settled = choose(problem, self.search, hurry, soon)
             chosen = x
-            x, bound = (x, None) if interrupted else proven(problem, x, soon)
+            if not interrupted and time.time() < controls.after(1.0):
+                x, bound = proven(problem, x, soon)
             settled &= x is chosen  # or else all the starts missed something
             deadline = now + 1 if interrupted else max(controls.after(1.0) + 0.5, now + 0.5)
             # This seed is none that the search has used.

@@ -18,11 +18,12 @@ from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem
-from pymc_ace.search.start import usable
+from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.feasible import checked_start, continuous
 from pymc_ace.space.parse import Layout
 from pymc_ace.space.space import Space
+from pymc_ace.space.ties import find_ties
 from pymc_ace.tables.sheet import Sheet
 
 
@@ -93,6 +94,7 @@ def minimize(
     space = Space(
         {"x": bounds}, {"x": layout}, [*map(_on_design, checked_constraints(constraints))]
     )
+    space.ties = find_ties(space)
     initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
     tries = [initial, *(space.random(rng) for _ in range(4))]
     examples = [space.unpack(x) for x in tries]

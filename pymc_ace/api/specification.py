@@ -23,12 +23,13 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, scheme_for
-from pymc_ace.search.start import usable
+from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.domains import Levels
 from pymc_ace.space.feasible import checked_start, first_feasible
 from pymc_ace.space.replicates import can_replicate, gathered, stratify
 from pymc_ace.space.space import Space
+from pymc_ace.space.ties import find_ties
 from pymc_ace.tables.headers import cleaned
 from pymc_ace.tables.read import read_start
 from pymc_ace.tables.write import sheet_maker
@@ -41,7 +42,8 @@ _CAPPED_TRIES = 12
 class Specification:
     """The arguments that say what is to be designed, read and checked.
 
-    If they were given `in_labels`, so is the answer.
+    If they were given `in_labels`, so is the answer. `own` is the nearest design in the space to
+    the values that the model holds, constraints aside.
     """
 
     binding: Binding
@@ -52,6 +54,7 @@ class Specification:
     feasible: Array
     in_labels: bool
     fingerprint: ModelFingerprint
+    own: Array
 
     def design(self, x: Array) -> Design:
         """Whole numbers keep an integer placeholder's type, which `pm.set_data` needs."""
@@ -60,11 +63,17 @@ class Specification:
             design[name] = design[name].astype(self.binding.dag.data[name].dtype)
         return design
 
+    def _invalidity(self, x: Array) -> float:
+        return self.loss.invalidity(self.space.unpack(x))
+
+    def usable_own(self) -> Array | None:
+        is_usable = self.space.is_feasible(self.own) and not self._invalidity(self.own)
+        return self.own if is_usable else None
+
     def valid_design(self) -> Array:
-        space, rng = self.space, np.random.default_rng(0)
-        for x in (self.feasible, space.random(rng)):
-            valid = usable(lambda c: self.loss.invalidity(space.unpack(c)), space, x, rng)
-            if valid is not None:
+        space, rng, own = self.space, np.random.default_rng(0), self.usable_own()
+        for x in (self.feasible, space.random(rng), self.own):
+            if (valid := usable(self._invalidity, space, x, rng, own)) is not None:
                 return valid
         detail = (
             "For over 0.25% of the prior draws, a rate overflows or a parameter is out of range."
@@ -84,7 +93,7 @@ class Specification:
         design, initial = self.space.unpack(fallback), fallback if self.has_start else None
         loss.cost(design)  # a faulty cost function fails here, before the search
         scheme = (method.guide and loss.guide()) or scheme_for(loss, method, design, 0)
-        return Problem(loss, self.space, scheme, method, fallback, initial)
+        return Problem(loss, self.space, scheme, method, fallback, initial, own=self.usable_own())
 
     def forgotten_inputs(self) -> list[str]:
         binding, inputs = self.binding, self.binding.model.inputs
@@ -124,6 +133,40 @@ def _whole_inputs(model: DesignModel, space: Space) -> set[str]:
         if is_declared and is_stepped.all() and not (values % 1).any():
             whole.add(name)
     return whole
+
+
+def _own_design(model: DesignModel, space: Space) -> Array:
+    """For another number of runs the model's values are interpolated, which keeps their order."""
+    design = {}
+    for name, layout in space.layouts.items():
+        values = np.nan_to_num(model.dag.old_value(name).astype(float))
+        if (axis := layout.run_axis) is not None and values.shape[axis]:
+            old = np.arange(values.shape[axis])
+            new = np.linspace(0, old[-1], layout.shape[axis])
+            values = np.apply_along_axis(partial(np.interp, new, old), axis, values)
+        design[name] = values if values.shape == layout.shape else np.zeros(layout.shape)
+    return space.nearest(space.pack(design))
+
+
+def _valid_examples(
+    loss: ModelLoss, space: Space, examples: list[Design], own: Array
+) -> list[Design]:
+    """Valid designs in place of `examples`, if the first of those are invalid. Otherwise none."""
+
+    def invalidity(x: Array) -> float:
+        return loss.invalidity(space.unpack(x))
+
+    if not all(map(loss.invalidity, examples[:2])):
+        return []
+    known = own if space.is_feasible(own) and not invalidity(own) else None
+    rng = np.random.default_rng(0)
+    valid = []
+    for example in examples:
+        if (x := usable(invalidity, space, space.pack(example), rng, known)) is None:
+            return []
+        valid.append(space.unpack(x))
+        known = x if known is None else known
+    return valid
 
 
 def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
@@ -234,20 +277,32 @@ def specify_on(
         region.fix(leading)
     if not len(region.free):
         raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
-    # A start may lie in a small part of the space where the runs are informative.
-    examples += [] if first is None else [first]
-    binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
-    binding.whole = whole
+    region.ties = find_ties(region)
+    own = _own_design(design_model, region)
+    # These may lie in a small part of the space where the runs are informative.
+    if first is not None:
+        examples.append(first)
+    if np.ptp(own):  # or else it is a mere placeholder
+        examples.append(region.unpack(own))
+
+    def bound_at(examples: list[Design]) -> tuple[Binding, ModelLoss]:
+        binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
+        binding.whole = whole
+        return binding, bind(prepared_loss(loss, binding), binding)
+
     with np.errstate(all="ignore"):
-        bound = bind(prepared_loss(loss, binding), binding)
+        binding, bound = bound_at(examples)
+        # The checks of the model and of its structure learn nothing where it is invalid.
+        if valid := _valid_examples(bound, region, examples, own):
+            binding, bound = bound_at(valid)
     if (experiment := bound.experiment).by_run and len(region.rows):
         table = experiment.run_table(binding.base, [*domains, *experiment.unused])
         stratify(region, table)
     if max_distinct is not None:
         _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
-    feasible = first_feasible(region, rng) if first is None else checked_start(region, first)
+    feasible = first_feasible(region, rng, [own]) if first is None else checked_start(region, first)
     in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
     fingerprint = ModelFingerprint(binding, as_loss(loss))
     return Specification(
-        binding, region, bound, first is not None, fixed_runs, feasible, in_labels, fingerprint
+        binding, region, bound, first is not None, fixed_runs, feasible, in_labels, fingerprint, own
     )

@@ -9,7 +9,8 @@ import numpy as np
 from pymc_ace import arrays
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import MOST_INVALID
-from pymc_ace.expected_loss import Candidates, Linearisation, Sample, Sensitivity
+from pymc_ace.estimators.exchanges import MOST_TERMS, determinant_exchanges, trace_exchanges
+from pymc_ace.expected_loss import Candidates, Exchanges, Linearisation, Sample, Sensitivity
 from pymc_ace.model.experiment import Conditions, Experiment
 
 Kind = Literal["determinant", "trace", "largest"]
@@ -29,12 +30,12 @@ class Criterion:
     ridge: Array
     prior: Array | float = 0.0
 
+    def precision(self, information: Array) -> Array:
+        return information + (arrays.identity(len(self.ridge)) * self.ridge[:, None] + self.prior)
+
     def factorise(self, information: Array) -> tuple[Array, Array]:
-        unit = arrays.identity(len(self.ridge))
-        factor = arrays.cholesky(
-            information + (unit * self.ridge[:, None] + self.prior), floor=self.ridge
-        )
-        return factor, unit if self.targets is None else self.targets
+        factor = arrays.cholesky(self.precision(information), floor=self.ridge)
+        return factor, arrays.identity(len(self.ridge)) if self.targets is None else self.targets
 
     def value(self, information: Array) -> Array:
         factor, targets = self.factorise(information)
@@ -113,6 +114,7 @@ class FisherSample(Sample):
         self._others: tuple[int, Array] | None = None
         self._update: Array | None = None
         self._counted: tuple[Candidates, Array] | None = None
+        self._listed: tuple[Candidates, Array] | None = None
         self._screened: dict[bytes, Array] = {}
 
     def _distinct(self, design: Design) -> tuple[Array, Array | None]:
@@ -189,6 +191,30 @@ class FisherSample(Sample):
         if criterion.kind == "determinant":
             return _valid_mean(np.log1p(-np.minimum(gain, 1 - 1e-15)))
         return _valid_mean(-gain)
+
+    def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
+        experiment, criterion = self.experiment, self.criterion
+        if criterion.kind == "largest" or not experiment.by_run:
+            return None
+        own, labels = self._distinct(design)
+        if own.shape[2] > MOST_TERMS or len(listed.runs) * own[0].size > room:
+            return None
+        information = total_information(own, None if labels is None else np.bincount(labels))
+        usable = np.isfinite(criterion.value(information))  # rare draws may be invalid
+        if not usable.any():
+            return None
+        if self._listed is None or self._listed[0] is not listed:
+            conditions = experiment.select(experiment.conditions(design), *listed)
+            self._listed = listed, self.roots(conditions)
+        draws = slice(None) if usable.all() else usable
+        roots = self._listed[1][..., draws]
+        precision = criterion.precision(information)[..., draws]
+        targets = criterion.targets
+        if targets is not None and targets.shape[-1] > 1:
+            targets = targets[..., draws]
+        if criterion.kind == "trace":
+            return trace_exchanges(roots, precision, targets)
+        return determinant_exchanges(roots, precision, targets)
 
     def _slopes(self, information: Array) -> Callable[[Array], Array]:
         """From units' roots to each draw's derivative (draws, units) in their counts."""

@@ -44,7 +44,9 @@ def _method(weigher: Weigher, problem: Problem) -> str:
         method = f"a check of all {max(counts):,} settings"
     space = problem.space
     relaxed = len(weigher.constraints) < len(space.constraints) or space.without_repeats
-    return method + ", without the limits that join runs" * bool(relaxed or space.max_distinct)
+    return method + ", without the limits that join runs" * bool(
+        relaxed or space.max_distinct or space.ties
+    )
 
 
 def _derivative(weigher: Weigher) -> Design:
@@ -118,6 +120,8 @@ def proven(problem: Problem, x: Array, deadline: float) -> tuple[Array, Bound | 
     if (bound := efficiency_bound(problem, x, deadline)) is None:
         return x, None
     monitor, sweep = problem.monitor, Sweep(problem, np.random.default_rng(problem.seed), deadline)
+    if sweep.out_of_time():
+        return x, bound
     enough = (problem.method.tolerance or 0) * problem.scale(monitor.reference(x).mean())
     if not (
         problem.space.is_feasible(bound.rival) and monitor.change(x, bound.rival).mean() < -enough

@@ -39,12 +39,13 @@ def exchange_points(sweep: Sweep, objective: Objective, judge: Judge, x: Array) 
     for row in space.rows:
         if sweep.out_of_time():
             break
-        if not space.width[row].any():
+        movable = (space.width[row] > 0) & (space.run_of[row] >= 0)  # not those tied to other runs
+        if not movable.any():
             continue
         others = rng.permutation(np.unique(x[space.rows], axis=0))[:_MOST_REPLICATES_TRIED]
         settings = np.vstack([others, fresh[:, row]])
         candidates = np.tile(x, (len(settings), 1))
-        candidates[:, row] = np.where(space.width[row] > 0, settings, x[row])
+        candidates[:, row] = np.where(movable, settings, x[row])
         if space.mixtures:
             candidates = space.nearest(candidates)
         x = try_best(sweep, objective, judge, x, candidates)

@@ -4,7 +4,7 @@ Every decision depends on the seed and on completed rounds only, never on which 
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.replicates import standard_error
 from pymc_ace.search.controls import MOST_STARTS, Controls
+from pymc_ace.search.fedorov import exchange_listed
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, Sweep
 from pymc_ace.search.start import Start, improve, replicated_start
@@ -24,6 +25,8 @@ from pymc_ace.space.replicates import gathered, is_replicated
 _FIRST_ROUND_SECONDS = 4.0  # of one core, by formula
 _START_SECONDS = 0.15  # to draw a start's samples and polish it
 _FINALISTS = 2
+_RANDOM_RIVALS = 4
+_RIVAL_SECONDS = 0.5  # that they may take even when the time is up
 _SCOUTED_SETTINGS, _SCOUTED_GAP, _SCOUTED_SECONDS = 4, 1e-3, 0.8
 _AGREEMENT = 2.5  # tolerances between two starts that have found equally good designs
 
@@ -47,6 +50,10 @@ class Search:
 def _with_replicates(problem: Problem, rng: np.random.Generator, deadline: float) -> Array | None:
     """A design of few settings, unless the best weighted design shows that it needs many."""
     space, x = problem.space, problem.fallback
+    if problem.scheme.exact and space.is_discrete.any():
+        sweep = Sweep(problem, rng, deadline)
+        if (listed := exchange_listed(sweep, problem.objective(problem.seed, 0), x)) is not None:
+            return listed
     count = min(len(space.rows) // 4, _SCOUTED_SETTINGS * (1 + space.rows.shape[1]))
     x = gathered(space, x, space.max_distinct or count, rng)
     if not problem.scheme.by_counts or problem.loss.costs:
@@ -57,6 +64,12 @@ def _with_replicates(problem: Problem, rng: np.random.Generator, deadline: float
     allowance = 5 * _SCOUTED_GAP * problem.scale(objective.losses(x).mean())
     x = merge_clusters(space, objective, x, allowance)
     is_few = is_replicated(space, x) and not space.excess(x)
+    if np.isfinite(deadline) and not space.max_distinct:
+        # Cut short, it may have too few settings still. If finished, it may be the best in time.
+        if not objective.change(problem.fallback, x).mean() < 0:
+            return None
+        if not is_few and space.is_feasible(x) and not problem.invalidity(x):
+            return x
     return replicated_start(problem, x, rng) if is_few else None
 
 
@@ -98,6 +111,15 @@ def _new_wave(problem: Problem, search: Search, controls: Controls) -> None:
         search.starts.append(start)
 
 
+def _own_design_leads(problem: Problem, search: Search) -> bool:
+    """Whether the model's own design is clearly better than all that the starts have found."""
+    if problem.own is None or not (ranked := search.ranked()):
+        return False
+    value = problem.monitor.reference(problem.own).mean()
+    margin = (problem.method.tolerance or 0) * problem.scale(value)
+    return bool(value + margin < ranked[0].value)
+
+
 def _next_round(problem: Problem, search: Search) -> None:
     """Decide which starts go on, and at which level."""
     method = problem.method
@@ -133,6 +155,7 @@ def run_search(
     """Advance `search` in place, so that all its progress outlives an interruption."""
     workers = Workers(problem, controls.cores, controls.executor)
     open_ended = np.isfinite(controls.deadline) and not controls.starts
+    tried_own = False
     try:
         while time.time() < controls.deadline:
             if search.due:
@@ -146,6 +169,10 @@ def run_search(
                         report(search)
             elif any(start.active for start in search.starts):
                 _next_round(problem, search)
+            elif search.starts and not tried_own:
+                tried_own = True
+                if _own_design_leads(problem, search):
+                    search.starts.append(Start(len(search.starts), problem.own))
             elif not search.starts or (
                 open_ended and search.ranked() and len(search.starts) < MOST_STARTS
             ):
@@ -155,6 +182,11 @@ def run_search(
     finally:
         workers.close()
         search.notes += workers.notes
+
+
+def raise_if_all_failed(search: Search) -> None:
+    if search.starts and all(start.failure for start in search.starts) and not search.ranked():
+        raise RuntimeError(f"Every start failed, the first with: {search.starts[0].failure}")
 
 
 def agreeing_starts(problem: Problem, search: Search) -> int:
@@ -173,14 +205,39 @@ def agreeing_starts(problem: Problem, search: Search) -> int:
     return count + bool(change.mean() <= margin + min(2 * standard_error(change), 2 * margin))
 
 
+def _rivals(problem: Problem, search: Search, deadline: float) -> Iterator[Array]:
+    """The designs that were known before any start, and if scores are exact a few random ones."""
+    known = (search.scouted, problem.fallback, problem.own)
+    yield from {x.tobytes(): x for x in known if x is not None}.values()
+    space, rng = problem.space, np.random.default_rng(problem.seed)
+    for _ in range(_RANDOM_RIVALS if problem.scheme.exact else 0):
+        if time.time() < deadline and space.is_feasible(x := space.random(rng)):
+            yield x
+
+
+def _best_rival(problem: Problem, search: Search, deadline: float) -> Array | None:
+    """One that beats the leading start, as it may if the search was cut short."""
+    ranked = search.ranked()
+    if ranked and ranked[0].converged and not problem.scheme.exact:
+        return None
+    objective = problem.monitor if ranked else problem.objective(problem.seed + 1, 0)
+    best, least = None, ranked[0].value if ranked else np.inf
+    for x in _rivals(problem, search, max(deadline, time.time() + _RIVAL_SECONDS)):
+        if (value := objective.losses(x).mean()) < least and not problem.invalidity(x):
+            best, least = x, value
+    return best
+
+
 def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tuple[Array, bool]:
     """The best design, on a larger sample than any start has seen, and whether it had settled."""
-    ranked = search.ranked()
+    ranked, rival = search.ranked(), _best_rival(problem, search, deadline)
     if not ranked:
-        return (problem.fallback if search.scouted is None else search.scouted), False
+        return (problem.fallback if rival is None else rival), False
     refined = [start for start in ranked if start.level][:4]
     finalists = {start.index: start for start in ranked[:1] + refined}.values()
     designs = [(s.x, s.converged) for s in finalists if s.x is not None]
+    if rival is not None:
+        designs.insert(0, (rival, False))
     if hurry:
         objective, (x, converged) = problem.monitor, designs[0]
     else:

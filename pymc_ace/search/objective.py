@@ -1,6 +1,6 @@
 """A sample of the loss as the moves see it: a function of a flat vector of coordinates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.doubts import TOLERATED_INVALID
 from pymc_ace.expected_loss import SMALL_STEP, Candidates, ExpectedLoss, Sample, Scheme
+from pymc_ace.space.feasible import continuous
+from pymc_ace.space.planes import PlaneSpace
 from pymc_ace.space.replicates import is_replicated
 from pymc_ace.space.space import Space
 
@@ -121,6 +123,10 @@ class Objective:
     def gradient(self, x: Array, free: Array) -> tuple[float, Array]:
         """The mean loss, and its derivative in the `free` coordinates."""
         space = self.space
+        if isinstance(space, PlaneSpace):  # in which a step may take another coordinate off bounds
+            moving = continuous(space.whole)
+            value, slope = replace(self, space=space.whole).gradient(space.expand(x), moving)
+            return value, (slope @ space.plane.basis[moving])[free]
         losses, linear = self.sample.linearise(space.unpack(x))
         value = float(settled(losses + self._cost(x)).mean())
         gradient = np.zeros(space.size)

@@ -31,6 +31,7 @@ class Problem:
     """`fallback` is a feasible, valid design, and `initial` begins the first start.
 
     If the scouted design has few settings and many replicates, it is kept as `replicated`.
+    `own` is the design that the model holds, if that is feasible and valid.
     """
 
     loss: ExpectedLoss
@@ -41,6 +42,7 @@ class Problem:
     initial: Array | None = None
     seed: int = 0
     replicated: Array | None = None
+    own: Array | None = None
 
     def objective(self, seed: int, level: int) -> Objective:
         return Objective(self.loss, self.space, self.scheme, self.scheme.sample(seed, level))

@@ -1,6 +1,5 @@
 """One start of the search: a small immutable state, and the step that advances it by a sweep."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,15 +8,24 @@ from pymc_ace.arrays import Array
 from pymc_ace.search.acceptance import Judge
 from pymc_ace.search.counts import exchange_counts, rebalance
 from pymc_ace.search.exchange import exchange_points
+from pymc_ace.search.fedorov import exchange_listed
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.polish import anneal, polish
 from pymc_ace.search.problem import Problem, Sweep
 from pymc_ace.search.sweep import exchange_coordinates
 from pymc_ace.search.trade import trade
-from pymc_ace.space.feasible import descend, feasible_replicates, make_feasible
+from pymc_ace.search.valid import usable
+from pymc_ace.space.feasible import feasible_replicates
 from pymc_ace.space.regions import run_constraints
-from pymc_ace.space.replicates import count_settings, gathered, is_replicated, setting_labels, tied
-from pymc_ace.space.space import Space
+from pymc_ace.space.replicates import (
+    count_settings,
+    gathered,
+    is_replicated,
+    setting_labels,
+    tied,
+)
+from pymc_ace.space.space import Space, Ties
+from pymc_ace.space.ties import equal_values
 
 _GUIDED_SWEEPS = 2
 _DEAR_SWEEP = 8.0  # seconds, by formula
@@ -46,22 +54,11 @@ class Start:
         return self.trace[-1] if self.trace else np.inf
 
 
-def usable(
-    invalidity: Callable[[Array], float], space: Space, x: Array, rng: np.random.Generator
-) -> Array | None:
-    """A feasible design at which the objective is defined, reached from `x`."""
-    x = make_feasible(space, x, rng)
-    if not space.is_feasible(x):
-        return None
-    if invalidity(x):
-        x = descend(space, x, lambda c: invalidity(c) if space.is_feasible(c) else np.inf, rng)
-        if invalidity(x):
-            return None
-    return x
-
-
 def _perturbed(space: Space, x: Array, rng: np.random.Generator) -> Array:
     """`x` with a few settings, and now and then a coordinate outside the runs, drawn afresh."""
+    if space.ties and space.ties.strict:
+        shared, kept, expand = space.ties.reduced(space)
+        return expand(_perturbed(shared, x[kept], rng))
     if is_replicated(space, x):
         shared, kept, position = tied(space, setting_labels(space, x))
         return _perturbed(shared, x[kept], rng)[position]
@@ -85,10 +82,34 @@ def _has_budget(sweep: Sweep, x: Array) -> bool:
     return len(run_constraints(space, x, sweep.rng)) < len(space.constraints)
 
 
+def _jointly(sweep: Sweep, objective: Objective, judge: Judge, x: Array, ties: Ties) -> Array:
+    """The usual moves, in the smaller space in which the ties always hold."""
+    shared, kept, expand = ties.reduced(sweep.space)
+    if len(kept) == len(x) or not shared.is_feasible(y := shared.nearest(x[kept])):
+        return x
+    was_tied = np.allclose(expand(y), x, rtol=1e-9, atol=0)
+    with sweep.within(shared, objective) as inner:
+        inner_judge = Judge(*inner)
+        y = _exchange(*inner, inner_judge, y, sweep.method.point_exchange)
+        moved = expand(polish(*inner, inner_judge, y))
+    if not sweep.space.is_feasible(moved):  # by rounding
+        return x
+    return moved if was_tied or judge.accepts(x, moved) else x
+
+
 def improve(sweep: Sweep, x: Array) -> Array:
     """A sweep, point exchange and polish, all on fresh draws."""
     objective = sweep.fresh_objective(sweep.level if sweep.scheme.exact else 0)
     judge, space = Judge(sweep, objective), sweep.space
+    if space.ties:
+        x = _jointly(sweep, objective, judge, x, space.ties)
+        if space.ties.strict:
+            return x
+        x = _jointly(sweep, objective, judge, x, equal_values(space, x))
+    if (exchanged := exchange_listed(sweep, objective, x)) is not None:
+        x = exchanged
+        if not _has_budget(sweep, x):
+            return x
     if not is_replicated(space, x):
         x = _exchange(sweep, objective, judge, x, sweep.method.point_exchange)
         return polish(sweep, objective, judge, x)
@@ -125,7 +146,7 @@ def _first_design(problem: Problem, start: Start, rng: np.random.Generator) -> A
     elif start.perturbed:
         x = _perturbed(space, x, rng)
     found = replicated_start(problem, x, rng) if is_replicated(space, x) else None
-    found = usable(problem.invalidity, space, x, rng) if found is None else found
+    found = usable(problem.invalidity, space, x, rng, problem.fallback) if found is None else found
     return problem.fallback if found is None else found
 
 
@@ -146,10 +167,10 @@ def _move(sweep: Sweep, start: Start, x: Array) -> tuple[Array, bool | None]:
             x = improve(replace(sweep, problem=guide), x)
         return x, dear and method.polish and not scheme.rugged
     polishes = method.polish and scheme.step > 0
-    if polishes and scheme.rugged and not (start.level or space.is_discrete.any()):
+    if polishes and scheme.rugged and not (start.level or space.is_discrete.any() or space.ties):
         return anneal(sweep, x), True
     is_smooth = not (space.is_discrete.any() or is_replicated(space, x))
-    if start.level and polishes and (dear or is_smooth):
+    if start.level and polishes and (dear or is_smooth) and not space.ties:
         objective = sweep.fresh_objective(0)
         return polish(sweep, objective, Judge(sweep, objective), x), True
     return improve(sweep, x), None

@@ -218,7 +218,10 @@ class Weigher:
             if not gap > enough or time.time() > deadline or not np.isfinite(scale):
                 break
             design = self._reweighted(wider, scale)
-        return design
+        if len(self.own.runs) <= _MOST_SETTINGS:
+            return design
+        # The rounds may not have made up for the thinning.
+        return min(design, self.own, key=lambda each: self.score(each)[0].mean())
 
 
 def rounded(space: Space, x: Array, design: Weighted) -> Array:

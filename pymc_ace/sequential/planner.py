@@ -10,11 +10,15 @@ from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model.binding import Binding
+from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
+from pymc_ace.search.multistart import Search, choose, raise_if_all_failed, run_search, scout
 from pymc_ace.search.problem import Problem, Sweep, scheme_for
-from pymc_ace.search.start import Start, step, usable
+from pymc_ace.search.start import Start, step
+from pymc_ace.search.valid import usable
 from pymc_ace.search.zoom import wide_count, zoom
 from pymc_ace.space.feasible import first_feasible
+from pymc_ace.space.regions import run_constraints
 from pymc_ace.space.replicates import without_used
 from pymc_ace.space.space import Space
 
@@ -65,12 +69,34 @@ def _earlier_settings(space: Space, made: Sequence[Design], coordinates: Array) 
     return np.vstack([np.zeros((0, len(coordinates))), *rows])[-_REMEMBERED:]
 
 
+def _joins_runs(space: Space, x: Array, rng: np.random.Generator) -> bool:
+    """Whether constraints keep the runs from being placed one at a time."""
+    if space.ties:
+        return True
+    return len(space.rows) > 1 and len(run_constraints(space, x, rng)) < len(space.constraints)
+
+
+def _full_search(loss: ModelLoss, space: Space, x: Array, seed: int) -> Array:
+    """The search of `optimize`, on one core."""
+    controls = Controls(ACE(), None, None, 1, None, None, seed, progressbar=False)
+    scheme = loss.guide() or scheme_for(loss, controls.method, space.unpack(x), seed)
+    problem = Problem(loss, space, scheme, controls.method, x, seed=seed)
+    scouted = scout(problem, x, np.inf)
+    problem, search = problem.tuned(scouted), Search(scouted)
+    run_search(problem, search, controls, report=lambda search: None)
+    raise_if_all_failed(search)
+    return choose(problem, search, hurry=False, deadline=np.inf)[0]
+
+
 def _search(
     loss: ModelLoss, space: Space, x: Array, made: Sequence[Design], rng: np.random.Generator
 ) -> Array:
     runs, seed = len(space.rows), int(rng.integers(2**31))
+    if _joins_runs(space, x, rng):
+        return _full_search(loss, space, x, seed)
     if runs > 1:  # each batch sets out from a spread of its own
-        spread = usable(lambda c: loss.invalidity(space.unpack(c)), space, space.random(rng), rng)
+        fresh = space.random(rng)
+        spread = usable(lambda c: loss.invalidity(space.unpack(c)), space, fresh, rng, x)
         x = x if spread is None else spread
     scheme = scheme_for(loss, _METHOD, space.unpack(x), seed)
     problem = Problem(loss, space, scheme, _METHOD, x, seed=seed)

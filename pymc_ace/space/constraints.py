@@ -43,3 +43,14 @@ def constraint_values(constraint: Constraint, design: Design) -> Array:
             f"where the design is feasible, not {values.dtype} values. For a <= b, return b - a."
         )
     return np.where(np.isnan(values), -1e30, values).ravel()
+
+
+def probed_values(constraint: Constraint, design: Design) -> Array:
+    """At a design made up to learn the constraint's shape, such as one with all runs equal.
+
+    The constraint need not be defined there, so an error counts as a failure to meet it.
+    """
+    try:
+        return constraint_values(constraint, design)
+    except (ArithmeticError, LookupError, ValueError):
+        return np.array([-1e30])

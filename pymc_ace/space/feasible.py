@@ -1,6 +1,6 @@
 """Reach the part of a space that its constraints allow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import optimize
 from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.space.constraints import ROUNDING, constraint_name, constraint_values
 from pymc_ace.space.replicates import gathered, setting_labels, tied
-from pymc_ace.space.space import Space
+from pymc_ace.space.space import Space, Ties
 
 MOST_FOR_SLSQP = 300  # its cost grows with the cube of the number of coordinates
 _MARGIN = 1e-9
@@ -167,8 +167,49 @@ def feasible_replicates(space: Space, x: Array, rng: np.random.Generator) -> Arr
     return make_feasible(shared, x[kept], rng)[position]
 
 
+def _in_blocks(space: Space, x: Array) -> Iterator[Array]:
+    """`x` with ever longer blocks of runs at one setting, and at last with all at the first."""
+    runs = np.arange(len(space.rows))
+    count = len(runs)
+    while count > 1:
+        count = 2 * count // 3
+        blocks = runs * count // len(runs)
+        merged = x.copy()
+        merged[space.rows] = x[space.rows[np.searchsorted(blocks, blocks)]]
+        yield space.nearest(merged)
+
+
+def _with_ties(space: Space, x: Array, rng: np.random.Generator) -> Array:
+    assert space.ties is not None
+    shared, kept, expand = space.ties.reduced(space)
+    return expand(_repaired(shared, shared.nearest(x[kept]), rng))
+
+
 def make_feasible(space: Space, x: Array, rng: np.random.Generator) -> Array:
     """A feasible point reached from `x`, or the least infeasible one that was seen."""
+    if space.is_feasible(x):
+        return x
+    if space.ties is None:
+        return _repaired(space, x, rng)
+
+    def repairs(ties: Ties) -> Iterator[Array]:
+        if not ties.strict:
+            yield _repaired(space, x, rng)
+        yield _with_ties(space, x, rng)
+        blocked = x
+        for blocked in _in_blocks(space, x):
+            yield blocked
+        yield _with_ties(space, blocked, rng)
+
+    tried = []
+    for repaired in repairs(space.ties):
+        if space.is_feasible(repaired):
+            return repaired
+        tried.append(repaired)
+    return min(tried, key=space.violation)
+
+
+def _repaired(space: Space, x: Array, rng: np.random.Generator) -> Array:
     if space.is_feasible(x):
         return x
     if space.max_distinct:
@@ -198,10 +239,15 @@ def make_feasible(space: Space, x: Array, rng: np.random.Generator) -> Array:
     return min(options, key=space.violation)
 
 
-def first_feasible(space: Space, rng: np.random.Generator) -> Array:
+def first_feasible(space: Space, rng: np.random.Generator, hints: Sequence[Array] = ()) -> Array:
+    """From a random design, or failing that from one of the `hints`."""
     tries = []
     for _ in range(int(np.clip(400 // space.size, 2, 12))):
         tries.append(make_feasible(space, space.random(rng), rng))
+        if space.is_feasible(tries[-1]):
+            return tries[-1]
+    for hint in hints:
+        tries.append(make_feasible(space, hint, rng))
         if space.is_feasible(tries[-1]):
             return tries[-1]
     raise ValueError(

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.space.constraints import ROUNDING, Constraint, constraint_values
+from pymc_ace.space.constraints import ROUNDING, Constraint, probed_values
 from pymc_ace.space.replicates import one_run
 from pymc_ace.space.space import Space
 
@@ -21,7 +21,7 @@ def _concerns_each_run(constraint: Constraint, space: Space, x: Array, settings:
     def least(rows: Array) -> float:
         point = x.copy()
         point[space.rows] = rows
-        return float(constraint_values(constraint, space.unpack(point)).min(initial=np.inf))
+        return float(probed_values(constraint, space.unpack(point)).min(initial=np.inf))
 
     own = np.unique(x[space.rows], axis=0)
     if not all(least(setting) >= -ROUNDING for setting in own[:256]):
@@ -73,10 +73,16 @@ def feasible(region: Space, points: Array) -> Array:
     return allowed
 
 
+def count_points(space: Space, coordinates: Array) -> float:
+    """The combinations of their values, constraints aside."""
+    axes = [values_of(space, i) for i in coordinates]
+    return math.prod(math.inf if values is None else float(len(values)) for values in axes)
+
+
 def every_point(region: Space) -> Array | None:
     """If they are few enough to list."""
-    axes = [values for i in range(region.size) if (values := values_of(region, i)) is not None]
-    if len(axes) < region.size or math.prod(map(len, axes)) > _MOST_LISTED:
+    if count_points(region, np.arange(region.size)) > _MOST_LISTED:
         return None
+    axes = [values for i in range(region.size) if (values := values_of(region, i)) is not None]
     points = np.array(list(product(*axes)), float)
     return points[feasible(region, points)]

@@ -24,7 +24,8 @@ def stratify(space: Space, other_data: Array) -> None:
     space.strata = label_rows(np.column_stack([other_data, *bounds]))[1]
     free = space.strata[space.width[space.rows].any(1)]
     enough = max(_MANY_RUNS, _RUNS_IN_A_STRATUM * len(np.unique(free)))
-    space.has_many_runs = can_replicate(space) and len(free) >= enough
+    is_tied = space.ties is not None and space.ties.strict  # then the ties say what moves together
+    space.has_many_runs = can_replicate(space) and len(free) >= enough and not is_tied
 
 
 def setting_labels(space: Space, x: Array) -> Array:
@@ -47,18 +48,40 @@ def is_replicated(space: Space, x: Array) -> bool:
     return 2 * count_settings(space, x) <= int(space.width[space.rows].any(1).sum())
 
 
-def _led_by(space: Space, leaders: Array) -> tuple[Space, Array, Array]:
-    """Each run takes the coordinates of its leader."""
-    source, shared = np.arange(space.size), copy.copy(space)
-    source[space.rows] = space.rows[leaders]
+def _following(space: Space, source: Array, runs: Array) -> tuple[Space, Array, Array]:
+    """Each coordinate takes the value of its `source`. Only `runs` keep a row."""
+    shared = copy.copy(space)
     kept, position = np.unique(source, return_inverse=True)
     shared.size, shared.indices = len(kept), {n: position[i] for n, i in space.indices.items()}
     for name in ("lower", "upper", "total", "levels", "is_whole", "is_discrete"):
         setattr(shared, name, getattr(space, name)[kept])
-    first, shared.row_of_run = np.unique(leaders, return_inverse=True)
     mixtures = [np.unique(position[rows], axis=0) for rows in space.mixtures]
-    shared.arrange(position[space.rows[first]], mixtures)
+    shared.arrange(position[space.rows[runs]], mixtures)
+    shared.ties = None
+    return shared, kept, position
+
+
+def _led_by(space: Space, leaders: Array) -> tuple[Space, Array, Array]:
+    """Each run takes the coordinates of its leader."""
+    source = np.arange(space.size)
+    source[space.rows] = space.rows[leaders]
+    first, row_of_run = np.unique(leaders, return_inverse=True)
+    shared, kept, position = _following(space, source, first)
+    shared.row_of_run = row_of_run
     shared.max_distinct, shared.without_repeats = None, []
+    return shared, kept, position
+
+
+def joined(space: Space, labels: Array) -> tuple[Space, Array, Array]:
+    """As `tied`, for coordinates with equal `labels`. Its runs are no longer exchangeable."""
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    shared, kept, position = _following(space, first[labels], np.arange(len(space.rows)))
+    np.maximum.at(shared.lower, position, space.lower)
+    np.minimum.at(shared.upper, position, space.upper)
+    shared.is_discrete &= shared.width > 0
+    shared.without_repeats = [position[group] for group in space.without_repeats]
+    shared.strata = None
+    shared.has_many_runs = False
     return shared, kept, position
 
 

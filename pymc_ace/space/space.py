@@ -1,7 +1,7 @@
 """The design space, over a flat vector of coordinates."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,12 +20,30 @@ from pymc_ace.space.totals import narrowed, onto_simplex, rescaled, rounded_to_t
 MOST_COORDINATES = 100_000
 
 
+class Ties(Protocol):
+    """How constraints make coordinates move together. If `strict`, they allow no other move."""
+
+    @property
+    def strict(self) -> bool: ...
+
+    def reduced(self, space: "Space") -> "Reduction": ...
+
+
+class Reduction(NamedTuple):
+    """A smaller space. A point `x` is `x[kept]` there, and a point `y` there is `expand(y)`."""
+
+    space: "Space"
+    kept: Array
+    expand: Callable[[Array], Array]
+
+
 class Space:
     """Bounds, levels, mixtures, fixed runs and constraints.
 
     `rows` (runs, factors) lists each run's coordinates. Coordinates outside it, such as those of a
-    factor set once per block, belong to no run. Where the runs are independent, those with the same
-    number in `strata` are exchangeable. Where replicates share a row, `row_of_run` says which.
+    factor set once per block, belong to no run, nor do those that several rows share. Where the
+    runs are independent, those with the same number in `strata` are exchangeable. Where replicates
+    share a row, `row_of_run` says which.
     """
 
     def __init__(
@@ -66,12 +84,14 @@ class Space:
         self.strata: Array | None = None
         self.has_many_runs = False  # so many exchangeable ones that a search should count them
         self.row_of_run: Array | None = None
+        self.ties: Ties | None = None
 
     def arrange(self, rows: Array, mixtures: list[Array]) -> None:
         self.rows, self.mixtures = rows, mixtures
         self.mixture_of = {int(i): row for group in mixtures for row in group for i in row}
         self.run_of = np.full(self.size, -1)
         self.run_of[rows] = np.arange(len(rows))[:, None]
+        self.run_of[np.bincount(rows.ravel(), minlength=self.size) > 1] = -1
 
     @property
     def is_restricted(self) -> bool:
@@ -90,7 +110,7 @@ class Space:
     @property
     def free(self) -> Array:
         """The coordinates that can move: those outside the runs, then run by run."""
-        ordered = np.r_[np.flatnonzero(self.run_of < 0), self.rows.ravel()]
+        ordered = np.r_[np.flatnonzero(self.run_of < 0), self.rows[self.run_of[self.rows] >= 0]]
         return ordered[self.width[ordered] > 0]
 
     def unpack(self, x: Array) -> Design:

@@ -33,6 +33,7 @@ from problems import (
     screening,
     two_arms,
     two_arms_loss,
+    variety_trial,
     warfarin,
 )
 
@@ -201,6 +202,17 @@ def patience(folder):
     )
 
 
+def candidates(folder):
+    """No design beats equal weights on all cells, by symmetry."""
+    arguments = variety_trial()
+    result, seconds = timed(ace.optimize, **arguments, max_time=15, cores=1, **QUIET)
+    table, plots = arguments["model"]["table"].get_value(), result.design["plot"]
+    drawn = np.random.default_rng(0).integers(len(table), size=len(plots))
+    found, random = (-np.linalg.slogdet(table[k].T @ table[k])[1] for k in (plots, drawn))
+    least = -np.linalg.slogdet(table.T @ table * len(plots) / len(table))[1]
+    return f"{found:.1f} in {seconds:.0f} s; random {random:.1f}; none is below {least:.1f}"
+
+
 def spreads(folder):
     keywords, (exact, gain) = beetles("sil")[0], beetle_ld50()
     del keywords["loss"]
@@ -298,5 +310,6 @@ CHECKS = {
     "sensors": two_sensors,
     "split": three_arms,
     "patience": patience,
+    "candidates": candidates,
     "max-time-10": structured_budgets,
 } | ADAPTIVE

@@ -1,0 +1,201 @@
+"""Find the linear equalities A x = b among the constraints: equal spacing, mirrored runs, a sum.
+
+Written as −|a·x − b|, as minus a square or as minus a range, an equality has a kink or a flat top
+where it holds, which defeats a gradient method. But wherever it fails, its gradient is a
+combination of the rows of A. So gradients at random designs give A, and the values there give b.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy import linalg
+
+from pymc_ace.arrays import Array, Design
+from pymc_ace.space.constraints import ROUNDING, Constraint, constraint_values, probed_values
+from pymc_ace.space.space import Reduction, Space
+
+_MOST_COORDINATES = 128  # a plane can take twice the square of this in calls of its constraint
+_IDLE_GRADIENTS = 12  # that add no equation, before all are taken to be known
+_NEARLY_ZERO = 1e-5  # relative
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The designs `offset + basis @ y`, where y holds the values of the `kept` coordinates.
+
+    They meet the entries of each constraint that `settled` marks.
+    """
+
+    kept: Array
+    offset: Array
+    basis: Array
+    settled: dict[int, Array]
+    strict: bool
+
+    def reduced(self, space: Space) -> Reduction:
+        within = PlaneSpace(space, self)
+        return Reduction(within, self.kept, within.expand)
+
+    def design(self, y: Array) -> Array:
+        return self.offset + self.basis @ y
+
+
+def _with_neighbours(space: Space, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """A random design off the bounds, and each coordinate's next value below and above it."""
+    step = np.where(space.is_whole, 1, 1e-5 * space.width) * (space.width > 0)
+    x = np.clip(space.from_unit(rng.random(space.size)), space.lower + step, space.upper - step)
+    below, above = x - step, x + step
+    for i in space.listed:
+        middle = rng.integers(1, len(space.levels[i]) - 1)
+        below[i], x[i], above[i] = space.levels[i][middle - 1 : middle + 2]
+    return below, x, above
+
+
+def _tangents(
+    space: Space, values: Callable[[Array], Array], rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """For the entries that fail at a random design: unit gradients g, g·x, and value / |g|."""
+    below, x, above = _with_neighbours(space, rng)
+    here = values(x)
+    slopes = np.zeros((2, len(here), space.size))
+    for side, ends in enumerate((below, above)):
+        for i in space.free:
+            moved = x.copy()
+            moved[i] = ends[i]
+            slopes[side, :, i] = (values(moved) - here) / (ends[i] - x[i])
+    gradients = slopes.mean(0)
+    lengths = np.linalg.norm(gradients, axis=1)
+    is_smooth = np.linalg.norm(slopes[0] - slopes[1], axis=1) < 0.01 * lengths
+    used = is_smooth & (here < -ROUNDING)
+    normals = gradients[used] / lengths[used, None]
+    return normals, normals @ x, here[used] / lengths[used]
+
+
+def _rank(normals: Array) -> int:
+    return int(np.linalg.matrix_rank(normals, rtol=_NEARLY_ZERO)) if len(normals) else 0
+
+
+def _simplest(values: Array, scale: Array | float) -> Array:
+    """The simple fractions that `values` stand for, if any. Differences leave them inexact."""
+    distinct, places = np.unique(values.round(9), return_inverse=True)
+    fractions = np.array([float(Fraction(value).limit_denominator(200)) for value in distinct])
+    simple = fractions[places].reshape(values.shape)
+    return np.where(np.abs(simple - values) < _NEARLY_ZERO * scale, simple, values)
+
+
+def _solved(space: Space, normals: Array, heights: Array, settled: dict[int, Array]) -> Plane:
+    """The plane `normals @ x = heights`. Continuous coordinates follow where they can."""
+    # Of discrete coordinates the later follow the earlier, which tends to keep them whole.
+    preference = np.where(space.is_discrete, 1e-2 * 1e-3 ** np.linspace(1, 0, space.size), 1)
+    order = linalg.qr(normals * preference, mode="r", pivoting=True)[1]
+    following = order[: _rank(normals)]
+    kept = np.setdiff1d(space.free, following)
+    inverse = np.linalg.pinv(normals[:, following])
+    offset = np.where(space.width > 0, 0, space.lower)
+    offset[following] = _simplest(inverse @ heights, space.width[following])
+    basis = np.eye(space.size)[:, kept]
+    basis[following] = _simplest(-inverse @ normals[:, kept], 1)
+    # Among levels, few moves within the plane land on one, so other moves are still needed.
+    return Plane(kept, offset, basis, settled, strict=not space.is_discrete[following].any())
+
+
+def _is_exactly(
+    plane: Plane, space: Space, values: Callable[[Array], Array], rng: np.random.Generator
+) -> bool:
+    """Whether the entries hold all over the plane, and fail on both sides of it."""
+    following = np.setdiff1d(space.free, plane.kept)
+    for _ in range(3):
+        x = plane.design(space.random(rng)[plane.kept])
+        if values(x).min() < -1e3 * ROUNDING * max(np.abs(x).max(), 1):
+            return False
+    step = np.where(space.is_whole, 1, 1e-3 * space.width)
+    for i in following:
+        for sign in (-1, 1):
+            moved = x.copy()
+            moved[i] += sign * step[i]
+            if values(moved).min() >= -ROUNDING:
+                return False
+    return True
+
+
+def _equations(space: Space, constraint: Constraint) -> tuple[Array, Array, Array] | None:
+    """The rows of A, b, and which of the constraint's entries they stand for."""
+    rng = np.random.default_rng(0)
+    designs = [space.lower, space.upper, *(space.random(rng) for _ in range(12))]
+    seen = [probed_values(constraint, space.unpack(x)) for x in designs]
+    if len({len(own) for own in seen}) > 1:
+        return None
+    highest, lowest = np.max(seen, axis=0), np.min(seen, axis=0)
+    entries = (lowest < -ROUNDING) & (highest <= -_NEARLY_ZERO * lowest)
+    if not entries.any():
+        return None
+
+    def values(x: Array) -> Array:
+        found = probed_values(constraint, space.unpack(x))
+        return found[entries] if found.shape == entries.shape else lowest[entries]
+
+    parts, rank, idle = [], 0, 0
+    while idle < _IDLE_GRADIENTS:
+        parts.append(_tangents(space, values, rng))
+        normals, heights, distances = map(np.concatenate, zip(*parts, strict=True))
+        idle = idle + 1 if _rank(normals) == rank else 0
+        rank = _rank(normals)
+    if not 0 < rank < len(space.free):
+        return None
+    for power in (1, 2):  # an absolute value, or a square
+        on_plane = heights - power * distances
+        if _is_exactly(_solved(space, normals, on_plane, {}), space, values, rng):
+            return normals, on_plane, entries
+    return None
+
+
+def find_plane(space: Space) -> Plane | None:
+    if space.size > _MOST_COORDINATES or space.mixtures or space.without_repeats:
+        return None
+    has_no_middle = space.is_whole & (space.width == 1)
+    if has_no_middle.any() or any(len(space.levels[i]) < 3 for i in space.listed):
+        return None
+    found = {}
+    for k, constraint in enumerate(space.constraints):
+        if (equations := _equations(space, constraint)) is not None:
+            found[k] = equations
+    if not found:
+        return None
+    normals, heights, entries = zip(*found.values(), strict=True)
+    settled = dict(zip(found, entries, strict=True))
+    plane = _solved(space, np.vstack(normals), np.concatenate(heights), settled)
+    return plane if len(plane.kept) else None
+
+
+class PlaneSpace(Space):
+    """A plane within the space `whole`. It has no runs, and the others' bounds constrain it."""
+
+    def __init__(self, whole: Space, plane: Plane) -> None:
+        vars(self).update(vars(whole))
+        self.whole, self.plane, self.size = whole, plane, len(plane.kept)
+        for name in ("lower", "upper", "total", "levels", "is_whole", "is_discrete"):
+            setattr(self, name, getattr(whole, name)[plane.kept])
+        self.arrange(np.zeros((0, 0), int), [])
+        self.ties = self.strata = self.max_distinct = None
+        self.has_many_runs = False
+        self._following = np.setdiff1d(whole.free, plane.kept)
+
+    def expand(self, y: Array) -> Array:
+        return self.whole.nearest(self.plane.design(y))
+
+    def unpack(self, x: Array) -> Design:
+        return self.whole.unpack(self.expand(x))
+
+    def slack(self, x: Array) -> Array:
+        whole, following = self.whole, self._following
+        point = self.plane.design(x)
+        near = whole.nearest(point)
+        off_level = np.abs(near - point)[following[whole.is_discrete[following]]]
+        parts = [(point - whole.lower)[following], (whole.upper - point)[following], -off_level]
+        for k, constraint in enumerate(whole.constraints):
+            values = constraint_values(constraint, whole.unpack(near))
+            settled = self.plane.settled.get(k, np.zeros(0, bool))
+            parts.append(values[~settled] if settled.shape == values.shape else values)
+        return np.concatenate(parts)
