@@ -52,5 +52,5 @@ def probed_values(constraint: Constraint, design: Design) -> Array:
     """
     try:
         return constraint_values(constraint, design)
-    except (ArithmeticError, LookupError, ValueError):
+    except Exception:
         return np.array([-1e30])

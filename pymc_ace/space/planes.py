@@ -5,7 +5,8 @@ where it holds, which defeats a gradient method. But wherever it fails, its grad
 combination of the rows of A. So gradients at random designs give A, and the values there give b.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -17,8 +18,10 @@ from pymc_ace.space.constraints import ROUNDING, Constraint, constraint_values, 
 from pymc_ace.space.space import Reduction, Space
 
 _MOST_COORDINATES = 128  # a plane can take twice the square of this in calls of its constraint
-_IDLE_GRADIENTS = 12  # that add no equation, before all are taken to be known
+_IDLE_GRADIENTS = 4  # that add no equation, before those that are known are tried
 _NEARLY_ZERO = 1e-5  # relative
+_STEP = 1e-5  # of a coordinate's range
+_LARGEST_DENOMINATOR = 200
 
 
 @dataclass(frozen=True)
@@ -36,28 +39,18 @@ class Plane:
 
     def reduced(self, space: Space) -> Reduction:
         within = PlaneSpace(space, self)
-        return Reduction(within, self.kept, within.expand)
+        return Reduction(within, self.kept, within.exactly)
 
     def design(self, y: Array) -> Array:
         return self.offset + self.basis @ y
-
-
-def _with_neighbours(space: Space, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """A random design off the bounds, and each coordinate's next value below and above it."""
-    step = np.where(space.is_whole, 1, 1e-5 * space.width) * (space.width > 0)
-    x = np.clip(space.from_unit(rng.random(space.size)), space.lower + step, space.upper - step)
-    below, above = x - step, x + step
-    for i in space.listed:
-        middle = rng.integers(1, len(space.levels[i]) - 1)
-        below[i], x[i], above[i] = space.levels[i][middle - 1 : middle + 2]
-    return below, x, above
 
 
 def _tangents(
     space: Space, values: Callable[[Array], Array], rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """For the entries that fail at a random design: unit gradients g, g·x, and value / |g|."""
-    below, x, above = _with_neighbours(space, rng)
+    x = space.lower + space.width * rng.uniform(0.01, 0.99, space.size)  # between levels too
+    below, above = x - _STEP * space.width, x + _STEP * space.width
     here = values(x)
     slopes = np.zeros((2, len(here), space.size))
     for side, ends in enumerate((below, above)):
@@ -77,10 +70,30 @@ def _rank(normals: Array) -> int:
     return int(np.linalg.matrix_rank(normals, rtol=_NEARLY_ZERO)) if len(normals) else 0
 
 
+def _gathered_tangents(
+    space: Space, values: Callable[[Array], Array], rng: np.random.Generator
+) -> Iterator[list[Array]]:
+    """All tangents so far, each time that a few more designs have added no equation."""
+    parts = []
+    rank = idle = 0
+    # The worst of many equations shows one of them at each design, so the last takes long to meet.
+    while idle < _IDLE_GRADIENTS + 5 * rank and rank < len(space.free):
+        parts.append(_tangents(space, values, rng))
+        tangents = [np.concatenate(each) for each in zip(*parts, strict=True)]
+        before, rank = rank, _rank(tangents[0])
+        idle = idle + 1 if rank == before else 0
+        if rank and idle == _IDLE_GRADIENTS:
+            yield tangents
+
+
+def _fraction(value: float) -> Fraction:
+    return Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+
+
 def _simplest(values: Array, scale: Array | float) -> Array:
     """The simple fractions that `values` stand for, if any. Differences leave them inexact."""
     distinct, places = np.unique(values.round(9), return_inverse=True)
-    fractions = np.array([float(Fraction(value).limit_denominator(200)) for value in distinct])
+    fractions = np.array([float(_fraction(value)) for value in distinct])
     simple = fractions[places].reshape(values.shape)
     return np.where(np.abs(simple - values) < _NEARLY_ZERO * scale, simple, values)
 
@@ -136,26 +149,16 @@ def _equations(space: Space, constraint: Constraint) -> tuple[Array, Array, Arra
         found = probed_values(constraint, space.unpack(x))
         return found[entries] if found.shape == entries.shape else lowest[entries]
 
-    parts, rank, idle = [], 0, 0
-    while idle < _IDLE_GRADIENTS:
-        parts.append(_tangents(space, values, rng))
-        normals, heights, distances = map(np.concatenate, zip(*parts, strict=True))
-        idle = idle + 1 if _rank(normals) == rank else 0
-        rank = _rank(normals)
-    if not 0 < rank < len(space.free):
-        return None
-    for power in (1, 2):  # an absolute value, or a square
-        on_plane = heights - power * distances
-        if _is_exactly(_solved(space, normals, on_plane, {}), space, values, rng):
-            return normals, on_plane, entries
+    for normals, heights, distances in _gathered_tangents(space, values, rng):
+        for power in (1, 2):  # an absolute value, or a square
+            on_plane = heights - power * distances
+            if _is_exactly(_solved(space, normals, on_plane, {}), space, values, rng):
+                return normals, on_plane, entries
     return None
 
 
 def find_plane(space: Space) -> Plane | None:
     if space.size > _MOST_COORDINATES or space.mixtures or space.without_repeats:
-        return None
-    has_no_middle = space.is_whole & (space.width == 1)
-    if has_no_middle.any() or any(len(space.levels[i]) < 3 for i in space.listed):
         return None
     found = {}
     for k, constraint in enumerate(space.constraints):
@@ -184,6 +187,19 @@ class PlaneSpace(Space):
 
     def expand(self, y: Array) -> Array:
         return self.whole.nearest(self.plane.design(y))
+
+    def exactly(self, y: Array) -> Array:
+        """As `expand`. Large numbers that miss the plane by rounding are cut to fewer bits."""
+        whole, x = self.whole, self.expand(y)
+        if whole.is_feasible(x):
+            return x
+        denominators = (_fraction(slope).denominator for slope in np.unique(self.plane.basis))
+        unit = 2 ** (np.ceil(np.log2(np.abs(x).max() + 1)) - 40)
+        step = unit * min(math.lcm(*denominators), 2**20)
+        is_low = y < self.lower + self.width / 2
+        inwards = step * np.where(is_low, np.ceil(y / step), np.floor(y / step))
+        cut = whole.nearest(unit * np.round(self.plane.design(inwards) / unit))
+        return cut if whole.is_feasible(cut) else x
 
     def unpack(self, x: Array) -> Design:
         return self.whole.unpack(self.expand(x))

@@ -79,8 +79,9 @@ THIRDS = np.repeat([-1, 0, 1], 4)
         (RANGE, lambda x: -np.square(x[:3] + x[3:]).sum(), THIRDS[::2]),
         (RANGE, lambda x: -np.ptp(np.diff(x)), np.linspace(-1, 1, 7)),
         (ace.Integers(0, 20), lambda x: -np.abs(np.diff(x, 2)), np.linspace(0, 20, 5)),
+        ((0, 1e5), lambda x: -np.ptp(np.diff(x)), np.linspace(0, 1e5, 7)),
     ],
-    ids=["pairs", "in turn", "close", "few", "groups", "mirrored", "spaced", "spaced integers"],
+    ids=["pairs", "in turn", "close", "few", "groups", "mirrored", "spaced", "whole", "large"],
 )
 def test_the_best_tied_design_is_found(domain, constraint, best):
     given = {"constraints": [lambda d: constraint(d["x"])], "model": quadratic(len(best))}
@@ -93,6 +94,14 @@ def test_a_tray_of_equal_runs_gets_the_better_of_two_levels():
     model = linear_model(lambda x: 1 + x[:, None], 120, 1)
     given = {"constraints": [lambda d: -d["x"].std()], "model": model}
     assert (search({"x": ace.Levels([0, 1])}, "d", **given).design["x"] == 1).all()
+
+
+def test_each_pair_gets_both_treatments_in_the_better_order():
+    benefit = np.random.default_rng(0).uniform(1, 2, 20)
+    model = linear_model(lambda x: (x * benefit)[:, None], 20, 1)
+    crossed = [lambda d: -np.abs(d["x"][::2] + d["x"][1::2] - 1).max()]
+    x = search({"x": ace.Levels([0, 1])}, "d", constraints=crossed, model=model).design["x"]
+    np.testing.assert_array_equal(x[::2], benefit[::2] > benefit[1::2])
 
 
 def test_one_factor_is_tied_in_blocks_beside_a_fixed_run():
