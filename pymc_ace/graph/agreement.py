@@ -1,10 +1,15 @@
-"""Compare a fast rule with PyTensor's own evaluation, while a model is being bound."""
+"""Compare a fast rule with PyTensor's own evaluation, while a model is being bound.
+
+Like the other checks of a model, it gives True, False, or None if it had nothing to compare. None
+is no pass: the check is tried again at the next chance, and is logged if it never runs.
+"""
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -15,25 +20,51 @@ from pymc_ace.graph.draws import count_draws, take_draws
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
 
 CHECKED_CALLS = 2  # of each function: one design may hide a fault that another shows
+_SINGLE_DRAWS = 6
 _MODERATE = 12.0  # up to here, the naive log of an exponential keeps ten digits
 
 log = logging.getLogger("pymc_ace")
-# While checking: how often each operation has passed on arguments of each kind.
-_passes: ContextVar[dict[Hashable, float] | None] = ContextVar("passes", default=None)
+
+
+@dataclass
+class _Record:
+    """How often each operation has passed on each kind of argument, and what was skipped."""
+
+    passes: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
+    tried: set[str] = field(default_factory=set)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+_record: ContextVar[_Record | None] = ContextVar("record", default=None)
 
 
 @contextmanager
 def checking(active: bool = True) -> Iterator[None]:
     """Within this, each function's first calls are checked, and its faulty rules replaced."""
-    token = _passes.set(defaultdict(float) if active else None)
+    record = _Record()
+    token = _record.set(record if active else None)
     try:
         yield
     finally:
-        _passes.reset(token)
+        _record.reset(token)
+    for subject, reason in record.skipped.items():
+        if subject not in record.tried:
+            log.info("%s was not checked: %s.", subject, reason)
 
 
-def passes_anyway(test: Callable[[], bool]) -> bool:
-    """Whether `test` holds. The rules that only it uses are checked if it does not."""
+def note(subject: str, verdict: bool | None, reason: str) -> None:
+    """Record a check of `subject`, with the `reason` to give if there is no verdict."""
+    record = _record.get()
+    if record is None:
+        return
+    if verdict is None:
+        record.skipped[subject] = reason
+    else:
+        record.tried.add(subject)
+
+
+def patiently(test: Callable[[], bool | None]) -> bool | None:
+    """The verdict of `test`. The rules that only it uses are checked if it does not pass."""
     with checking(False):
         if test():
             return True
@@ -41,7 +72,7 @@ def passes_anyway(test: Callable[[], bool]) -> bool:
 
 
 def is_checking() -> bool:
-    return _passes.get() is not None
+    return _record.get() is not None
 
 
 def _as_pytensor_holds(value: Any, variable: Variable) -> Any:
@@ -55,14 +86,47 @@ def _largest(array: Any) -> float:
     return float(np.abs(array * 1.0)[np.isfinite(array)].max(initial=0))
 
 
-def _close(ours: Any, theirs: Any, rounding: float, of_largest: float) -> bool:
+def _close(ours: Any, theirs: Any, rounding: float, of_largest: float) -> bool | None:
     if not isinstance(theirs, np.ndarray):
         return True  # a slice or a list, which shows in the operation that takes it
     if ours.shape[:-1] != theirs.shape[:-1]:
         return False
     ours, theirs = np.broadcast_arrays(ours * 1.0, theirs * 1.0)
+    known = np.isfinite(theirs)
+    if not known.any() and not (ours == theirs).all():
+        return None
     allowed = 1e-6 * np.abs(theirs) + of_largest * _largest(theirs) + rounding
-    return bool((np.abs(ours - theirs) <= allowed)[np.isfinite(theirs)].all())
+    return bool((np.abs(ours - theirs) <= allowed)[known].all())
+
+
+def _draws_to_try(count: int) -> Iterator[Array]:
+    """The first and the last, and then single ones, as one invalid draw may make PyTensor raise."""
+    yield np.unique([0, count - 1])
+    if count > 1:
+        yield from np.unique(np.linspace(0, count - 1, _SINGLE_DRAWS).astype(int))[:, None]
+
+
+def _compared(
+    ours: Any, theirs: list[Any], node: Node, few: list[Any], used: Sequence[bool]
+) -> bool | None:
+    rounding = 1e-13 * max((_largest(x) for x in few if isinstance(x, np.ndarray)), default=0)
+    kinds = {variable.type.dtype for variable in node.outputs if is_array(variable)}
+    # Ill-conditioned matrices, long loops and single precision all magnify rounding.
+    magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
+    magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
+    pairs = compress(zip(ours if type(ours) is list else [ours], theirs, strict=True), used)
+    return all_of(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
+
+
+def all_of(verdicts: Iterable[bool | None]) -> bool | None:
+    """False if any check fails, and otherwise None if any could not run."""
+    combined: bool | None = True
+    for verdict in verdicts:
+        if verdict is None:
+            combined = None
+        elif not verdict:
+            return False
+    return combined
 
 
 def agrees(
@@ -72,37 +136,37 @@ def agrees(
     inputs: Sequence[Any],
     is_stable_form: bool,
     used: Sequence[bool],
-) -> bool:
+) -> bool | None:
     """Whether their `used` outputs match on a few draws, where the reference is finite."""
-    passes, count = _passes.get(), count_draws(inputs)
+    record = _record.get()
+    assert record is not None
     arrays = (x for x in inputs if isinstance(x, np.ndarray))
     kind = (node.op, *((x.shape[:-1], x.shape[-1] > 1, x.dtype) for x in arrays))
-    assert passes is not None
     # A model's sampler, density and derivatives repeat the same operations many times.
-    if passes[kind] >= CHECKED_CALLS and not is_stable_form and not is_a(node.op, "Scan"):
+    if record.passes[kind] >= CHECKED_CALLS and not is_stable_form and not is_a(node.op, "Scan"):
         return True
-    draws = np.unique([0, count - 1])
-    few = [take_draws(x, draws) if count_draws([x]) > 1 else x for x in inputs]
-    if is_stable_form:
-        few = [np.clip(x, -_MODERATE, _MODERATE) for x in few]
-    else:
-        few = list(map(_as_pytensor_holds, few, node.inputs))
-    with checking(False):
-        try:
-            theirs = reference(*few)
-        except Exception as error:  # invalid arguments, or shapes for another number of runs
-            log.debug("PyTensor could not evaluate %s: %r", node.op, error)
-            return True
-        try:
-            ours = fast(*few)
-        except Exception:
-            return False
-    rounding = 1e-13 * max((_largest(x) for x in few if isinstance(x, np.ndarray)), default=0)
-    kinds = {variable.type.dtype for variable in node.outputs if is_array(variable)}
-    # Ill-conditioned matrices, long loops and single precision all magnify rounding.
-    magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
-    magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
-    pairs = compress(zip(ours if type(ours) is list else [ours], theirs, strict=True), used)
-    sound = all(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
-    passes[kind] += 1 if sound else -np.inf
-    return sound
+
+    verdict = None
+    reason = "PyTensor gave no finite value"
+    for draws in _draws_to_try(count_draws(inputs)):
+        few = [take_draws(x, draws) if count_draws([x]) > 1 else x for x in inputs]
+        if is_stable_form:
+            few = [np.clip(x, -_MODERATE, _MODERATE) for x in few]
+        else:
+            few = list(map(_as_pytensor_holds, few, node.inputs))
+        with checking(False):
+            try:
+                theirs = reference(*few)
+            except Exception as error:  # invalid arguments, or shapes for another number of runs
+                reason = f"PyTensor raised {error!r}"
+                continue
+            try:
+                ours = fast(*few)
+            except Exception:
+                return False
+        verdict = _compared(ours, theirs, node, few, used)
+        if verdict is not None:
+            record.passes[kind] += 1 if verdict else -np.inf
+            break
+    note(f"The fast rule for {node.op}", verdict, reason)
+    return verdict

@@ -71,7 +71,8 @@ def _retyped(node: Node, values: list[Any]) -> Node:
         op = copy.copy(op.clone())
         op.mode, op._fn = "FAST_COMPILE", None
     elif inputs != node.inputs:
-        return op.make_node(*inputs)
+        # Cut off from their graphs, which `make_node` may try to rewrite though they are frozen.
+        return op.make_node(*(x.type() if x.owner else x for x in inputs))
     return Apply(op, inputs, [output.type() for output in node.outputs])
 
 

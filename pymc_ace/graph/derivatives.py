@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking, log
+from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking, log, note
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Variable, is_a, is_array, is_discrete, uses
@@ -50,6 +50,7 @@ class Derivative:
     ) -> None:
         self._values = Program(keys, outputs, design)
         self._names = list(parameters)
+        self._subject = f"The derivative of {subject[:1].lower()}{subject[1:]}"
         self._slopes: Program | None = None
         self._checks_left, self._memo = CHECKED_CALLS, Memo()
         # PyTensor 2 gets a scan's derivative wrong; for the others it has none, or a slow one.
@@ -91,8 +92,11 @@ class Derivative:
         if self._slopes is None:
             return self._differences(values)[0]
         if self._checks_left and is_checking():
-            self._checks_left -= 1
-            if not self._matches_differences(values):
+            matches = self._matches_differences(values)
+            note(self._subject, matches, "it had no finite value")
+            if matches is not None:
+                self._checks_left -= 1
+            if matches is False:
                 log.info("A derivative disagrees with differences, which take its place.")
                 self._slopes = None
                 return self._differences(values)[0]
@@ -110,10 +114,11 @@ class Derivative:
         fixed: Values = dict(enumerate(self._fixed(values)))
         return self._slopes(values | tile_draws(fixed, values[DIRECTIONS]))
 
-    def _matches_differences(self, values: Values) -> bool:
+    def _matches_differences(self, values: Values) -> bool | None:
         """Two step lengths show how far the differences themselves can be trusted."""
         fine, rounding = self._differences(values)
         coarse, _ = self._differences(values, 7 * _STEP)
+        verdict = None
         try:
             each = zip(self._automatic(values), fine, coarse, rounding, strict=True)
             for slope, first, second, noise in each:
@@ -123,9 +128,11 @@ class Derivative:
                 )
                 if (np.isfinite(slope) & (np.abs(slope - first) > allowed + 1e-9)).any():
                     return False
+                if np.isfinite(slope - first).any():
+                    verdict = True
         except (ValueError, IndexError):  # it holds the declared number of runs
             return False
-        return True
+        return verdict
 
     def _differences(self, values: Values, share: float = _STEP) -> tuple[list[Array], list[Array]]:
         """Central differences, with steps in proportion to the parameter, and their rounding."""

@@ -150,7 +150,9 @@ class Program:
         self._all_steps, self._known = needed(steps, self._outputs), known
         self._steps = [step for step in self._all_steps if step.writes[0] not in known]
         self._early = Early(self._steps, self._feeds, self._outputs, settings)
-        self._checks_left, self.uses_generators = CHECKED_CALLS, generators
+        self._checks_left = CHECKED_CALLS
+        self._tries_left = 2 * CHECKED_CALLS  # a call that leaves a rule untried is no check
+        self.uses_generators = generators
         self.n_steps, self.starts_slowly = len(self._steps), bool(self._early.inputs)
         self.is_random = any(step.noisy for step in self._steps)
 
@@ -162,7 +164,7 @@ class Program:
         for index, key, logical in self._feeds:
             slots[index] = _as_logical(values[key]) if logical else values[key]
         position = noise and (noise.used, len(noise.requests))
-        checks = self._checks_left and is_checking()
+        checks = self._checks_left and self._tries_left and is_checking()
         try:
             # A call that only lays out the noise has no values worth checking.
             if checks and not (noise and noise.is_blank and count_draws(slots) == 1):
@@ -177,7 +179,7 @@ class Program:
 
     def _run_checked(self, slots: list[Any], noise: Noise | None) -> None:
         """Run every step, constant ones too, and hand those that err over to PyTensor."""
-        self._checks_left -= 1
+        is_complete = True
         wanted = {*self._outputs, *(index for step in self._all_steps for index in step.reads)}
         for step in self._all_steps:
             if origin := self._origins.get(step.writes[0]):
@@ -186,13 +188,17 @@ class Program:
                 used = [index in wanted for index in step.writes]
                 with np.errstate(all="ignore"):
                     sound = agrees(step.function, reference, origin.node, inputs, stable, used)
-                if not sound:
+                is_complete &= sound is not None
+                if sound is False:
                     log.info("The fast rule for %s disagrees with PyTensor.", origin.node.op)
                     step.function = reference
                     del self._origins[step.writes[0]]
             run([step], slots, noise)
             for index in self._known.intersection(step.writes):
                 self._start[index] = slots[index]
+        self._tries_left -= 1
+        if is_complete:
+            self._checks_left -= 1
 
 
 def _is_slow(node: Node, is_fast: bool) -> bool:

@@ -17,8 +17,13 @@ _DRAWS = 8
 _MOST_ROWS = 24
 
 
-def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Generator) -> bool:
-    """Whether runs give the same answers alone, or in other company, as in the whole design."""
+def _runs_stand_alone(
+    experiment: Experiment, design: Design, rng: np.random.Generator
+) -> bool | None:
+    """Whether runs give the same answers alone, or in other company, as in the whole design.
+
+    None if the model is invalid there, as NaN would match NaN.
+    """
     conditions, n = experiment.conditions(design), experiment.n_runs
     parameters = experiment.draw(sobol.normals(experiment.size, _DRAWS, rng))
     z = rng.standard_normal((experiment.noise_size, _DRAWS))
@@ -36,7 +41,7 @@ def _runs_stand_alone(experiment: Experiment, design: Design, rng: np.random.Gen
             pairs += [(again[r.name], given[r.name]) for r in experiment.responses]
         if not all(np.allclose(a, b, rtol=1e-7, atol=1e-7, equal_nan=True) for a, b in pairs):
             return False
-    return True
+    return True if np.isfinite(whole).any() else None
 
 
 def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> Experiment:
@@ -52,7 +57,8 @@ def with_independent_runs(experiment: Experiment, designs: Sequence[Design]) -> 
         return experiment
     candidate, rng = replace(experiment, by_run=True), np.random.default_rng(0)
     with suppress(ValueError, IndexError):
-        if all(_runs_stand_alone(candidate, design, rng) for design in designs):
+        verdicts = [_runs_stand_alone(candidate, design, rng) for design in designs]
+        if True in verdicts and False not in verdicts:
             return candidate
     return experiment
 

@@ -115,18 +115,21 @@ def test_its_cost_is_positive_and_does_not_fall_with_more_draws(case):
 
 def test_its_shortcut_for_one_run_ranks_as_the_whole_loss_does(case):
     sample, values = case[0].sample(2048, 0), np.array([-1.5, 0.0, 2.0])
-    whole = np.array([sample.losses({"x": np.array([X[0], v])}).mean() for v in values])
     quick = sample.run_losses(DESIGN, 1, Candidates(np.ones(3, int), {"x": values}))
-    quick = whole if quick is None else quick.mean(1)
+    if quick is None:
+        pytest.skip("it has no shortcut for one run")
+    quick = quick.mean(1)
+    whole = np.array([sample.losses({"x": np.array([X[0], v])}).mean() for v in values])
     np.testing.assert_allclose(quick - quick[0], whole - whole[0], atol=0.02)
 
 
 def test_its_gradient_is_that_of_the_loss(case):
     estimator, _ = case
+    if not (step := estimator.step):
+        pytest.skip("it has no gradient for these responses")
     sample = estimator.sample(4096, 0)
     ends = [{"x": X * (1 + h)} for h in (0.2, -0.2)]
     slope = (sample.losses(ends[0]).mean() - sample.losses(ends[1]).mean()) / 0.4
-    linear, step = sample.linearise(DESIGN)[1], estimator.step
-    if step:
-        ours = (linear({"x": X * (1 + step)}) - linear(DESIGN)).sum() / step
-        assert ours == pytest.approx(slope, rel=0.2)
+    linear = sample.linearise(DESIGN)[1]
+    ours = (linear({"x": X * (1 + step)}) - linear(DESIGN)).sum() / step
+    assert ours == pytest.approx(slope, rel=0.2)

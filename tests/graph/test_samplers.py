@@ -1,5 +1,7 @@
 """Prior samplers, against PyMC's own draws and densities and against SciPy."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -122,24 +124,30 @@ COMPOSITE = {
 CASES = {name: lambda given=given: given for name, given in UNIVARIATE.items()} | COMPOSITE
 
 
+@cache
 def pymc_draws(name):
     rv = getattr(pm, name.split()[0]).dist(**CASES[name](), size=COUNT)
     return pm.draw(rv, random_seed=1, mode=PLAIN).T
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_prior_and_its_mean_match_pymc(name):
-    distribution, theirs = getattr(pm, name.split()[0]), pymc_draws(name)
-    assert_same_distribution(sample(lambda: distribution("v", **CASES[name]())), theirs)
-    if name in NO_MEAN or name == "Categorical":
-        return
+def test_a_prior_matches_pymc(name):
+    distribution = getattr(pm, name.split()[0])
+    assert_same_distribution(sample(lambda: distribution("v", **CASES[name]())), pymc_draws(name))
+
+
+@pytest.mark.parametrize("name", [n for n in CASES if n not in NO_MEAN and n != "Categorical"])
+def test_a_mean_matches_pymc(name):
+    distribution = getattr(pm, name.split()[0])
     with pm.Model() as model:
         distribution("v", **CASES[name]())
         pm.Normal("y", observed=0.0)
     dag = DAG(model)
-    if (graph := mean_graph(dag, "v")) is not None:
-        [mean] = Program(dag.keys, [graph])({"v": theirs[..., :1]})
-        assert (abs(mean[..., 0] - theirs.mean(-1)) < 4 * theirs.std(-1) / COUNT**0.5).all()
+    if (graph := mean_graph(dag, "v")) is None:
+        pytest.skip("its mean is simulated")
+    theirs = pymc_draws(name)
+    [mean] = Program(dag.keys, [graph])({"v": theirs[..., :1]})
+    assert (abs(mean[..., 0] - theirs.mean(-1)) < 4 * theirs.std(-1) / COUNT**0.5).all()
 
 
 @pytest.mark.parametrize("name", UNIVARIATE)

@@ -113,10 +113,13 @@ JOINT = {
 
 
 @pytest.fixture(autouse=True)
-def nothing_falls_back(caplog):
+def expected_log(caplog):
+    """Nothing falls back and no check is skipped, unless a test adds its message to this list."""
+    expected = []
     with caplog.at_level(logging.INFO, "pymc_ace"):
-        yield
-    assert [r.getMessage() for r in caplog.get_records("call") if r.name == "pymc_ace"] == []
+        yield expected
+    messages = [r.getMessage() for r in caplog.get_records("call") if r.name == "pymc_ace"]
+    assert messages == expected
 
 
 def declare(case, name, s, **keywords):
@@ -129,7 +132,11 @@ def unknowns(model):
 
 @pytest.mark.parametrize("has_parent", [False, True])
 @pytest.mark.parametrize("case", SCALAR | JOINT)
-def test_as_a_prior(case, has_parent):
+def test_as_a_prior(case, has_parent, expected_log):
+    if case.startswith("Censored"):
+        expected_log.append(
+            "The sampler of 'b' was not checked: its point masses may move from draw to draw."
+        )
     with pm.Model() as model:
         b = declare(case, "b", pm.LogNormal("s", 0, 0.3) if has_parent else pt.constant(1.3))
         b = b[0] if isinstance(b, tuple) else b

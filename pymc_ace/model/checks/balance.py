@@ -36,10 +36,12 @@ def telling_step(move: Move) -> float:
     return 0.1
 
 
-def imbalance(move: Move, step: float, draws: int, rng: np.random.Generator) -> float:
-    """The largest departure from balance, in standard errors."""
+def is_balanced(move: Move, step: float, draws: int, rng: np.random.Generator) -> bool | None:
+    """Whether no departure from balance is significant. None if too few densities are finite."""
     change, moves = move(np.minimum(step * 3 ** rng.uniform(-1, 1, draws), 1))
     known = np.isfinite(change)
+    if known.any(0).sum() < PILOT_DRAWS // 2:
+        return None
     change = np.where(known, change, 0)
     weights, odd = known * special.expit(change), np.tanh(change)
     # The variance under balance allows for the rare reversals that a sample may lack.
@@ -50,4 +52,5 @@ def imbalance(move: Move, step: float, draws: int, rng: np.random.Generator) -> 
     centred = np.vstack([weights[:_MOST_COORDINATES], weights.mean(0)])
     centred -= centred.mean(1, keepdims=True)
     drifts = centred @ directions.T / np.sqrt(centred**2 @ directions.T**2 + 1)
-    return float(max(abs(terms.sum()) / np.sqrt(variance), np.abs(drifts).max(initial=0)))
+    departure = max(abs(terms.sum()) / np.sqrt(variance), np.abs(drifts).max(initial=0))
+    return bool(departure < SIGNIFICANT)

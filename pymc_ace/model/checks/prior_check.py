@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import log, passes_anyway
+from pymc_ace.graph.agreement import log, note, patiently
 from pymc_ace.graph.draws import Values, count_draws, select_draws, take_draws
 from pymc_ace.graph.nodes import Variable, uses
 from pymc_ace.graph.noise import Noise
@@ -48,7 +48,7 @@ def _is_repeated(rows: Array) -> Array:
     return np.asarray((repeated | np.isinf(rows)).any(0))
 
 
-def _follows(sampler: Program, density: _Density, parents: Values) -> bool:
+def _follows(sampler: Program, density: _Density, parents: Values) -> bool | None:
     rng, blank = np.random.default_rng(0), Noise()
     sampler(select_draws(parents, slice(1)), blank)
     draws = balance.affordable_draws(blank.used, any(r.kind == "opaque" for r in blank.requests))
@@ -65,7 +65,7 @@ def _follows(sampler: Program, density: _Density, parents: Values) -> bool:
         if usable.any():  # moves must not reach the rounded tails that the draws have lost
             low, high = np.quantile(free[..., usable], [0.05, 0.95], axis=-1)[..., None]
     if (count := int(usable.sum())) < 2 * balance.PILOT_DRAWS:
-        return True
+        return None
     parents, free = select_draws(parents, usable), free[..., usable]
     height = density(parents, free) + np.zeros(count)
     if (height == -np.inf).mean() > _MOST_OUTSIDE:
@@ -85,7 +85,7 @@ def _follows(sampler: Program, density: _Density, parents: Values) -> bool:
         scale = np.abs(flatten(offset)).mean(1, keepdims=True) + 1e-300
         return np.where(inside, change, np.nan)[None], flatten(offset) / scale
 
-    return balance.imbalance(move, balance.telling_step(move), count, rng) < balance.SIGNIFICANT
+    return balance.is_balanced(move, balance.telling_step(move), count, rng)
 
 
 def checked_sampler(
@@ -93,15 +93,19 @@ def checked_sampler(
 ) -> Program:
     """`ours`, or failing that PyMC's own sampler. `parents` holds draws of what it depends on."""
     graph = dag.graphs[name]
-    if uses([graph], "CensoredRV"):  # its point masses may move from draw to draw
+    subject = f"The sampler of {name!r}"
+    if uses([graph], "CensoredRV"):
+        note(subject, None, "its point masses may move from draw to draw")
         return ours
     with np.errstate(all="ignore"):
         try:
             density = _Density(dag, keys, name)
-            if passes_anyway(lambda: _follows(ours, density, parents)):
-                return ours
+            follows = patiently(lambda: _follows(ours, density, parents))
         except (NotImplementedError, ValueError, IndexError, TypeError) as error:
-            log.info("The prior of %r has no log-density to check against: %s", name, error)
+            note(subject, None, f"it has no log-density to check against ({error})")
+            return ours
+        note(subject, follows, "too few of its draws have a density")
+        if follows is not False:
             return ours
         log.info("The sampler of %r disagrees with its log-density.", name)
         theirs = Program(keys, [graph], generators=True)

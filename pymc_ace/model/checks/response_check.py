@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import log, passes_anyway
+from pymc_ace.graph.agreement import all_of, log, note, patiently
 from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks import balance, prior_check
@@ -65,24 +65,23 @@ class Trial:
     def _pairs(self, response: Response) -> tuple[Values, Values]:
         return self._nearby(np.full(balance.PILOT_DRAWS, self._step(response)))[:2]
 
-    def sampler_follows_density(self, response: Response) -> bool:
+    def sampler_follows_density(self, response: Response) -> bool | None:
         if response.is_custom:
             outside = flatten(response.logp(self.state) == -np.inf).any(0)
             if outside.mean() > _MOST_OUTSIDE:
                 return False
         # Cell by cell the test has most power; jointly, it sees noise that cells wrongly share.
-        return all(
-            balance.imbalance(
+        return all_of(
+            balance.is_balanced(
                 partial(self._move, response, jointly),
                 self._step(response, jointly),
                 self.draws,
                 self._rng,
             )
-            < balance.SIGNIFICANT
             for jointly in ([True] if self.experiment.responses_feed_others else [False, True])
         )
 
-    def densities_match(self, fast: Response, general: Response) -> bool:
+    def densities_match(self, fast: Response, general: Response) -> bool | None:
         """Whether a family's likelihood ratios are those of PyMC's `logp`."""
         here, there = (
             {key: value for key, value in state.items() if key not in fast.exact_keys}
@@ -91,9 +90,10 @@ class Trial:
         ours, theirs = (r.logp(there) - r.logp(here) for r in (fast, general))
         return _mostly_close(ours, theirs, 1e-3)
 
-    def product_keeps_precision(self) -> bool:
+    def product_keeps_precision(self) -> bool | None:
         """Whether likelihoods survive as sums of products, in which large terms cancel."""
         experiment, count = self.experiment, balance.PILOT_DRAWS
+        verdicts = []
         for response in experiment.responses:
             ends, products, direct = self._pairs(response), [], []
             statistics = experiment.statistics(ends[0], self.conditions, count)
@@ -101,15 +101,20 @@ class Trial:
                 natural = experiment.natural_parameters(state, self.conditions, count)
                 products.append((statistics * natural).sum((0, 1)))
                 direct.append(experiment.log_likelihood(state, self.conditions, count).sum(0))
-            if not _mostly_close(products[1] - products[0], direct[1] - direct[0], _ROUNDING):
-                return False
-        return True
+            change = direct[1] - direct[0]
+            verdicts.append(_mostly_close(products[1] - products[0], change, _ROUNDING))
+        return all_of(verdicts)
 
 
-def _mostly_close(ours: Array, theirs: Array, tolerance: float) -> bool:
+def _mostly_close(ours: Array, theirs: Array, tolerance: float) -> bool | None:
     """Either may round or floor a few extreme draws in its own way."""
     ours, theirs = np.broadcast_arrays(ours, theirs)
+    # Cells that do not move would dilute a disagreement, so they count only if there is no other.
     known = np.isfinite(theirs) & (theirs != 0)
+    if not known.any():
+        known = np.isfinite(theirs)
+    if not known.any():
+        return None
     close = np.abs(ours - theirs) <= tolerance * (1 + np.abs(theirs))
     return bool(close[known].sum() >= 0.8 * known.sum())
 
@@ -121,10 +126,15 @@ def _replacement(model: DesignModel, trial: Trial, step: Response | Sampler) -> 
         program = prior_check.checked_sampler(dag, model.keys, name, step.program, trial.state)
         return step if program is step.program else Sampler(name, program)
     general = model.response(name, general=True) if step.family else step
-    if step.family and not passes_anyway(lambda: trial.densities_match(step, general)):
-        log.info("The fast density of %r disagrees with PyMC's.", name)
-        return replace(general, sampler=step.sampler)
-    if trial.sampler_follows_density(step):
+    if step.family:
+        matches = patiently(lambda: trial.densities_match(step, general))
+        note(f"The fast density of {name!r}", matches, "PyMC's had no finite value")
+        if matches is False:
+            log.info("The fast density of %r disagrees with PyMC's.", name)
+            return replace(general, sampler=step.sampler)
+    follows = trial.sampler_follows_density(step)
+    note(f"The sampler of {name!r}", follows, "too few of its draws have a finite density")
+    if follows is not False:
         return step
     if not (step.sampler.uses_generators or step.is_custom):
         log.info("The sampler of %r disagrees with its log-density.", name)
@@ -145,7 +155,8 @@ def checked_experiment(
     model: DesignModel, build: Callable[[], Experiment], designs: Sequence[Design]
 ) -> Experiment:
     """What `build` gives, once `model` has replaced every step that errs at one of `designs`."""
-    experiment, keeps_precision = build(), True
+    experiment = build()
+    precise = []
     for design in designs:
         trial = Trial(experiment, experiment.conditions(design), design is designs[0])
         for k in range(len(experiment.steps)):
@@ -157,7 +168,8 @@ def checked_experiment(
                 trial = Trial(experiment, experiment.conditions(design), design is designs[0])
                 if isinstance(step, Sampler):  # which has been checked already
                     break
-        keeps_precision &= not experiment.factorises or trial.product_keeps_precision()
+        precise.append(not experiment.factorises or trial.product_keeps_precision())
+    keeps_precision = True in precise and False not in precise
     return replace(experiment, keeps_precision=keeps_precision)
 
 
