@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
     observed: Values
     weights: Array
-    count: int
+    blocks: int
 
 
 @dataclass(frozen=True)

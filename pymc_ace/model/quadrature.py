@@ -214,6 +214,6 @@ def _pruned(rule: Rule, invalid: Array) -> Rule:
     points, weights = rule
     heaviest = np.take_along_axis(points, weights.argmax(-2, keepdims=True), axis=-2)
     points = np.where(weights > 0, points, heaviest)
-    needed = np.moveaxis(weights, -2, 0).reshape(weights.shape[-2], -1).any(1)
+    needed = np.moveaxis(weights, -2, 0).reshape(weights.shape[-2], -1).sum(1) > 0
     needed[0] |= not needed.any()
     return Rule(points[..., needed, :], np.where(invalid, np.nan, weights[..., needed, :]))
