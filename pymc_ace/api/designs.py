@@ -16,6 +16,7 @@ from pymc_ace.losses.base import Loss
 from pymc_ace.losses.custom import Custom
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model import front
+from pymc_ace.model.alignment import aligned
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.results.result import Result
@@ -26,6 +27,7 @@ from pymc_ace.tables.read import (
     read_inputs,
     require_block_columns,
     require_columns,
+    row_labels,
 )
 
 
@@ -96,16 +98,19 @@ class DesignReader:
                 self._dag, names, self._posterior, about=self._about, reads=self._reads
             )
         model = self._models[tuple(names)]
-        data = (given.data if isinstance(given, Result) else {}) | self._data
+        inputs = model.inputs
+        own = row_labels(given, model) if is_table else inputs.own_labels(as_mapping(given, role))
+        data = given.data if isinstance(given, Result) else {}
+        data = data | inputs.in_model_order(self._data, own, "`data`")
         if is_table:
             # A table's own columns, such as its blocks, follow its rows in whatever order they are.
             data = {name: values for name, values in data.items() if name not in names}
             require_columns(model, names, data, role)
-            given = in_order_of_labels(given, model, role)
         refuse_overlap(names, data, role)
-        arrays = (
-            read_inputs(given, model, names, data, role) if is_table else as_mapping(given, role)
-        )
+        if is_table:
+            arrays = read_inputs(in_order_of_labels(given, model, role), model, names, data, role)
+        else:
+            arrays = inputs.in_model_order(as_mapping(given, role), own, role)
         n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
         scalars = [] if n_runs else [name for name in names if name in model.runs.axes]
         n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
@@ -131,6 +136,8 @@ class DesignReader:
             read.whole |= {name for name in names if given.design[name].dtype.kind == "i"}
         if is_table:
             require_block_columns(read, role)
+            for name in inputs.reused([*names, *data]):
+                read.notes.append(f"The table has no column for {name!r}, so the model's was used.")
         return read
 
 
@@ -157,5 +164,11 @@ def prepared_loss(loss: Any, binding: Binding) -> Loss:
             names = [aliases.get(name, name) for name in given]
             renamed = dict(zip(names, given.values(), strict=True)) if field == "point" else names
             prepared = replace(prepared, **{field: renamed})
+    if point := getattr(prepared, "point", None):
+        known = {name: own for name, own in point.items() if name in model.dag.shapes}
+        lined_up = {
+            n: aligned(model.dag, n, own, None, None, "`point`") for n, own in known.items()
+        }
+        prepared = replace(prepared, point={**point, **lined_up})
     at = getattr(prepared, "at", None)
     return prepared if at is None else replace(prepared, at=as_points(at, model, binding.data))

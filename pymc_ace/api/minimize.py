@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_ace.api.driver import INVALID_REGION, announced, run
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import in_users_terms, with_integers
 from pymc_ace.losses.function import FunctionFingerprint, FunctionLoss
 from pymc_ace.model.dag import finite_array
 from pymc_ace.results.result import Result
@@ -20,6 +21,7 @@ from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
+from pymc_ace.space.domains import Integers
 from pymc_ace.space.feasible import checked_start, continuous
 from pymc_ace.space.parse import Layout
 from pymc_ace.space.space import Space
@@ -91,14 +93,15 @@ def minimize(
     if not first.size:
         raise ValueError("`start` is empty. Give it one value for each coordinate.")
     layout = Layout(first.shape, 0 if first.ndim else None)
-    space = Space(
-        {"x": bounds}, {"x": layout}, [*map(_on_design, checked_constraints(constraints))]
-    )
+    whole = ["x"] if isinstance(bounds, Integers) else []
+    rules = [in_users_terms(_on_design(c), {}, whole) for c in checked_constraints(constraints)]
+    space = Space({"x": bounds}, {"x": layout}, rules)
     space.ties = find_ties(space)
     initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
     tries = [initial, *(space.random(rng) for _ in range(4))]
     examples = [space.unpack(x) for x in tries]
-    loss = FunctionLoss(name="loss", fn=fn, draws=controls.method.draws or 1000, examples=examples)
+    draws = controls.method.draws or 1000
+    loss = FunctionLoss(name="loss", fn=fn, draws=draws, examples=examples, whole=whole)
     with np.errstate(all="ignore"):
         found = (usable(lambda c: loss.invalidity(space.unpack(c)), space, x, rng) for x in tries)
         fallback = next((x for x in found if x is not None), None)
@@ -111,10 +114,8 @@ def minimize(
         loss.examine([(inwards * unit).reshape(first.shape) for unit in units])
     problem = Problem(loss, space, loss.scheme(), controls.method, fallback, fallback)
     warnings = space.notes + [INVALID_REGION] * (fallback is not initial)
-    result = run(
-        problem,
-        controls,
-        lambda x: _described(space.unpack(x), warnings),
-        FunctionFingerprint(loss),
-    )
-    return announced(result)
+
+    def describe(x: Array) -> dict[str, Any]:
+        return _described(with_integers(space.unpack(x), whole), warnings)
+
+    return announced(run(problem, controls, describe, FunctionFingerprint(loss)))

@@ -89,7 +89,7 @@ class Sequential:
         self._loss, self._start = counting_old_runs(as_loss(loss)), opened(posterior)
         self._plans: dict[int, tuple[Specification, Planner]] = {}
         with _computing():
-            self._model = own = read_model(space, loss, data, self._start, model, reads_all=True)
+            self._model = own = read_model(space, loss, data, self._start, model, is_session=True)
             refuse_unsuited(own, self._given_data)
             self._data = with_own_data(own, self._given_data)
             self._first = self._first_specification()
@@ -172,14 +172,17 @@ class Sequential:
         """
         model, data = self._model, self._data
         with _computing():
+            own = None
             if isinstance(design, pd.DataFrame):
+                own = design.index
                 table = cleaned(design, model.dag)
                 design = read_inputs(
                     table, model, inputs_in(table, model.dag, data), data, "`design`"
                 )
             given = as_mapping(design, "`design`")
             measured = by_name(outcomes, "`outcomes`", "the names of observed variables")
-            batch = read_batch(model, given, measured, data)
+            own = model.inputs.own_labels(given) if own is None else own
+            batch = read_batch(model, given, measured, data, own)
             self._belief = self._belief.after(batch, self._rng(_OBSERVE))
             warn_of(self._belief.doubts())
 

@@ -201,9 +201,8 @@ def read_model(
     model: Any,
     n_runs: int | None = None,
     designs: tuple[Any, ...] = (),
-    reads_all: bool = False,
+    is_session: bool = False,
 ) -> DesignModel:
-    """Unless it `reads_all` variables, those that neither responses nor loss need are dropped."""
     dag, posterior = front.read(model, posterior, mentions(space, data, loss, *designs))
     domains, others = (by_name(space, "`space`"), by_name(data, "`data`"))
     if not domains:
@@ -214,8 +213,14 @@ def read_model(
     if n_runs is not None:
         check_run_count(n_runs)
     loss = as_loss(loss)
-    reads = None if reads_all else loss._reads
-    return DesignModel(dag, list(domains), posterior, n_runs, loss._about, reads)
+    if not is_session:
+        return DesignModel(dag, list(domains), posterior, n_runs, loss._about, loss._reads)
+    # A session's posterior has every parameter, but nothing that is drawn afresh in each run.
+    whole = DesignModel(dag, list(domains), posterior, n_runs, loss._about)
+    idle = set(whole.latents) - dag.sources(dag.responses, by_shape=True)
+    if not idle:
+        return whole
+    return DesignModel(dag.without(idle), list(domains), posterior, n_runs, loss._about)
 
 
 def specify(

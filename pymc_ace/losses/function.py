@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.categories import with_integers
 from pymc_ace.expected_loss import ExpectedLoss, Sample, Scheme
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates
 
@@ -38,12 +39,13 @@ class FunctionLoss(ExpectedLoss):
     fn: Callable[[Array, int, np.random.Generator], Any]
     draws: int
     examples: Sequence[Design]
+    whole: Sequence[str] = ()
     returns_mean: bool = False
     is_exact: bool = False
     is_smooth: bool = False
 
     def call(self, design: Design, draws: int, rng: np.random.Generator) -> Array:
-        result = self.fn(design["x"].copy(), draws, rng)
+        result = self.fn(with_integers(design, self.whole)["x"].copy(), draws, rng)
         if isinstance(result, str | dict):
             raise TypeError(f"`fn` must return numbers; got {result!r}.")
         losses = np.asarray(result, dtype=float)

@@ -96,24 +96,38 @@ def _array_axes(dag: DAG, name: str, value: xr.DataArray) -> list[int]:
     return list(range(ndim - value.ndim, ndim))
 
 
+def _indexes(dag: DAG, name: str, value: Any, run_axis: int | None) -> dict[int, pd.Index | None]:
+    """In the value's own order, the variable's axes that it has, and its labels along them."""
+    if not isinstance(value, LABELLED) or not 0 < value.ndim <= len(dag.shapes[name]):
+        return {}
+    if isinstance(value, xr.DataArray):
+        indexes = [value.indexes.get(dim) for dim in value.dims]
+        return dict(zip(_array_axes(dag, name, value), indexes, strict=True))
+    return dict(zip(_table_axes(dag, name, value, run_axis), value.axes, strict=True))
+
+
+def run_index(dag: DAG, name: str, value: Any, run_axis: int) -> pd.Index | None:
+    """The labels that `value` gives its runs."""
+    return _indexes(dag, name, value, run_axis).get(run_axis)
+
+
+def is_in_default_order(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
 def aligned(
     dag: DAG, name: str, value: Any, run_axis: int | None, runs: Sequence[Any] | None, role: str
 ) -> Any:
     """A plain array in the order of the variable's labels. `runs` are the new runs' labels."""
-    ndim = len(dag.shapes[name])
-    if not isinstance(value, LABELLED) or not 0 < value.ndim <= ndim:
+    if not (indexes := _indexes(dag, name, value, run_axis)):
         return value
-    if isinstance(value, xr.DataArray):
-        axes = _array_axes(dag, name, value)
-        indexes = [value.indexes.get(dim) for dim in value.dims]
-    else:
-        axes = _table_axes(dag, name, value, run_axis)
-        indexes = list(value.axes)
+    ndim = len(dag.shapes[name])
+    axes = list(indexes)
     array = value.to_numpy()
     subject = f"{name!r} in {role}"
-    for own, (axis, index) in enumerate(zip(axes, indexes, strict=True)):
+    for own, (axis, index) in enumerate(indexes.items()):
         labels = runs if axis == run_axis else dag.labels(name, axis)
-        if index is None or labels is None or index.equals(pd.RangeIndex(len(index))):
+        if index is None or labels is None or is_in_default_order(index):
             continue
         if axis == run_axis:
             order = order_of_runs(index, labels, subject)

@@ -248,6 +248,7 @@ class Binding:
         for name in dag.deterministics:
             with suppress(ValueError):
                 if dag.parents(self.parameter_graphs([name])) & set(self.model.parameters):
+                    self.named([name])  # which fails if it cannot be worked out
                     names.append(name)
         return names
 

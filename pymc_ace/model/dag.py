@@ -76,7 +76,12 @@ class DAG:
             for name in self.order + self.deterministics
         }
         self.potentials = {v.name: self._with_placeholders(v) for v in model.potentials}
-        self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        try:
+            self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
+        except UnsupportedModelError:  # the fault may lie where no response depends on it
+            self._drop(set(self.free) - self.sources(self.responses, by_shape=True))
+            self.shapes = self.shapes_under(self.programs(self.keys), self.old_values)
         if categories is None:
             categories = index_categories(self.graphs.values(), self.data, self.dims, model.coords)
         self.categories = dict(categories)
@@ -136,24 +141,28 @@ class DAG:
 
     def without(self, names: Collection[str]) -> "DAG":
         """The model less these random variables, and less all that is computed from them."""
+        dag = copy.copy(self)
+        dag._drop(names)
+        return dag
+
+    def _drop(self, names: Collection[str]) -> None:
         if not names:
-            return self
+            return
         gone = set(names)
         for name in (*self.order, *self.deterministics):
             if not gone.isdisjoint(self.parents([self.graphs[name]], by_shape=True)):
                 gone.add(name)
-        dag = copy.copy(self)
-        dag.order = [name for name in self.order if name not in gone]
-        dag.free = [name for name in self.free if name not in gone]
-        dag.responses = [name for name in self.responses if name not in gone]
-        dag.deterministics = [name for name in self.deterministics if name not in gone]
-        dag.graphs = {name: graph for name, graph in self.graphs.items() if name not in gone}
-        dag.placeholders = {name: self.placeholders[name] for name in dag.order}
-        dag.shapes = {name: shape for name, shape in self.shapes.items() if name not in gone}
-        dag.potentials = {
-            name: graph for name, graph in self.potentials.items() if self._weighs(graph, dag.order)
+        order = [name for name in self.order if name not in gone]
+        self.potentials = {
+            name: graph for name, graph in self.potentials.items() if self._weighs(graph, order)
         }
-        return dag
+        self.order = order
+        self.free = [name for name in self.free if name not in gone]
+        self.responses = [name for name in self.responses if name not in gone]
+        self.deterministics = [name for name in self.deterministics if name not in gone]
+        self.graphs = {name: graph for name, graph in self.graphs.items() if name not in gone}
+        self.placeholders = {name: self.placeholders[name] for name in order}
+        self.shapes = {name: shape for name, shape in self.shapes.items() if name not in gone}
 
     def _weighs(self, potential: Variable, names: Collection[str]) -> bool:
         """Whether a Potential changes the distribution of any of `names`."""

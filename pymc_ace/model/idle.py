@@ -11,20 +11,24 @@ from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.dag import DAG
-from pymc_ace.model.priors.declared import refuse_improper
+from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.posterior import holds
+from pymc_ace.model.priors.transforms import refuse_restricted
 from pymc_ace.model.runs import run_dimension
 
 
-def _has_sampler(dag: DAG, name: str) -> bool:
+def _has_sampler(dag: DAG, name: str, is_per_run: bool) -> bool:
+    lineage = [other for other in dag.order if other in {name, *dag.sources([name], by_shape=True)}]
     values = dict(dag.old_values)
     try:
-        refuse_improper(dag, name)
-        for other, program in dag.programs(dag.keys).items():
-            if other == name:
-                break
-            [values[other]] = program(values, Noise(shapes_only=True))
-        Program(dag.keys, [dag.graphs[name]])(values, Noise())
+        if is_per_run:  # its parents' own priors may give way to a posterior
+            refuse_improper(dag, name)
+            refuse_restricted(dag, name)
+            for other in lineage:
+                noise = Noise(shapes_only=other != name)
+                [values[other]] = Program(dag.keys, [dag.graphs[other]])(values, noise)
+        else:
+            declared_prior(dag, dag.keys, lineage, values, {}, {})
     except (UnsupportedModelError, NotImplementedError):
         return False
     return True
@@ -47,7 +51,8 @@ def _can_be_drawn(dag: DAG, name: str, design: Collection[str], posterior: Any) 
     needs_runs = not dag.sources([name]).isdisjoint([*design, *dag.responses])
     if not is_per_run and (needs_runs or posterior is not None):
         return False
-    return _has_sampler(dag, name)
+    is_weighted = name in dag.parents(dag.potentials.values())
+    return not is_weighted and _has_sampler(dag, name, bool(is_per_run))
 
 
 def _size(dag: DAG, names: Collection[str]) -> int:

@@ -1,5 +1,6 @@
 """Check the values that users give for a model's data, and size the data to a number of runs."""
 
+import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.errors import DesignWarning, UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
-from pymc_ace.model.alignment import aligned
+from pymc_ace.model.alignment import (
+    LABELLED,
+    aligned,
+    is_in_default_order,
+    order_of_runs,
+    run_index,
+)
 from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.followup.joint import NewRunsModel
 
@@ -74,6 +81,44 @@ class Inputs:
         """`value` in the order of the model's labels; of the runs too, if their number is known."""
         labels = None if n_runs is None or role == "`at`" else self.run_labels(n_runs)
         return aligned(self._dag, name, value, self._runs.axes.get(name), labels, role)
+
+    def own_labels(self, design: Mapping[str, Any]) -> pd.Index | None:
+        """The labels that a user's design gives its runs, if it has any."""
+        axes = self._runs.axes
+        found = (run_index(self._dag, n, v, axes[n]) for n, v in design.items() if n in axes)
+        return next((index for index in found if index is not None), None)
+
+    def paired(self, values: Mapping[str, Any], own: pd.Index | None, role: str) -> dict[str, Any]:
+        """Those `values` whose runs have a design's `own` labels, as arrays in its order."""
+        paired = dict(values)
+        for name in (name for name in values if name in self._runs.axes):
+            axis = self._runs.axes[name]
+            index = run_index(self._dag, name, values[name], axis)
+            if own is None or index is None or len(index) != len(own) or not index.isin(own).all():
+                continue
+            if is_in_default_order(index) and not is_in_default_order(own):
+                warnings.warn(
+                    f"The design's rows are shuffled, but {name!r} in {role} is numbered from 0, "
+                    "so it was paired with them by position. Give it the design's index.",
+                    DesignWarning,
+                    stacklevel=2,
+                )
+            paired[name] = aligned(self._dag, name, values[name], axis, list(own), role)
+        return paired
+
+    def in_model_order(
+        self, values: Mapping[str, Any], own: pd.Index | None, role: str
+    ) -> dict[str, Any]:
+        """Values that go with a design's rows, moved as its `own` labels move those rows."""
+        values = self.paired(values, own, role)
+        if own is None or is_in_default_order(own) or (labels := self.run_labels(len(own))) is None:
+            return values
+        order = order_of_runs(own, labels, role.capitalize())
+        for name in (name for name in values if name in self._runs.axes):
+            is_plain = not isinstance(values[name], LABELLED)
+            if order and is_plain and np.shape(values[name]) == self.shape(name, len(order)):
+                values[name] = np.take(values[name], order, self._runs.axes[name])
+        return values
 
     def count_runs(self, design: Mapping[str, Any], role: str) -> int | None:
         """The number of runs that `design` has, if any of its arrays shows it."""
@@ -141,10 +186,20 @@ class Inputs:
             f"A NumPy array in {self._runs.users[key]!r}" if key in self._runs.users else repr(key)
         )
 
+    def reused(self, given: Collection[str]) -> list[str]:
+        """The inputs that differ between runs, and for which the model's own values stand in."""
+        axes = self._runs.axes
+        unset = (n for n in self.needed if n in axes and n not in given and n not in self.dated)
+        return [name for name in unset if _varies(self._dag.old_value(name), axes[name])]
+
     def notes(self, given: Collection[str], n_runs: int) -> list[str]:
         """What was carried on from the old runs, and how."""
         if self.dates is None:
-            return []
+            return [
+                f"{name!r} keeps the old runs' values. For others, pass them in `data=`."
+                for name in self.reused(given)
+                if self._is_follow_up
+            ]
         dates = self.new_dates(n_runs)
         note = "The new runs follow straight on from the old ones, whose dates are irregular."
         if dates is not None:
@@ -162,7 +217,7 @@ class Inputs:
         for name in self._spanning.intersection(given):
             if not np.array_equal(given[str(name)], self._dag.old_value(str(name))):
                 raise _spanning_error(name)
-        new: Values = {**self.from_dates(given, n_runs, role), **given}
+        new: Values = dict([*self.from_dates(given, n_runs, role).items(), *given.items()])
         values = self._dag.old_values | self._runs.constants
         if n_runs != self._runs.count or self.dates:
             self._check_size(n_runs)

@@ -201,8 +201,8 @@ class _Candidates:
             # Steps of 1 or 2 could not be told from the constants in a formula for the shape.
             for short in (0, initial) if count - initial > initial + 1 else (0,):
                 if variable not in self.keys and count - short in entries:
-                    axis = entries.index(count - short)
-                    found.append(self._register(variable, user, axis, True, short))
+                    place = entries.index(count - short)
+                    found.append(self._register(variable, user, place, True, short))
         for variable in ancestors([graph]) if count > 1 else ():
             if isinstance(variable, Constant) and is_array(variable) and variable not in self.keys:
                 axis = _axis_of_length(np.shape(variable.data), count)

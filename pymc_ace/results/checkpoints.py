@@ -54,7 +54,7 @@ def _outline(problem: Problem) -> Array:
     """The bounds, a number for each list of levels, and the user's start."""
     space = problem.space
     levels = [np.sum(np.sin(levels)) for levels in space.levels if levels is not None]
-    initial = [] if problem.initial is None else problem.initial
+    initial = np.zeros(0) if problem.initial is None else problem.initial
     return np.concatenate([space.lower, space.upper, levels, initial])
 
 
@@ -78,8 +78,8 @@ def _is_same_problem(
     if saved.description.get("revision") != _REVISION:
         if not compat.has_same_space(saved.signature, problem, outline):
             return False
-        ranked = saved.search.ranked()
-        return not ranked or compat.scores_as_saved(problem, ranked[0].x, loss)
+        best = next((start.x for start in saved.search.ranked()), None)
+        return best is None or compat.scores_as_saved(problem, best, loss)
     if not _agrees(saved.signature[: len(outline)], outline):
         return False
     try:

@@ -51,7 +51,18 @@ def _coded(values: Any, own: Categories, name: str) -> Any:
     return np.reshape([numeric[as_number(cell)] for cell in cells.flat], cells.shape)
 
 
-def _outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> Design:
+def _in_order_given(
+    model: DesignModel, values: Mapping[str, Any], own: pd.Index | None, role: str
+) -> dict[str, Any]:
+    """Plain arrays, whose runs are in the order of the design's `own` labels."""
+    inputs = model.inputs
+    paired = inputs.paired(values, own, role)
+    return {name: inputs.by_label(name, value, role) for name, value in paired.items()}
+
+
+def _outcomes(
+    model: DesignModel, outcomes: Mapping[str, Any], n_runs: int, own: pd.Index | None
+) -> Design:
     dag, found = model.dag, {}
     names = {dag.shown(name): name for name in model.responses}
     if set(outcomes) != set(names):
@@ -60,7 +71,8 @@ def _outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> D
             f"{quoted(outcomes)}."
         )
     for shown, name in names.items():
-        given, shape = outcomes[shown], model.inputs.shape(name, n_runs)
+        shape = model.inputs.shape(name, n_runs)
+        given = _in_order_given(model, {name: outcomes[shown]}, own, "`outcomes`")[name]
         given = _coded(given, dag.outcomes[name], shown) if name in dag.outcomes else given
         values = finite_array(given, shown, "`outcomes`")
         if n_runs == 1 and values.squeeze().shape == np.zeros(shape).squeeze().shape:
@@ -80,15 +92,20 @@ def _outcomes(model: DesignModel, outcomes: Mapping[str, Any], n_runs: int) -> D
 
 
 def read_batch(
-    model: DesignModel, design: dict[str, Any], outcomes: dict[str, Any], data: dict[str, Any]
+    model: DesignModel,
+    design: dict[str, Any],
+    outcomes: dict[str, Any],
+    data: dict[str, Any],
+    own: pd.Index | None,
 ) -> Batch:
-    """What `design` leaves out is taken from the session's `data`."""
+    """What `design` leaves out is taken from the session's `data`. `own` labels its runs."""
     inputs, role = model.inputs, "`design`"
     model.dag.check_data_names(design, role)
     if lacking := [name for name in model.design_names if name not in design]:
         raise ValueError(f"{role} lacks {quoted(lacking)}. Give the settings that were run.")
     if unused := [name for name in design if name not in inputs.needed]:
         raise ValueError(f"The runs do not depend on {quoted(unused)} in {role}. Leave it out.")
+    design = _in_order_given(model, design, own, role)
     measured = {name: outcomes[name] for name in model.responses if name in outcomes}
     n_runs = inputs.count_runs(design, role) or inputs.count_runs(measured, "`outcomes`")
     check_run_count(n_runs := n_runs or batch_size(model, 1))
@@ -96,7 +113,7 @@ def read_batch(
     given = inputs.checked(design, n_runs, role) | inputs.checked(others, n_runs, "`data`")
     held = inputs.conditions(given, n_runs).values
     settings = {name: held[name][..., 0] for name in (*model.design_names, *inputs.needed)}
-    return Batch(n_runs, settings | _outcomes(model, outcomes, n_runs))
+    return Batch(n_runs, settings | _outcomes(model, outcomes, n_runs, own))
 
 
 def as_table(

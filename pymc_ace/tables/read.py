@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
-from pymc_ace.model.alignment import order_of_runs
+from pymc_ace.model.alignment import is_in_default_order, order_of_runs
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.independence import reached_runs
@@ -57,14 +57,16 @@ def read_inputs(
     return read
 
 
+def row_labels(frame: pd.DataFrame, model: DesignModel) -> pd.Index:
+    """A sheet that was read from a file has its labels in a column."""
+    table = flat(frame)
+    return pd.Index(table[model.runs.dim]) if model.runs.dim in table else frame.index
+
+
 def in_order_of_labels(frame: pd.DataFrame, model: DesignModel, role: str) -> pd.DataFrame:
     """A sheet that was sorted, with its rows back in the order of their dates or labels."""
-    labels = model.inputs.run_labels(len(frame)) if len(frame) else None
-    if labels is None:
-        return frame
-    table = flat(frame)
-    own = pd.Index(table[model.runs.dim]) if model.runs.dim in table else frame.index
-    if own.equals(pd.RangeIndex(len(own))):
+    own = row_labels(frame, model)
+    if is_in_default_order(own) or (labels := model.inputs.run_labels(len(frame))) is None:
         return frame
     order = order_of_runs(own, labels, f"The table in {role}")
     return frame if order is None else frame.iloc[order]

@@ -58,6 +58,33 @@ def test_row_numbers_and_other_runs_go_by_position(field):
         np.testing.assert_array_equal(read["sown"], SOWN)
 
 
+def test_data_follow_the_rows_of_the_design(field):
+    noise = pd.Series([1.0, 2, 3, 4], list("abcd"))
+    read = as_read(field, {"sown": SOWN.set_axis(list("dacb"))}, {"noise": noise})
+    assert read["noise"].to_numpy().tolist() == [4, 1, 3, 2]
+    read = as_read(field, {"sown": SOWN[::-1]}, {"noise": SOWN["rye"][::-1].to_numpy()})
+    np.testing.assert_array_equal(read["noise"], read["sown"].sel(crop="rye"))
+
+
+def test_a_point_and_a_sessions_outcomes_are_lined_up():
+    with pm.Model(coords={"crop": CROPS, "plot": [0, 1]}):
+        rate = pm.math.exp(
+            pm.Normal("b", dims="crop") * pm.Data("x", [1.0, 1], dims="plot")[:, None]
+        )
+        pm.Poisson("y", rate, observed=np.ones((2, 3), int), dims=("plot", "crop"))
+        point = {"b": pd.Series({"rye": 2.0, "barley": 0.0, "oats": 0.0})}
+        found = ace.evaluate({"x": [1.0]}, ace.AOptimal(["b"], point=point)).value
+        assert found == pytest.approx(2 + np.exp(-2))
+        session = ace.Sequential({"x": (0, 1)}, particles=512)
+    counts = pd.DataFrame({"rye": [5, 6], "oats": [3, 4], "barley": [1, 2]})
+    shuffled = pd.DataFrame({"x": [0.5, 1.0]}, [1, 0])
+    session.observe(shuffled, {"y": counts.iloc[[1, 0]]})
+    session.observe(shuffled.set_axis(["b", "a"]), {"y": counts.set_axis(["a", "b"])})
+    assert session.history.to_numpy().tolist() == [[0.5, 2, 4, 6], [1, 1, 3, 5]] * 2
+    with pytest.warns(ace.DesignWarning, match="paired with them by position"):
+        session.observe(shuffled, {"y": counts})
+
+
 def test_bounds_are_lined_up_too(field):
     upper = pd.Series({"rye": 3.0, "barley": 1.0, "oats": 2.0})
     result = ace.optimize({"sown": (0, upper)}, "d", data={"noise": 1}, model=field, **QUICK)
@@ -124,3 +151,12 @@ def test_a_range_over_an_integer_placeholder_stays_in_floats():
     with arms(np.ones(3, int)):
         result = ace.optimize({"visits": (1, 3)}, ace.Penalized("d", cost), **QUICK)
     assert result.design["visits"].dtype == float
+
+
+def test_minimize_gives_its_function_integers():
+    price = np.array([3.0, 1.0, 2.0])
+    rules = [lambda x: price[x].sum() - 3]
+    result = ace.minimize(
+        lambda x, *_: price[x].sum(), [0, 0], ace.Integers(0, 2), constraints=rules, **QUICK
+    )
+    assert sorted(price[result.design["x"]]) == [1, 2]

@@ -257,6 +257,24 @@ def test_an_observed_series_goes_on_from_its_last_values(kind):
     assert_moments(simulated.prior_predictive["level"], mean, factor @ factor.T)
 
 
+def test_a_run_that_is_looked_up_by_its_place_is_an_old_one():
+    with pm.Model(coords={"when": MONTHS}):
+        t = pm.Data("t", 50 + np.arange(12), dims="when")
+        walk = pm.GaussianRandomWalk("walk", 0, 1e-4, init_dist=START, dims="when")
+        felt = t - t[0] + walk[pm.Data("row", np.arange(12), dims="when")]
+        mean = pm.Normal("b") * (felt + pm.Data("x", OLD, dims="when"))
+        pm.Normal("y", mean, 1e-3, observed=SEEN, dims="when")
+        given = {"posterior": pinned(b=1, walk=100 * SEEN), "draws": 1}
+        following = ace.simulate({"x": NEW}, **given).prior_predictive["y"][0, 0]
+        early = ace.simulate({"x": NEW}, data={"row": [0, 1, 2]}, **given).prior_predictive["y"]
+        known = {"posterior": pinned(b=1, walk=SEEN), "starts": 1, "progressbar": False}
+        loss = ace.Custom(lambda design, draws: draws["y"].sum(1))
+        sheet = ace.optimize({"x": (0, 1)}, loss, n_runs=2, **known).to_dataframe()
+        assert ace.evaluate(sheet, loss, posterior=known["posterior"]).value > 25
+    np.testing.assert_allclose(following, NEW + np.arange(12, 15) + 100 * SEEN[-1], atol=0.01)
+    np.testing.assert_allclose(early[0, 0], NEW + np.arange(12, 15) + 100 * SEEN[:3], atol=0.01)
+
+
 def test_named_units_go_on_at_later_dates():
     with pm.Model(coords={"shop": ["mall", "station"], "when": MONTHS}):
         x = pm.Data("x", [OLD, 2 * OLD], dims=("shop", "when"))

@@ -54,21 +54,21 @@ class _Mixing:
         self._mixed = descendants(graph, self._depends_on_other_runs)
 
     def _depends_on_other_runs(self, part: Variable) -> bool:
+        return self._trial.run_axis(part) is not None and not self._trial.stands_alone(part)
+
+    def _is_plain(self, argument: Variable) -> bool:
+        """Whether it has an entry for each run, or else owes nothing to the runs, unlike t[0]."""
         trial = self._trial
-        return trial.run_axis(part) is not None and not trial.agrees_in(
-            part, range(len(trial.rows))
-        )
+        if argument not in trial.old or trial.run_axis(argument) is not None:
+            return True
+        return trial.has_fixed_shape(argument) and not self._inputs.per_run_sources(argument)
 
     def mixes(self, part: Variable) -> bool:
         trial = self._trial
         if part not in self._mixed or trial.run_axis(part) is None:
             return False
         op = getattr(part.owner.op, "core_op", part.owner.op)
-        has_plain_arguments = all(
-            x not in trial.old or trial.has_fixed_shape(x) or trial.run_axis(x) is not None
-            for x in part.owner.inputs
-        )
-        return not (is_a(op, *_RUN_BY_RUN) and has_plain_arguments)
+        return not (is_a(op, *_RUN_BY_RUN) and all(map(self._is_plain, part.owner.inputs)))
 
     def arguments(self, part: Variable) -> list[Variable]:
         """The last variables before `part` in which each run still stands alone."""

@@ -161,7 +161,9 @@ class _Rewriter:
                 "while few runs are added."
             )
         if names := summaries.summarised_inputs(reductions, self.inputs):
-            taken = "old runs' value" if dag.graphs[name] is not graph else "new runs' own value"
+            taken = "old runs' value"
+            if dag.graphs[name] is graph:
+                taken = "value over all runs" if self.is_dated else "new runs' own value"
             self.doubt(
                 f"The model standardises {quoted(names)} by a mean, sd, range or total over the "
                 f"runs, and the {taken} was used. The model does not show which is meant. For the "
@@ -321,6 +323,12 @@ def follow_up(
     if dates.is_monotonic_increasing and dates.is_unique:
         calendar = _dates(dag, runs, dates)
         model.dates = calendar if model.carries_over or calendar.rules else None
+        # An index of the runs counts on beyond the old dates, so those are not its labels.
+        model.dag.categories = {
+            name: own
+            for name, own in dag.categories.items()
+            if not (name in calendar.rules and own.labels == dag.model.coords[runs.dim])
+        }
     elif model.carries_over:
         raise UnsupportedModelError(
             f"Each run acts on the next ones, but the dates in {runs.dim!r} repeat or do not rise, "

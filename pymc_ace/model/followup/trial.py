@@ -69,19 +69,27 @@ class Trial:
     """The noise-free parts of `graph`: on the `old` runs, and on `both` those and `added` more.
 
     The added runs are old ones again, in a random order. `rows` says which each run of `both` is.
+    The old runs are also tried `shuffled`, which shows a part that looks up a run by its place.
     """
 
     def __init__(
         self, graph: Variable, inputs: GraphInputs, values: Values, count: int, added: int
     ) -> None:
         self.count = count
-        self.rows = np.r_[np.arange(count), np.random.default_rng(0).permutation(count)[:added]]
+        order = np.random.default_rng(0).permutation(count)
+        self.rows = np.r_[np.arange(count), order[:added]]
+        self._shuffle = np.roll(order, 1)[np.argsort(order)]  # one cycle, so that every run moves
         self.values = inputs.selected(values, self.rows)
         noisy = noisy_variables(graph)
         parts = [v for v in ancestors([graph]) if is_array(v) and v not in noisy]
         program = Program(inputs.keys, parts)
-        self.old = dict(zip(parts, program(values, Noise(shapes_only=True)), strict=True))
-        self.both = dict(zip(parts, program(self.values, Noise(shapes_only=True)), strict=True))
+
+        def tried(own: Values) -> dict[Variable, Array]:
+            return dict(zip(parts, program(own, Noise(shapes_only=True)), strict=True))
+
+        self.old = tried(values)
+        self.both = tried(self.values)
+        self.shuffled = tried(inputs.selected(values, self._shuffle))
 
     def growing_axes(self, part: Variable) -> list[int]:
         shapes = (self.old[part].shape[:-1], self.both[part].shape[:-1])
@@ -104,3 +112,8 @@ class Trial:
         places = list(runs)
         alone = self.old[part].take(self.rows[places], axis)
         return is_same(self.both[part].take(places, axis), alone)
+
+    def stands_alone(self, part: Variable) -> bool:
+        """Whether each run's entry is the same wherever the run stands, and whatever is near."""
+        moved = self.old[part].take(self._shuffle, self.run_axis(part))
+        return is_same(self.shuffled[part], moved) and self.agrees_in(part, range(len(self.rows)))

@@ -44,7 +44,7 @@ class Restrictions:
         forward, backward = transforms.transform_programs(self.dag, self.keys, name, transform)
         known = self.declared.data | pool
         [again] = backward(known | {name: forward(known)[0]})
-        return flatten(np.isclose(again, known[name])).all(0)
+        return np.asarray(flatten(np.isclose(again, known[name])).all(0))
 
     def _can_be_sorted(self, name: str, pool: Values) -> bool:
         """Exchangeable elements are in order equally often under any φ, so sorting is exact."""
@@ -88,7 +88,7 @@ class Restrictions:
         return {name: pool[name][..., is_kept] for name in group}
 
     def draws(self, group: list[str]) -> dict[str, Array]:
-        pools = []
+        pools: list[dict[str, Array]] = []
         count = 0
         while count < POOL // 2 and len(pools) < _MOST_POOLS:
             pools.append(self._kept(group, seed=len(pools)))
