@@ -99,19 +99,14 @@ class PseudoBayesianLoss(ModelLoss):
         """Whether a search may use one sample throughout."""
         return self._is_constant and not (self.model.is_simulated or self.simulates_responses)
 
-    def signature(self, design: Design) -> Array:
-        return np.r_[self._search_sample(8, 0, 0, fitted=True).losses(design), self.cost(design)]
-
     def exercise(self, design: Design) -> None:
         self._sample(8, 0, _PROBE).information(design)
 
-    def _sample(
-        self, draws: int, seed: int, accuracy: Accuracy, fitted: bool = False
-    ) -> FisherSample:
-        """A sample without a ridge yet, on a posterior's own draws unless `fitted`."""
+    def _sample(self, draws: int, seed: int, accuracy: Accuracy) -> FisherSample:
+        """A sample without a ridge yet, on a posterior's own draws if it has any."""
         model, experiment = self.model, self.experiment
         draws = 1 if self._is_constant else draws
-        source = experiment if fitted else experiment.on_draws or experiment
+        source = experiment.on_draws or experiment
         parameters = source.draw(sobol.normals(source.size, draws, np.random.default_rng(seed)))
         targets = model.targets(parameters, draws)
         if targets is not None:
@@ -297,11 +292,9 @@ class PseudoBayesianLoss(ModelLoss):
         growth = 4**level if self.simulates_responses else 1
         return replace(accuracy, nodes=_LOCAL_SEARCH_NODES * growth)
 
-    def _search_sample(
-        self, draws: int, seed: int, level: int, fitted: bool = False
-    ) -> FisherSample:
+    def _search_sample(self, draws: int, seed: int, level: int) -> FisherSample:
         seed = 0 if self._is_noiseless else seed
-        sample = self._sample(draws * 4**level, seed, self._search_accuracy(level), fitted)
+        sample = self._sample(draws * 4**level, seed, self._search_accuracy(level))
         experiment = self.experiment
         roots = [sample.roots(experiment.conditions(design)) for design in self.references]
         scale = np.mean([arrays.diagonal(total_information(np.nan_to_num(r))) for r in roots], 0)

@@ -93,6 +93,7 @@ def test_likelihood_information_and_mean(name):
         state = experiment.state(parameters, setting, {"y": observed["y"][..., [k]]})
         [ours] = experiment.log_likelihood(state, setting, 8)
         np.testing.assert_allclose(ours - ours[0], expected[:, k] - expected[0, k], atol=1e-8)
+    assert experiment.factorises == (CASES[name][0] is not None)
     if experiment.factorises:
         state = experiment.state(parameters, setting)
         [natural] = experiment.natural_parameters(state, setting, 8)
