@@ -20,7 +20,7 @@ def sample_by_particles(**_):
     """In place of `pm.sample`, whose compiling would take most of the time."""
     model, rng = pm.modelcontext(None), np.random.default_rng(0)
     dag = DAG(model)
-    prior = declared_prior(dag, dag.keys, dag.free, dag.old_values, {})
+    prior = declared_prior(dag, dag.keys, dag.free, dag.old_values, {}, {})
     responses = [compile_response(dag, dag.keys, name, [], True) for name in dag.responses]
     seen = {rv.name: model.rvs_to_values[rv].eval()[..., None] for rv in model.observed_RVs}
 

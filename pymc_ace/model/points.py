@@ -43,7 +43,11 @@ def describe_points(
         axis = runs.axes.get(name, -1)
         rows = np.vstack([as_rows(conditions.values[name], axis) for conditions in settings])
         if 1 < rows.shape[1] <= _MOST_LISTED:
-            parts += [f"{name}[{k}] {_spread(dag, name, own)}" for k, own in enumerate(rows.T)]
+            labels = (
+                dag.labels(name, 1 - axis) if axis >= 0 and len(dag.shapes[name]) == 2 else None
+            )
+            for label, own in zip(labels or range(rows.shape[1]), rows.T, strict=False):
+                parts.append(f"{name}[{label}] {_spread(dag, name, own)}")
         else:
             parts.append(f"{name} {_spread(dag, name, rows)}")
     note = f"The loss is an average over {'; '.join(parts)}."
