@@ -137,4 +137,4 @@ def aligned(
         array = array if order is None else array.take(order, own)
     first = min(axes)
     lacking = [axis - first for axis in range(first, ndim) if axis not in axes]
-    return np.expand_dims(array.transpose(np.argsort(axes)), lacking)
+    return np.expand_dims(array.transpose(np.argsort(axes)), tuple(lacking))
