@@ -7,9 +7,9 @@ import xarray as xr
 import pymc_ace as ace
 from pymc_ace.estimators.choice import ESTIMATORS
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.declared import declared_prior
 from pymc_ace.model.priors.posterior import as_container
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.response import compile_response
 from pymc_ace.sequential.particles import from_the_prior
 

@@ -15,10 +15,10 @@ from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.custom import Custom
 from pymc_ace.losses.penalized import Penalized, as_loss
-from pymc_ace.model import front
-from pymc_ace.model.alignment import aligned
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel, check_run_count
+from pymc_ace.model.read import front
+from pymc_ace.model.read.alignment import aligned
 from pymc_ace.results.result import Result
 from pymc_ace.space.domains import Levels
 from pymc_ace.tables.headers import cleaned, flat, inputs_in

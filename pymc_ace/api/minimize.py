@@ -14,7 +14,7 @@ from pymc_ace.api.driver import INVALID_REGION, announced, run
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import in_users_terms, with_integers
 from pymc_ace.losses.function import FunctionFingerprint, FunctionLoss
-from pymc_ace.model.dag import finite_array
+from pymc_ace.model.read.dag import finite_array
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.arguments import by_name
-from pymc_ace.model.alignment import aligned
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.points import Points
+from pymc_ace.model.read.alignment import aligned
 from pymc_ace.space.domains import Integers, Levels, Simplex
 from pymc_ace.space.parse import Layout
 from pymc_ace.space.space import Space

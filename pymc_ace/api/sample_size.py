@@ -20,9 +20,9 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss
-from pymc_ace.model.alignment import has_dates
 from pymc_ace.model.design_model import MOST_RUNS, check_run_count
 from pymc_ace.model.priors.posterior import opened
+from pymc_ace.model.read.alignment import has_dates
 from pymc_ace.progress import Draw, bar_if_wanted
 from pymc_ace.replicates import Effort
 from pymc_ace.results.files import check_writable

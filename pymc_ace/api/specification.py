@@ -18,9 +18,9 @@ from pymc_ace.categories import as_shown, holds_labels, in_users_terms, with_int
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
-from pymc_ace.model import front
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
+from pymc_ace.model.read import front
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.valid import usable

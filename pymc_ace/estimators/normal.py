@@ -16,8 +16,13 @@ from pymc_ace.estimators.fisher import Criterion, FisherSample, fewer_targets
 from pymc_ace.estimators.scorers import Variance
 from pymc_ace.expected_loss import Sample, Scheme, SignedSum
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.information import difference_slopes, differences, information_roots, nudged
-from pymc_ace.model.outcomes import simulates_smoothly
+from pymc_ace.model.fisher.information import (
+    difference_slopes,
+    differences,
+    information_roots,
+    nudged,
+)
+from pymc_ace.model.fisher.outcomes import simulates_smoothly
 
 # Seconds for a coordinate: the calls, factorising the information, and each slope of a response.
 _OVERHEAD, _PER_CUBE, _PER_SLOPE = 2e-3, 3e-7, 2e-5

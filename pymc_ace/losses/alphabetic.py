@@ -9,7 +9,7 @@ from pymc_ace.estimators.fisher import Kind
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.model.fisher.fisher_model import FisherModel
 
 
 class _Alphabetic(Loss):

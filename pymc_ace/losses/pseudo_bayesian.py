@@ -26,8 +26,8 @@ from pymc_ace.expected_loss import SMALL_STEP, Scheme
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import ModelLoss, usable_rows
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.fisher_model import FisherModel
-from pymc_ace.model.outcomes import SIMULATED_PER_NODE, must_simulate, simulates_smoothly
+from pymc_ace.model.fisher.fisher_model import FisherModel
+from pymc_ace.model.fisher.outcomes import SIMULATED_PER_NODE, must_simulate, simulates_smoothly
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, valid_mean
 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design

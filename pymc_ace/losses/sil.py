@@ -14,7 +14,7 @@ from pymc_ace.losses.derived import derived_information
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.information import differences, nudged
+from pymc_ace.model.fisher.information import differences, nudged
 from pymc_ace.model.priors.transforms import may_restrict
 
 _MOST_CLASSES = 32

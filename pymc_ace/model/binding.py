@@ -27,14 +27,14 @@ from pymc_ace.model.design_model import (
     check_run_count,
 )
 from pymc_ace.model.experiment import WORTH_COUNTING, Conditions, Experiment
-from pymc_ace.model.groups import MOST_SHARED, find_groups
-from pymc_ace.model.independence import refuse_correlated_runs, with_independent_runs
 from pymc_ace.model.points import Points, describe_points
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.priors.transforms import may_restrict, refuse_restricted, restriction_error
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
 from pymc_ace.model.responses.means import mean_graph
 from pymc_ace.model.responses.response import Response, density_graphs
+from pymc_ace.model.structure.groups import MOST_SHARED, find_groups
+from pymc_ace.model.structure.independence import refuse_correlated_runs, with_independent_runs
 
 
 class Binding:

@@ -12,17 +12,17 @@ from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.nodes import Variable, substituted
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.joint import NewRunsModel, first_study, follow_up, fresh_name
-from pymc_ace.model.idle import without_idle_variables
-from pymc_ace.model.inputs import Inputs
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.fitted import Grouping, draws_as_prior, posterior_as_prior
 from pymc_ace.model.priors.posterior import holds, read_posterior
 from pymc_ace.model.priors.prior import Held, Prior, Sampler
 from pymc_ace.model.priors.transforms import refuse_restricted
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.idle import without_idle_variables
+from pymc_ace.model.read.inputs import Inputs
+from pymc_ace.model.read.runs import Runs, find_runs
 from pymc_ace.model.responses.response import Response, compile_response
-from pymc_ace.model.runs import Runs, find_runs
 
 MOST_RUNS = 10_000
 MOST_UNKNOWNS = 500  # that are sampled jointly

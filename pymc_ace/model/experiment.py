@@ -12,9 +12,9 @@ from pymc_ace.arrays import Array, Design, as_rows, flatten, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.noise import Kind, Noise, NoiseRows
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
+from pymc_ace.model.read.runs import Runs
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
-from pymc_ace.model.runs import Runs
 
 LATENT_NOISE = ("latent noise",)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array, Design, as_rows
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.experiment import Conditions
-from pymc_ace.model.runs import Runs
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.runs import Runs
 
 _MOST_LISTED = 8  # values of one input, and columns of one matrix, in a sentence
 

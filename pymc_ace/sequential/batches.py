@@ -9,8 +9,8 @@ import pandas as pd
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories, as_cells, as_number
 from pymc_ace.errors import quoted
-from pymc_ace.model.dag import finite_array
 from pymc_ace.model.design_model import DesignModel, check_run_count
+from pymc_ace.model.read.dag import finite_array
 from pymc_ace.sequential.record import Batch
 from pymc_ace.sequential.suitability import has_runs
 from pymc_ace.tables.sheet import Sheet

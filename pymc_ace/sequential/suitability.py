@@ -8,7 +8,7 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.independence import shared_noise
+from pymc_ace.model.structure.independence import shared_noise
 from pymc_ace.tables.write import structure_of_runs
 
 _REFIT = (

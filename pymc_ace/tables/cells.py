@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories, as_number
 from pymc_ace.errors import quoted
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.tables.headers import column_spellings, flat, is_empty, loosely, tidy
 
 _TOTALS = {"total", "totals", "grandtotal", "sum"}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.errors import quoted
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 
 _MOST_COLUMNS = 10_000
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
-from pymc_ace.model.alignment import is_in_default_order, order_of_runs
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.independence import reached_runs
+from pymc_ace.model.read.alignment import is_in_default_order, order_of_runs
+from pymc_ace.model.structure.independence import reached_runs
 from pymc_ace.tables.blocks import in_built_in_order, in_run_order, single_owner
 from pymc_ace.tables.cells import read_runs, read_shared
 from pymc_ace.tables.headers import cleaned, column_spellings, flat, inputs_in

@@ -8,9 +8,9 @@ import pandas as pd
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.independence import reached_runs
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.structure.independence import reached_runs
 from pymc_ace.tables.blocks import block_header, built_in_blocks, grouped, single_owner
 from pymc_ace.tables.headers import column_spellings
 from pymc_ace.tables.sheet import Sheet

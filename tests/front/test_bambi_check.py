@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_ace as ace
-from pymc_ace.model import front
-from pymc_ace.model.front import bambi_check, formula
+from pymc_ace.model.read import front
+from pymc_ace.model.read.front import bambi_check, formula
 
 bmb = pytest.importorskip("bambi")
 

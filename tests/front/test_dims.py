@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_ace as ace
-from pymc_ace.model import front
+from pymc_ace.model.read import front
 
 COORDS = {"site": ["east", "north", "west"], "term": ["a", "b"], "run": range(4)}
 DESIGN = {"X": np.linspace(-1, 1, 10).reshape(5, 2), "at": [0, 1, 2, 2, 0]}

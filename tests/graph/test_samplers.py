@@ -13,8 +13,8 @@ from scipy import special, stats
 
 from pymc_ace.graph import quantiles
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.means import mean_graph
 
 PLAIN = pytensor.compile.mode.Mode("py", None)

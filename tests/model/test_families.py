@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.fisher_model import FisherModel
+from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.points import Points
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.families import FAMILIES
 
 PLAIN = pytensor.compile.mode.Mode("py", None)

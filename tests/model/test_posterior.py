@@ -9,8 +9,8 @@ from reference import as_posterior, assert_agrees, linear_sil
 from scipy import stats
 
 import pymc_ace as ace
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.read.dag import DAG
 
 X = np.array([-1.0, 0.5, 2.0])
 LINE = np.column_stack([np.ones(3), X])

@@ -8,8 +8,8 @@ import pytest
 from reference import as_posterior, assert_agrees, linear_sil
 
 import pymc_ace as ace
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.read.dag import DAG
 
 X = np.array([-1.0, 0.5, 1.0, 0.2, -0.3])
 LINE = np.column_stack([np.ones(5), X])

@@ -14,7 +14,7 @@ from pymc_ace.estimators.grouped.sample import (
     has_many_groups,
 )
 from pymc_ace.estimators.simulated import Report, Term
-from pymc_ace.model.groups import MOST_SHARED
+from pymc_ace.model.structure.groups import MOST_SHARED
 from pymc_ace.replicates import standard_error, valid_mean
 
 # Nodes in a group, and Newton steps towards its mode, in order of cost.

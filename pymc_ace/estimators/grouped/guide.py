@@ -16,7 +16,7 @@ from pymc_ace.estimators.scorers import Variance
 from pymc_ace.estimators.simulated import Term, moves_smoothly
 from pymc_ace.expected_loss import Sample, Scheme
 from pymc_ace.graph.draws import Values, tile_draws
-from pymc_ace.model.information import differences, nudged
+from pymc_ace.model.fisher.information import differences, nudged
 
 _DRAWS, _SIMULATED, _NODES = 8, 96, 8  # about a thousand groups in all rank designs well
 _STEP = 1e-3  # of a coordinate's range: the scores are differences of differences already

@@ -10,9 +10,9 @@ from pymc_ace.estimators.grouped.integrals import NOISE, DifferenceSteps, Integr
 from pymc_ace.estimators.grouped.sample import STEPS_FROM_TRUTH
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.groups import Groups
-from pymc_ace.model.information import by_direction
+from pymc_ace.model.fisher.information import by_direction
 from pymc_ace.model.responses.families import FAMILIES
+from pymc_ace.model.structure.groups import Groups
 
 NUDGE = 1e-5
 # A mode is found by differences, and is then differenced itself. Short steps would magnify rounding

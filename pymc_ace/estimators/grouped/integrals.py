@@ -17,9 +17,9 @@ from pymc_ace.arrays import Array
 from pymc_ace.estimators.importance.mixture import degrees_of_freedom, log_student
 from pymc_ace.graph.draws import Values, select_draws, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.groups import Groups
-from pymc_ace.model.information import STEP, by_direction
+from pymc_ace.model.fisher.information import STEP, by_direction
 from pymc_ace.model.responses.families import FAMILIES
+from pymc_ace.model.structure.groups import Groups
 
 NOISE = ("rows of noise",)
 

@@ -16,7 +16,7 @@ from pymc_ace.estimators.importance.mixture import degrees_of_freedom, log_stude
 from pymc_ace.estimators.posteriors import InnerDraws
 from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.graph.draws import Values, repeat_draws
-from pymc_ace.model.groups import Groups
+from pymc_ace.model.structure.groups import Groups
 
 _REACH = 1.5  # standard deviations from the mode, at which a fit is checked
 STEPS_FROM_TRUTH = 4  # of Newton's method for a group's effects

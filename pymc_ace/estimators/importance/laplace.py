@@ -10,7 +10,7 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.information import STEP, difference_slopes, information_roots, nudged
+from pymc_ace.model.fisher.information import STEP, difference_slopes, information_roots, nudged
 
 _CLOSE_ENOUGH = 0.01  # the squared distance to the mode, in standard deviations
 _LARGEST_BATCH = 2**20  # array elements

@@ -12,8 +12,8 @@ from pymc_ace.graph.nodes import Variable, uses
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks import balance
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.transforms import default_transform, transform_programs
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.response import density_graphs
 
 PARENT_DRAWS = 2048

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_discrete, substituted, value_sources
-from pymc_ace.model.dag import DAG
-from pymc_ace.model.runs import RunInput, Runs
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.runs import RunInput, Runs
 
 
 @dataclass(frozen=True)

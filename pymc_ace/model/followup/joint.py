@@ -20,7 +20,6 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, substituted, value_sources
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup import summaries, time_series
 from pymc_ace.model.followup.carry_over import carry_over
 from pymc_ace.model.followup.dates import Dates, as_dates, date_step, fitting_rules
@@ -33,7 +32,8 @@ from pymc_ace.model.followup.processes import (
     products,
 )
 from pymc_ace.model.followup.trial import SHAPE_ERRORS, Trial, trial_values
-from pymc_ace.model.runs import Runs
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.runs import Runs
 
 _ADDED_RUNS = 32  # in a trial: enough that a lag cannot hide among equal runs by chance
 

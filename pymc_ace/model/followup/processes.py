@@ -18,9 +18,9 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, substituted
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.inputs import GraphInputs
 from pymc_ace.model.followup.trial import is_same
+from pymc_ace.model.read.dag import DAG
 
 
 def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False) -> Variable:

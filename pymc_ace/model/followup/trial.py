@@ -11,10 +11,10 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_array, noisy_variables
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.inputs import GraphInputs
 from pymc_ace.model.priors.posterior import holds, read_posterior
-from pymc_ace.model.runs import Runs
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.runs import Runs
 
 DRAWS = 4
 SHAPE_ERRORS = (ValueError, IndexError, AssertionError)  # of a graph at another number of runs

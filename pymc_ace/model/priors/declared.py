@@ -13,10 +13,10 @@ from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import IMPROPER, standard_name
 from pymc_ace.model.checks import prior_check
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.fitted import fit_draws
 from pymc_ace.model.priors.prior import FittedSampler, Held, Prior, Sampler
 from pymc_ace.model.priors.restricted import Restrictions, pool_of
+from pymc_ace.model.read.dag import DAG
 
 
 def refuse_improper(dag: DAG, name: str) -> None:

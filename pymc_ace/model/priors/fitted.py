@@ -9,12 +9,12 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.noise import Kind
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.posterior import effective_size, even_order
 from pymc_ace.model.priors.prior import FittedPart, FittedSampler, Prior, Resampler
 from pymc_ace.model.priors.transforms import own_transform, transform_programs
 from pymc_ace.model.priors.transport import Link, Transport
+from pymc_ace.model.read.dag import DAG
 
 FEWEST_GROUPS, FEWEST_EFFECTS = 3, 6  # in all; fewer are no burden to a general method
 _QUICK_DEPTH, _FULL_DEPTH = 4, 64

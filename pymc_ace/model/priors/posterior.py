@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories
 from pymc_ace.errors import quoted
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 
 _FEWEST_DRAWS = 50
 _VARIATIONAL_DRAWS = 4000  # as many as pm.sample gives by default

@@ -16,9 +16,9 @@ from pymc_ace.arrays import Array, flatten
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors import transforms
 from pymc_ace.model.priors.prior import Prior
+from pymc_ace.model.read.dag import DAG
 
 POOL = 2**15  # draws that are proposed at a time; half as many are enough to fit
 _MOST_POOLS = 64

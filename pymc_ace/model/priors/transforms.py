@@ -10,7 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.nodes import Variable, is_a
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 
 
 def default_transform(dag: DAG, name: str) -> Any:

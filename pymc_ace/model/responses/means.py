@@ -9,7 +9,7 @@ from pymc.exceptions import UndefinedMomentException
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.nodes import Variable, holds_noise, is_a, uses
 from pymc_ace.graph.random_rules import standard_name
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 
 # PyMC 5 has wrong formulas for these, which also spoil the mixtures that hold them.
 _WRONG_MEANS = ("ExGaussianRV", "ExponentialRV", "RiceRV", "SkewStudentTRV", "WaldRV")

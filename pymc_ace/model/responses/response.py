@@ -19,7 +19,7 @@ from pymc_ace.graph.nodes import Variable, holds_noise, is_a, is_discrete, uses
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
-from pymc_ace.model.dag import DAG
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.components import Component, compile_components
 from pymc_ace.model.responses.families import FAMILIES
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.groups import grouped_rows, noise_cells
+from pymc_ace.model.structure.groups import grouped_rows, noise_cells
 
 
 def _is_scaled(

@@ -13,7 +13,7 @@ from scipy import interpolate
 from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.nodes import Variable, is_a
-from pymc_ace.model.front.bambi_internals import Smooth, spline_basis
+from pymc_ace.model.read.front.bambi_internals import Smooth, spline_basis
 
 _COMPARISONS = {"==": pt.eq, "!=": pt.neq}
 _NUMPY_NAMES = {"absolute": "abs", "power": "pow", "square": "sqr", "fabs": "abs", "rint": "round"}

@@ -21,8 +21,8 @@ from pymc_ace.graph import nodes
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a, is_array
 from pymc_ace.graph.program import shared_by_all
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.dates import as_dates
+from pymc_ace.model.read.dag import DAG
 
 _MOST_ATTEMPTS = 500
 _TIME_SERIES = ("RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "EulerMaruyamaRV")

@@ -22,11 +22,11 @@ from pymc_ace.categories import Categories, as_cells, as_number, as_scalar, is_l
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.nodes import Variable, is_a, size_input
 from pymc_ace.graph.program import Program, shared_by_all
-from pymc_ace.model.dag import DAG
-from pymc_ace.model.front import formula
-from pymc_ace.model.front.bambi_check import BambiCheck
-from pymc_ace.model.front.bambi_draws import read_draws
-from pymc_ace.model.front.bambi_internals import (
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.front import formula
+from pymc_ace.model.read.front.bambi_check import BambiCheck
+from pymc_ace.model.read.front.bambi_draws import read_draws
+from pymc_ace.model.read.front.bambi_internals import (
     OFFSET_SUFFIX,
     RUNS,
     Predictor,
@@ -34,7 +34,7 @@ from pymc_ace.model.front.bambi_internals import (
     read_parts,
     refusing,
 )
-from pymc_ace.model.front.formula import Columns
+from pymc_ace.model.read.front.formula import Columns
 
 _IN_PYMC = "Write the model in PyMC, with the settings as pm.Data"
 _UNCOVERED_RESPONSES = {

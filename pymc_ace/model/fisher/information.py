@@ -13,7 +13,7 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.outcomes import Outcomes
+from pymc_ace.model.fisher.outcomes import Outcomes
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 

@@ -17,7 +17,7 @@ from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.model.quadrature import (
+from pymc_ace.model.fisher.quadrature import (
     POINTS_IN_PANEL,
     Landmarks,
     Rule,

@@ -13,14 +13,14 @@ from pymc_ace.graph.draws import Values, repeat_draws, tile_draws
 from pymc_ace.graph.nodes import Variable, is_a, is_random, value_sources
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.checks.response_check import moving_range
-from pymc_ace.model.dag import finite_array
 from pymc_ace.model.experiment import Conditions
-from pymc_ace.model.groups import MOST_EFFECTS
-from pymc_ace.model.information import by_direction, information_roots
+from pymc_ace.model.fisher.information import by_direction, information_roots
 from pymc_ace.model.points import may_be_invalid
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.model.random_effects import likely_random_effects
+from pymc_ace.model.read.dag import finite_array
 from pymc_ace.model.responses.response import Response
+from pymc_ace.model.structure.groups import MOST_EFFECTS
+from pymc_ace.model.structure.random_effects import likely_random_effects
 
 _RANGE_DRAWS, _PRECISION_DRAWS = 2048, 2**15
 

@@ -21,10 +21,10 @@ import xarray as xr
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.checks.package_check import DRAWS, NewRuns, require_agreement
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.dates import Rule
-from pymc_ace.model.front.dims import lowered
 from pymc_ace.model.priors.posterior import as_container
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.front.dims import lowered
 
 DATE = "date"
 _TABLES = {"channel_data": "channel", "control_data": "control"}  # and the dim of their columns

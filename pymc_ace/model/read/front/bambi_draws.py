@@ -12,9 +12,9 @@ from pymc_ace.graph.nodes import Variable
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks.package_check import TOLERANCE
-from pymc_ace.model.dag import DAG
-from pymc_ace.model.front.bambi_internals import FIT_ATTRIBUTE, GROUPS_SUFFIX, RUNS
 from pymc_ace.model.priors.posterior import posterior_group
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.front.bambi_internals import FIT_ATTRIBUTE, GROUPS_SUFFIX, RUNS
 
 
 def _sample_dims(draws: xr.Dataset) -> list[str]:

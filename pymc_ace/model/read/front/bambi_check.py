@@ -15,10 +15,10 @@ from pytensor.compile.mode import Mode
 from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories
 from pymc_ace.model.checks.package_check import DRAWS, NewRuns, require_agreement
-from pymc_ace.model.front import bambi_internals as internals
-from pymc_ace.model.front.bambi_internals import GROUPS_SUFFIX, RUNS, Parts
-from pymc_ace.model.front.formula import columns_in_calls, group_names
 from pymc_ace.model.priors.posterior import as_container, posterior_group
+from pymc_ace.model.read.front import bambi_internals as internals
+from pymc_ace.model.read.front.bambi_internals import GROUPS_SUFFIX, RUNS, Parts
+from pymc_ace.model.read.front.formula import columns_in_calls, group_names
 
 _MOST_RUNS = 200  # that are compared, evenly spaced
 _MOST_LEVELS = 50  # of a numeric column that `binary` may be given

@@ -10,11 +10,11 @@ from typing import Any
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.posterior import holds
 from pymc_ace.model.priors.transforms import refuse_restricted
-from pymc_ace.model.runs import run_dimension
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.runs import run_dimension
 
 
 def _has_sampler(dag: DAG, name: str, is_per_run: bool) -> bool:

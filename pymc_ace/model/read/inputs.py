@@ -10,15 +10,15 @@ import pandas as pd
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import DesignWarning, UnsupportedModelError, quoted
 from pymc_ace.graph.draws import Values
-from pymc_ace.model.alignment import (
+from pymc_ace.model.experiment import Conditions
+from pymc_ace.model.followup.joint import NewRunsModel
+from pymc_ace.model.read.alignment import (
     LABELLED,
     aligned,
     is_in_default_order,
     order_of_runs,
     run_index,
 )
-from pymc_ace.model.experiment import Conditions
-from pymc_ace.model.followup.joint import NewRunsModel
 
 
 class Inputs:

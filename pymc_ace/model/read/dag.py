@@ -16,7 +16,7 @@ from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_s
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program, shared_by_all
 from pymc_ace.model.checks.package_check import NewRuns
-from pymc_ace.model.labels import index_categories
+from pymc_ace.model.read.labels import index_categories
 from pymc_ace.model.responses.missing import restore_imputed
 
 _RELAYS = ("Cast", "DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")

@@ -10,8 +10,8 @@ import xarray as xr
 
 from pymc_ace.categories import matching_label
 from pymc_ace.errors import quoted
-from pymc_ace.model.dag import DAG
 from pymc_ace.model.followup.dates import as_dates
+from pymc_ace.model.read.dag import DAG
 
 LABELLED = pd.Series | pd.DataFrame | xr.DataArray
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_ace.model.dag import DAG
-from pymc_ace.model.front.dims import lowered
 from pymc_ace.model.priors.posterior import opened
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.front.dims import lowered
 
 
 def _comes_from(model: Any, package: str, *names: str) -> bool:
@@ -38,12 +38,12 @@ def read(model: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]] = ())
     """The model's DAG and its posterior. `mentions` map inputs to values that a call gives them."""
     posterior = opened(posterior)
     if _comes_from(model, "bambi", "Model"):
-        from pymc_ace.model.front.bambi import read_bambi
+        from pymc_ace.model.read.front.bambi import read_bambi
 
         return read_bambi(model, posterior, mentions)
     inner = _pymc_model(model)
     if _comes_from(model, "pymc_marketing", "MMM", "BaseMMM"):
-        from pymc_ace.model.front.marketing import read_marketing
+        from pymc_ace.model.read.front.marketing import read_marketing
 
         return read_marketing(model, posterior), posterior
     return DAG(lowered(inner)), posterior

@@ -1,0 +1,1 @@
+"""What a model says: its variables, its runs, its inputs and their labels."""

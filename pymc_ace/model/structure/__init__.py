@@ -1,0 +1,1 @@
+"""What makes a model cheaper than it looks: independent runs and random effects."""
