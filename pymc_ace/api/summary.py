@@ -73,7 +73,7 @@ def summary(
     with np.errstate(all="ignore"):
         table = pd.DataFrame(loss.columns(found), index=loss.labels)
     doubts = list(found.doubts)
-    if wild := table.index[loss.is_wild].tolist():
+    if wild := table.index[loss.is_heavy_tailed].tolist():
         doubts.append(
             f"The figures for {quoted(wild[:8])} are not reliable: a few draws make up much of the "
             "variance, which may be infinite (a ratio whose denominator can be near 0, say). Use "

@@ -1,4 +1,10 @@
-"""The pseudo-Bayesian D, A, E and V losses."""
+"""The pseudo-Bayesian losses: prior means of a function of the Fisher information M(ψ; ξ).
+
+    D(ξ) = E[ −log det M ]            A(ξ) = E[ trace M⁻¹ ]
+    E(ξ) = E[ λ_max(M⁻¹) ]            V(ξ) = E[ 1/m Σᵢ ∇μ(xᵢ)ᵀ M⁻¹ ∇μ(xᵢ) ]
+
+See "Asymptotic approximations" in Woods et al. For a function g(ψ), ∇gᵀ M⁻¹ ∇g replaces M⁻¹.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,11 +28,9 @@ class _Alphabetic(Loss):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "var_names", as_names(self.var_names))
-        effects = (
-            as_names(self.random_effects, "random_effects")
-            if self.random_effects not in ([], ())
-            else ()
-        )
+        effects: Sequence[str] | None = ()  # an empty list says that there are none
+        if self.random_effects not in ([], ()):
+            effects = as_names(self.random_effects, "random_effects")
         object.__setattr__(self, "random_effects", effects)
 
     def _target(self, model: FisherModel, binding: Binding) -> None:
@@ -133,7 +137,7 @@ class VOptimal(_Alphabetic):
     Parameters
     ----------
     at
-        The design to predict at. In `optimize` the default is a space-filling set over the space.
+        The design or the space to predict at. In `optimize` the default is a space-filling set over the space.
     var_names
         Deterministics to predict instead, such as the linear predictor.
     point

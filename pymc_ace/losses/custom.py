@@ -1,4 +1,9 @@
-"""A loss that the user writes."""
+"""A loss l that the user writes (equation 1 of Woods et al.).
+
+    loss(ξ) = E[ l(ξ, y, ψ) ]
+
+The mean is over parameters ψ from the prior and responses y under the design ξ.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -56,7 +61,8 @@ class Draws(Variables):
 
     def posterior_sd(self, f: Quantity) -> Array:
         """The standard deviation of f(parameters) given y, for each experiment."""
-        (features, shape), self._reads_shapes = self._features(f), True
+        self._reads_shapes = True
+        features, shape = self._features(f)
         return np.sqrt(self._posterior().variances(features)[0]).reshape(shape)
 
     def posterior_quantile(self, f: Quantity, q: ArrayLike) -> Array:
@@ -64,7 +70,8 @@ class Draws(Variables):
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"`q` in posterior_quantile must lie between 0 and 1; got {q!r}.")
-        (features, shape), self._reads_shapes = self._features(f), True
+        self._reads_shapes = True
+        features, shape = self._features(f)
         found = np.array([self._posterior().quantiles(row, levels.ravel()) for row in features])
         return found.T.reshape(*levels.shape, *shape)
 
@@ -72,7 +79,9 @@ class Draws(Variables):
 class _CustomSample(PosteriorSample):
     def __init__(self, fn: Callable[..., Any], reader: Reader, inner: SimulatedSample) -> None:
         super().__init__(inner)
-        self._fn, self._reader, self.reads_shapes = fn, reader, False
+        self._fn = fn
+        self._reader = reader
+        self.reads_shapes = False  # of the posteriors, and not just their means
 
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
         sample = self.inner
@@ -137,6 +146,6 @@ class Custom(Loss):
         wrap = partial(_CustomSample, self.fn, Reader.of(binding, experiment))
         trial = wrap(Importance(Term.whole(experiment), 8, Proposal(0)).sample(16, 0))
         trial.losses(binding.examples[0])
-        everything, reading = np.arange(experiment.size), _READING * trial.reads_shapes
-        term = Term(experiment, everything, custom=wrap, reading=reading)
+        reading = _READING if trial.reads_shapes else 0.0
+        term = Term(experiment, np.arange(experiment.size), custom=wrap, reading=reading)
         return MonteCarloLoss(name="custom loss", experiment=experiment, terms=[term])

@@ -1,4 +1,9 @@
-"""The value of an experiment to a decision."""
+"""Minus the expected value of sample information (Raiffa and Schlaifer 1961).
+
+    loss(ξ) = −E[ maxₐ E[ u(a, ψ) − u(a₀, ψ) | y, ξ ] ]
+
+Here u is the utility of action a, and a₀ is the action that is best under the prior.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -17,7 +22,9 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.prior import Prior
 
-_PRIOR_DRAWS, _TRIAL_DRAWS = 2**15, 509  # the second is unlikely to be a number of actions too
+_PRIOR_DRAWS = 2**15  # to find a₀
+_MOST_CELLS = 2**23  # of those draws' base normals, which caps their memory
+_TRIAL_DRAWS = 509  # a prime, so that a utility with its axes swapped is unlikely to fit
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class _Regret(Scorer):
         return values.T
 
     def under(self, prior: Prior) -> "_Regret":
-        count = min(_PRIOR_DRAWS, 2**23 // max(len(prior.kinds), 1))
+        count = min(_PRIOR_DRAWS, _MOST_CELLS // max(len(prior.kinds), 1))
         for draws in (_TRIAL_DRAWS, count):
             values = self.utilities(prior.sample(draws), draws)
         if (share := (~np.isfinite(values)).mean(1)).any():
@@ -72,16 +79,15 @@ class _Regret(Scorer):
 
     def corrected(self, features: Array, weights: Array) -> tuple[Array, Array]:
         """Noise flatters the best action, and twice as much with half of the draws."""
-        whole, *halves = (
-            self.loss(
-                (
-                    np.vecdot(features[..., part], weights[:, part])
-                    / (weights[:, part].sum(1) + 1e-300)
-                ).T
-            )
-            for part in (slice(None), slice(0, None, 2), slice(1, None, 2))
-        )
-        return whole, whole - (halves[0] + halves[1]) / 2
+
+        def loss_on(part: slice) -> Array:
+            total = weights[:, part].sum(1) + 1e-300
+            means = np.vecdot(features[..., part], weights[:, part]) / total
+            return self.loss(means.T)
+
+        whole = loss_on(slice(None))
+        halves = (loss_on(slice(0, None, 2)) + loss_on(slice(1, None, 2))) / 2
+        return whole, whole - halves
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,10 @@
-"""The information about quantities that are derived from several parameters, such as an LD50."""
+"""The information about a quantity θ = g(ψ) of several parameters, such as an LD50.
+
+    SIL(ξ) = E[ H(θ | y, ξ) ] − H(θ)
+
+There is no likelihood for θ alone, so each entropy H is estimated from weighted draws. The
+difference is the same on any scale, so θ is first put on one where its prior is standard normal.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.estimators.entropy import FEWEST_DRAWS, NormalScores, entropies, normal_entropies
@@ -17,14 +24,18 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.fisher.information import differences, nudged
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.replicates import Effort, Replicates, standard_error
 
-_MOST_ELEMENTS = 3
-_PRIOR_DRAWS = 2**14
+_MOST_ELEMENTS = 3  # of θ: the draws that an entropy needs grow exponentially with them
+_PRIOR_DRAWS = 2**14  # for the prior's own entropy, whose error enters every estimate alike
 _READING = 6e-8  # seconds for an inner draw of one quantity
-_TOO_ROUGH = 0.03  # nats
+_MOST_BIAS = 0.03  # nats, as for the estimators' own bias
+_LARGEST_SCORE = 9  # stands in for an infinite normal score
+_JACOBIAN_CELLS = 2**25  # caps the memory that the Jacobians take
+_JACOBIAN_DRAWS = (32, 512)  # fewest and most
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class _Scores:
 
     def __call__(self, parameters: Values, draws: int) -> Array:
         scores = self.scale(self.quantities(parameters, draws))
-        return self.whitening @ np.nan_to_num(scores, posinf=9, neginf=-9)
+        return self.whitening @ np.nan_to_num(scores, posinf=_LARGEST_SCORE, neginf=-_LARGEST_SCORE)
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,8 @@ class _Entropy:
     def before(self, prior: Prior) -> tuple[float, float]:
         """The prior's own entropy. That of a posterior's draws differs a little from its fit's."""
         if (key := prior.resampler is None) not in self._before:
-            values, count = prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS
+            count = _PRIOR_DRAWS
+            values = prior.sample(count)
             x = self.scores(values, count)[:, None]
             [value], [excess] = entropies(np.ones((1, count)), x, sides(values, count), count)
             self._before[key] = value, excess
@@ -64,23 +76,22 @@ class _EntropySample(PosteriorSample):
         self._entropy = entropy
 
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
-        draws, before = posterior(), self._entropy.before(self.inner.experiment.prior)
+        draws = posterior()
+        prior_entropy, prior_excess = self._entropy.before(self.inner.experiment.prior)
         x = self._entropy.scores(draws.parameters, draws.count)
         parts = []
         for weights, block in draws.blocks(x):
-            found, is_thin = (
-                np.array(entropies(weights, block, draws.side)),
-                np.vecdot(weights, weights) > 1 / FEWEST_DRAWS,
-            )
-            if is_thin.any():
-                found = np.where(
-                    is_thin, [[1], [0]] * normal_entropies(weights, block).clip(-1e3), found
-                )
-            parts.append(np.vstack([found, is_thin]))
-        value, excess, is_thin = np.hstack(parts)
+            found = np.array(entropies(weights, block, draws.side))  # (entropy and bias, outer)
+            has_few_draws = np.vecdot(weights, weights) > 1 / FEWEST_DRAWS
+            if has_few_draws.any():
+                normal = normal_entropies(weights, block).clip(-1e3)
+                found = np.where(has_few_draws, [[1], [0]] * normal, found)
+            parts.append(np.vstack([found, has_few_draws]))
+        entropy, excess, has_few_draws = np.hstack(parts)
         # One heavy draw in a rare experiment must not pass for a sharp posterior.
-        value = np.maximum(value, np.min(value, where=is_thin == 0, initial=before[0]) - len(x) / 2)
-        return Report.without_weights(value - before[0], excess - before[1])
+        least_seen = np.min(entropy, where=has_few_draws == 0, initial=prior_entropy)
+        entropy = np.maximum(entropy, least_seen - len(x) / 2)
+        return Report.without_weights(entropy - prior_entropy, excess - prior_excess)
 
 
 @dataclass(kw_only=True)
@@ -92,7 +103,7 @@ class DerivedInformation(MonteCarloLoss):
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
         found = super()._replicates(design, effort)
         excess = np.array([np.nanmean(details) for details in found.details])
-        if not abs(excess.mean()) - 2 * standard_error(excess) > _TOO_ROUGH:
+        if not abs(excess.mean()) - 2 * standard_error(excess) > _MOST_BIAS:
             return found
         doubt = (
             f"The estimate is not reliable, and may be off by {abs(excess.mean()):.2g} nats or "
@@ -108,51 +119,83 @@ class DerivedInformation(MonteCarloLoss):
         return self.normal.scheme(design, seed, **choices)
 
 
-def _refusal(names: Sequence[str], cause: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"The information about {quoted(names)} cannot be estimated: {cause}. Name fewer or other "
-        "quantities, or use ace.SEL with the same `var_names`."
-    )
+class DerivedQuantity:
+    """The named variables θ, and how they move with the prior's base normals z."""
 
+    def __init__(self, binding: Binding, experiment: Experiment, names: Sequence[str]) -> None:
+        self._experiment = experiment
+        self._names = names
+        self._quantities = binding.named(names)
+        size = len(experiment.prior.kinds)
+        count = int(np.clip(_JACOBIAN_CELLS // size**2, *_JACOBIAN_DRAWS))
+        self._z = sobol.normals(size, count, np.random.default_rng(0))
+        moved = self._at(nudged(self._z, np.arange(size)))
+        self._jacobian = differences(self._at(self._z), moved, size).T  # (draws, θ, z)
 
-def derived_information(
-    binding: Binding, experiment: Experiment, names: Sequence[str], jacobian: Array
-) -> DerivedInformation:
-    """`jacobian` is (draws, quantities, rows of noise)."""
-    quantities, size = binding.named(names), jacobian.shape[1]
-    if size > _MOST_ELEMENTS:
-        raise _refusal(
-            names,
-            f"a function of several parameters may have {_MOST_ELEMENTS} elements, not {size}",
+    def _at(self, z: Array) -> Array:
+        return self._quantities(self._experiment.prior(z), z.shape[1])
+
+    def equivalent_coordinates(self) -> Array | None:
+        """Those of z of which θ is a one-to-one function, if any. They carry its information."""
+        jacobian = self._jacobian
+        used = np.flatnonzero((jacobian != 0).any((0, 1)))
+        if len(used) != jacobian.shape[1] or "opaque" in self._experiment.prior.kinds:
+            return None
+        signs = np.linalg.slogdet(jacobian[..., used])[0]
+        keeps_orientation = abs(signs.sum()) == len(signs)
+        # A coordinate that moves θ in steps has no slope to show it.
+        others_shuffled = self._z[:, ::-1].copy()
+        others_shuffled[used] = self._z[used]
+        ignores_others = np.allclose(self._at(others_shuffled), self._at(self._z))
+        return used if keeps_orientation and ignores_others else None
+
+    def _why_no_density(self, values: Array) -> str | None:
+        """`values` are (θ, draws) from the prior."""
+        if not np.isfinite(values).mean() > 0.999:
+            return "it is NaN or infinite under the prior"
+        if min(len(np.unique(row)) for row in values) < 0.999 * _PRIOR_DRAWS:
+            return "it takes some values with a chance of their own, so it has no density"
+        if "opaque" in self._experiment.prior.kinds:
+            return None
+        lengths = np.linalg.norm(self._jacobian, axis=2, keepdims=True)
+        directions = np.nan_to_num(self._jacobian / (lengths + 1e-300))
+        if np.median(np.linalg.matrix_rank(directions, 1e-4)) < len(values):
+            return "its elements determine one another"
+        return None
+
+    def _refusal(self, cause: str) -> UnsupportedModelError:
+        return UnsupportedModelError(
+            f"The information about {quoted(self._names)} cannot be estimated: {cause}. Name fewer "
+            "or other quantities, or use ace.SEL with the same `var_names`."
         )
-    values = quantities(experiment.prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS)
-    if not np.isfinite(values).mean() > 0.999:
-        raise _refusal(names, "it is NaN or infinite under the prior")
-    if min(len(np.unique(row)) for row in values) < 0.999 * _PRIOR_DRAWS:
-        raise _refusal(
-            names, "it takes some values with a chance of their own, so it has no density"
-        )
-    slopes = np.nan_to_num(jacobian / (np.linalg.norm(jacobian, axis=2, keepdims=True) + 1e-300))
-    if (
-        "opaque" not in experiment.prior.kinds
-        and np.median(np.linalg.matrix_rank(slopes, 1e-4)) < size
-    ):
-        raise _refusal(names, "its elements determine one another")
-    scale = NormalScores.of(values)
-    covariance = np.atleast_2d(np.cov(np.nan_to_num(scale(values), posinf=9, neginf=-9)))
-    scores = _Scores(quantities, scale, np.linalg.inv(np.linalg.cholesky(covariance)))
-    everything, reading = np.arange(experiment.size), _READING * size**2
-    common: dict[str, Any] = {
-        "name": "SIL",
-        "unit": "nats",
-        "is_logarithmic": True,
-        "experiment": experiment,
-    }
-    scorer = LogVariance(scores, np.ones(size, bool), np.zeros((size, 1)))
-    return DerivedInformation(
-        **common,
-        terms=[Term(experiment, everything, custom=_Entropy(scores), reading=reading)],
-        normal=MonteCarloLoss(
-            **common, terms=[Term(experiment, everything, scorer, reading=_READING)]
-        ),
-    )
+
+    def _scores(self, values: Array) -> _Scores:
+        scale = NormalScores.of(values)
+        scores = np.nan_to_num(scale(values), posinf=_LARGEST_SCORE, neginf=-_LARGEST_SCORE)
+        factor = np.linalg.cholesky(np.atleast_2d(np.cov(scores)))
+        return _Scores(self._quantities, scale, whitening=np.linalg.inv(factor))
+
+    def information(self) -> DerivedInformation:
+        experiment = self._experiment
+        size = self._jacobian.shape[1]
+        if size > _MOST_ELEMENTS:
+            raise self._refusal(
+                f"a function of several parameters may have {_MOST_ELEMENTS} elements, not {size}"
+            )
+        values = self._quantities(experiment.prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS)
+        if cause := self._why_no_density(values):
+            raise self._refusal(cause)
+
+        scores = self._scores(values)
+        everything = np.arange(experiment.size)
+        entropy = Term(experiment, everything, custom=_Entropy(scores), reading=_READING * size**2)
+        log_variance = LogVariance(scores, np.ones(size, bool), np.zeros((size, 1)))
+        normal_entropy = Term(experiment, everything, log_variance, reading=_READING)
+        common: dict[str, Any] = {
+            "name": "SIL",
+            "unit": "nats",
+            "is_logarithmic": True,
+            "experiment": experiment,
+        }
+        normal = MonteCarloLoss(**common, terms=[normal_entropy])
+        return DerivedInformation(**common, terms=[entropy], normal=normal)

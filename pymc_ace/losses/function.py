@@ -12,7 +12,9 @@ from pymc_ace.expected_loss import ExpectedLoss, Sample, Scheme
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates
 
 _CALLS_FOR_A_MEAN = 8  # a function that returns only a mean is called this often, to show its noise
-_STEP, _COARSE_STEP = 1e-7, 1e-4  # a smooth function has the same slope over both
+# Two steps, as shares of a range. A smooth function has the same slope over both.
+_STEP = 1e-7
+_COARSE_STEP = 1e-4
 _SECONDS = 0.02  # for a coordinate; it cannot be timed, as the search must be repeatable
 _LABEL = "monte carlo"
 
@@ -68,8 +70,15 @@ class FunctionLoss(ExpectedLoss):
         return Replicates(np.array(means), _LABEL, 4 * self.draws * len(means))
 
     def scheme(self, *_: Any, **__: Any) -> Scheme:
-        exact, smooth = self.is_exact, self.is_smooth
-        return Scheme(_LABEL, self._sample, _SECONDS, False, exact, smooth, _STEP * smooth, exact)
+        return Scheme(
+            _LABEL,
+            self._sample,
+            cost=_SECONDS,
+            exact=self.is_exact,
+            smooth=self.is_smooth,
+            step=_STEP if self.is_smooth else 0.0,
+            noiseless=self.is_exact,
+        )
 
     def invalidity(self, design: Design) -> float:
         return float(not np.isfinite(self.call(design, self.draws, np.random.default_rng(0))).all())
@@ -84,7 +93,8 @@ class FunctionLoss(ExpectedLoss):
         constant = all(np.ptp(np.concatenate(pair)) == 0 for pair in finite)
         self.returns_mean = len(pairs[0][0]) == 1
         self.is_exact = constant and len({pair[0][0] for pair in finite}) > 2
-        sample, x = self._sample(0, 0), self.examples[-1]["x"]
+        sample = self._sample(0, 0)
+        x = self.examples[-1]["x"]
         here = sample.losses({"x": x}).mean()
 
         def slopes(step: float) -> Array:
@@ -92,7 +102,8 @@ class FunctionLoss(ExpectedLoss):
             lengths = step * np.array([d.sum() for d in directions])
             return np.nan_to_num((moved - here) / lengths, posinf=0, neginf=0)
 
-        fine, coarse = slopes(_STEP), slopes(_COARSE_STEP)
+        fine = slopes(_STEP)
+        coarse = slopes(_COARSE_STEP)
         self.is_smooth = bool(fine.any()) and np.allclose(
             fine, coarse, 0.05, 0.01 * abs(fine).max()
         )

@@ -1,6 +1,14 @@
-"""The variance that is left in a Gaussian process, at chosen settings."""
+"""The squared error loss of a Gaussian process f, at chosen settings.
 
-from collections.abc import Callable
+Given its hyperparameters ψ, and its values v in the new runs, f at the settings is normal with mean
+a + H v and variance s² (Rasmussen and Williams 2006, section 2.2). So
+
+    Var(f | y) = E[ s² + (a + H v)² | y ] − E[ a + H v | y ]²
+
+with the means taken over the posterior of ψ and, for a latent process, of v.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +27,7 @@ from pymc_ace.model.points import Points
 from pymc_ace.model.responses.means import mean_graph
 
 _VALUE = ("value of the process",)
+# Gauss-Hermite nodes, exact for a link of degree 6 and close for exp or the logistic function.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -40,59 +49,71 @@ class _KrigingSample(PosteriorSample):
         self._kriging = kriging
 
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
-        return Report.without_weights(self._variances(design, posterior()))
-
-    def _variances(self, design: Design, draws: InnerDraws) -> Array:
-        kriging = self._kriging
+        draws = posterior()
+        # (settings, draws), (settings, runs, draws) and (settings, draws)
         level, gain, variance = (
-            np.broadcast_to(x, (*x.shape[:-1], draws.count)) for x in kriging.moments(draws.values)
+            np.broadcast_to(moment, (*moment.shape[:-1], draws.count))
+            for moment in self._kriging.moments(draws.values)
         )
-        if kriging.link is not None:
-            mean = level + np.einsum(
-                "mkn,kn->mn", gain, flatten(draws.values[kriging.name], draws.count)
-            )
-            values = [
-                kriging.link(draws.values | {_VALUE: mean + np.sqrt(variance) * z})[0]
-                for z in _NODES
-            ]
-            rows = np.array([flatten(value, draws.count) for value in values])
-            rows -= np.nanmean(rows, (0, 2), keepdims=True)
-            first, second = (np.tensordot(_WEIGHTS / _WEIGHTS.sum(), x, 1) for x in (rows, rows**2))
-            means = draws.average(np.vstack([first, second.sum(0)]))
-            return (means[:, -1] - np.square(means[:, :-1]).sum(1)) / len(first)
-        # The mean is a linear function of the responses, whose coefficients can be averaged.
-        experiment = self.inner.experiment
-        y = experiment.simulate(
-            self.inner.parameters, experiment.conditions(design), self.inner.noise
-        )[kriging.name]
+        if (link := self._kriging.link) is None:
+            return Report.without_weights(self._of_observed(design, draws, level, gain, variance))
+        v = flatten(draws.values[self._kriging.name], draws.count)
+        mean = level + np.einsum("mkn,kn->mn", gain, v)
+        return Report.without_weights(_of_latent(link, draws, mean, np.sqrt(variance)))
+
+    def _of_observed(
+        self, design: Design, draws: InnerDraws, level: Array, gain: Array, variance: Array
+    ) -> Array:
+        """Here v is y itself, so the mean is linear in x = (1, y), and its slopes are averaged."""
+        sample = self.inner
+        conditions = sample.experiment.conditions(design)
+        observed = sample.experiment.simulate(sample.parameters, conditions, sample.noise)
+        y = observed[self._kriging.name]  # (runs, outer)
+
+        # Centring changes no variance, and keeps the squares from cancelling.
         centre = np.nanmean(y, 1)
+        x = np.vstack([np.ones(y.shape[1]), y - centre[:, None]]).T  # (outer, 1 + runs)
         level = level + np.einsum("mkn,k->mn", gain, centre)
-        terms = np.concatenate(
-            [(level - np.nanmean(level, 1, keepdims=True))[:, None], gain], axis=1
-        )
-        squares = np.einsum("min,mjn->ijn", terms, terms)
-        squares[0, 0] += variance.sum(0)
-        means = draws.average(np.vstack([flatten(squares), flatten(terms)]))
-        x = np.vstack([np.ones(y.shape[1]), y - centre[:, None]]).T
-        second, first = (
-            part.reshape(len(x), -1, x.shape[1]) for part in np.split(means, [x.shape[1] ** 2], 1)
-        )
-        spread = np.einsum("bi,bij,bj->b", x, second, x) - np.square(
-            np.einsum("bmi,bi->bm", first, x)
-        ).sum(1)
-        return spread / len(terms)
+        level = level - np.nanmean(level, 1, keepdims=True)
+        slopes = np.concatenate([level[:, None], gain], axis=1)  # (settings, 1 + runs, draws)
+        products = np.einsum("min,mjn->ijn", slopes, slopes)
+        products[0, 0] += variance.sum(0)
+
+        outer, size = x.shape
+        means = draws.average(np.vstack([flatten(products), flatten(slopes)]))
+        mean_products = means[:, : size**2].reshape(outer, size, size)
+        mean_slopes = means[:, size**2 :].reshape(outer, -1, size)
+        mean_of_square = np.einsum("bi,bij,bj->b", x, mean_products, x)
+        square_of_mean = np.square(np.einsum("bmi,bi->bm", mean_slopes, x)).sum(1)
+        return (mean_of_square - square_of_mean) / len(slopes)
+
+
+def _of_latent(link: Program, draws: InnerDraws, mean: Array, sd: Array) -> Array:
+    """The variance of link(f), by quadrature over f. `mean` and `sd` are (settings, draws)."""
+    at_nodes = (link(draws.values | {_VALUE: mean + sd * z})[0] for z in _NODES)
+    values = np.array([flatten(own, draws.count) for own in at_nodes])  # (nodes, settings, draws)
+    values -= np.nanmean(values, (0, 2), keepdims=True)
+    weights = _WEIGHTS / _WEIGHTS.sum()
+    first = np.tensordot(weights, values, 1)
+    second = np.tensordot(weights, values**2, 1)
+    means = draws.average(np.vstack([first, second.sum(0)]))
+    mean_of_square = means[:, -1]
+    square_of_mean = np.square(means[:, :-1]).sum(1)
+    return (mean_of_square - square_of_mean) / len(first)
 
 
 def _link(
-    binding: Binding, process: Process, names: tuple[str, ...] | None, points: Values
+    binding: Binding, process: Process, names: Sequence[str] | None, points: Values
 ) -> Program:
     """From the process at `points` to the mean response there, or to the named variables."""
-    model, value = binding.model, pt.dvector()
+    model = binding.model
+    value = pt.dvector()
     dag = model.new_runs.alone
     graphs = [mean_graph(dag, name) for name in model.responses]
     if names:
         graphs = [dag.placeholders.get(name, dag.graphs[name]) for name in names]
-    own, linked = dag.placeholders[process.name], []
+    own = dag.placeholders[process.name]
+    linked = []
     for graph in graphs:
         swaps = {own: value}
         if graph is not None and process.whitened:
@@ -111,9 +132,7 @@ def _link(
     return Program({**model.keys, value: _VALUE}, [pt.concatenate(linked)])
 
 
-def kriging_for(
-    binding: Binding, names: tuple[str, ...] | None, at: Points | None
-) -> Kriging | None:
+def kriging_for(binding: Binding, names: Sequence[str] | None, at: Points | None) -> Kriging | None:
     """If what `names` predicts is a process over the runs, which the experiment would pin down."""
     model = binding.model
     processes = model.new_runs.processes
@@ -141,7 +160,9 @@ def kriging_for(
 
 
 def _has_trend(binding: Binding, process: Process) -> bool:
-    dag, graphs = binding.model.new_runs.alone, [process.mean]
+    """Whether the mean response has parameters apart from the process."""
+    dag = binding.model.new_runs.alone
+    graphs = [process.mean]
     if process.name in dag.free:
         means = {n: mean_graph(dag, n) for n in binding.model.responses}
         graphs = [dag.graphs[n] if mean is None else mean for n, mean in means.items()]

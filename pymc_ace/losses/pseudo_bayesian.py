@@ -1,4 +1,9 @@
-"""A criterion of the Fisher information, integrated over the prior on Sobol points."""
+"""A criterion φ of the Fisher information M, averaged over the prior.
+
+    loss(ξ) ≈ 1/B Σₖ φ( M(ψₖ; ξ) )
+
+The ψₖ are B scrambled Sobol points, and the error comes from scrambling them afresh.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +15,7 @@ import numpy as np
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import MOST_RELATIVE_ERROR, doubts_beyond, has_heavy_tail, invalid_note
-from pymc_ace.errors import TooFewRunsError, quoted
+from pymc_ace.errors import quoted
 from pymc_ace.estimators.base import power_of_two
 from pymc_ace.estimators.fisher import (
     Criterion,
@@ -25,6 +30,7 @@ from pymc_ace.estimators.simulated import moves_smoothly
 from pymc_ace.expected_loss import SMALL_STEP, Scheme
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import ModelLoss, usable_rows
+from pymc_ace.losses.identifiability import RANK_TOLERANCE, rank, refuse_unidentified
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.fisher.outcomes import SIMULATED_PER_NODE, must_simulate, simulates_smoothly
@@ -34,10 +40,15 @@ _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14
 _SIMULATED_DRAWS = 4  # from the prior, in a sample whose groups are simulated
 _MOST_LOG_ERROR = 0.1  # a tenth of the determinant; its log's own size depends on the units
-# Seconds for a coordinate: the calls, and each unit of work, which is a step of a factorisation.
-_OVERHEAD, _SECONDS = 2.5e-3, 1e-8
+_MOST_RIDGE_EFFECT = 0.2  # on a loss, of a ridge 30 times larger; beyond it, rounding decides
+_PROBE_DRAWS = 8  # from the prior, for the checks at set-up
+
+# A search's cost for one coordinate, by formula so that it is repeatable.
+_OVERHEAD = 2.5e-3  # seconds for the calls
 _QUADRATURE_OVERHEAD = 3e-2  # placing the nodes, and a density's much longer derivative
-_SLOPE_WORK, _GENERAL_WORK = 20, 40  # a fast family's slope, and how many of those any other costs
+_SECONDS = 1e-8  # for a unit of work, which is a step of a factorisation
+_SLOPE_WORK = 20  # units for a fast family's slope
+_GENERAL_WORK = 40  # how many of those any other family's costs
 
 
 @dataclass(frozen=True)
@@ -56,22 +67,6 @@ _ESTIMATE = Accuracy(nodes=96, groups=768, effect_nodes=32)
 # At a single point, the work that the prior's draws would take goes into the integrals.
 _LOCAL_SEARCH_NODES = 96
 _LOCAL_ESTIMATE = Accuracy(nodes=384, groups=1536, effect_nodes=32)
-
-
-def _rank(roots: Array) -> int:
-    """The highest rank, over draws, of roots (units, parameters, terms, draws)."""
-    stack = np.nan_to_num(roots.transpose(3, 1, 0, 2).reshape(roots.shape[3], roots.shape[1], -1))
-    for axis in (1, 2):  # neither a run's weight nor a parameter's unit affects the rank
-        stack = stack / (np.linalg.norm(stack, axis=axis, keepdims=True) + 1e-300)
-    return int(np.linalg.matrix_rank(stack, rtol=1e-9).max())
-
-
-def _pooled(roots: Sequence[Array]) -> Array:
-    """The units of several designs, padded with zeros to one number of terms."""
-    terms = max(part.shape[2] for part in roots)
-    return np.concatenate(
-        [np.pad(part, [(0, 0), (0, 0), (0, terms - part.shape[2]), (0, 0)]) for part in roots]
-    )
 
 
 def _marginal_cost(experiment: Experiment, size: int, draws: int) -> float:
@@ -99,12 +94,16 @@ class PseudoBayesianLoss(ModelLoss):
         """Whether a search may use one sample throughout."""
         return self._is_constant and not (self.model.is_simulated or self.simulates_responses)
 
+    def _probe(self) -> FisherSample:
+        return self._sample(_PROBE_DRAWS, 0, _PROBE)
+
     def exercise(self, design: Design) -> None:
-        self._sample(8, 0, _PROBE).information(design)
+        self._probe().information(design)
 
     def _sample(self, draws: int, seed: int, accuracy: Accuracy) -> FisherSample:
         """A sample without a ridge yet, on a posterior's own draws if it has any."""
-        model, experiment = self.model, self.experiment
+        model = self.model
+        experiment = self.experiment
         draws = 1 if self._is_constant else draws
         source = experiment.on_draws or experiment
         parameters = source.draw(sobol.normals(source.size, draws, np.random.default_rng(seed)))
@@ -140,11 +139,11 @@ class PseudoBayesianLoss(ModelLoss):
         # Targets under a linear constraint, such as a simplex, have a determinant within it only.
         rows = np.nan_to_num(targets.swapaxes(0, 1).reshape(targets.shape[1], -1))
         scaled = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-        rank = np.linalg.matrix_rank(scaled, rtol=1e-9)
-        if rank < len(rows):
-            basis = np.linalg.svd(rows, full_matrices=False)[0][:, :rank]
+        independent = np.linalg.matrix_rank(scaled, rtol=RANK_TOLERANCE)
+        if independent < len(rows):
+            basis = np.linalg.svd(rows, full_matrices=False)[0][:, :independent]
             targets = np.einsum("pfn,fk->pkn", targets, basis)
-        if not 0 < rank <= len(targets):
+        if not 0 < independent <= len(targets):
             raise ValueError(
                 "The quantities in `var_names` determine one another, so their covariance has no "
                 "determinant. Name fewer, or use ace.AOptimal."
@@ -152,7 +151,8 @@ class PseudoBayesianLoss(ModelLoss):
         return targets
 
     def _default_draws(self, most: int) -> int:
-        experiment, size = self.experiment, len(self.model.owners)
+        experiment = self.experiment
+        size = len(self.model.owners)
         if self.model.is_simulated:
             return _SIMULATED_DRAWS
         each = size * (size + experiment.n_values * (1 if experiment.is_fast else 64))
@@ -171,13 +171,14 @@ class PseudoBayesianLoss(ModelLoss):
         if self.model.is_simulated:  # the jackknife removes the bias of a sample's covariance
             halves = (2 * total_information(half) for half in (roots[:, :, ::2], roots[:, :, 1::2]))
             losses = 2 * losses - np.mean([ridged[0].value(half) for half in halves], axis=0)
-        return np.stack([losses, change > 0.2])
+        return np.stack([losses, change > _MOST_RIDGE_EFFECT])
 
     def _final_accuracy(self, draws: int) -> Accuracy:
         """At a single point, `draws` can only mean experiments to simulate, so it raises those."""
         if not self._is_constant:
             return _ESTIMATE
-        least, groups = _LOCAL_ESTIMATE, self.experiment.groups
+        least = _LOCAL_ESTIMATE
+        groups = self.experiment.groups
         return replace(
             least,
             nodes=max(least.nodes, draws // SIMULATED_PER_NODE),
@@ -187,11 +188,10 @@ class PseudoBayesianLoss(ModelLoss):
     def _replicates(self, design: Design, effort: Effort) -> Replicates:
         if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
-        draws = (
-            max(effort.draws // REPLICATES, 1)
-            if effort.draws
-            else self._default_draws(512 if effort.thoroughness < 0.5 else 2048)
-        )
+        if effort.draws:
+            draws = max(effort.draws // REPLICATES, 1)
+        else:
+            draws = self._default_draws(most=512 if effort.thoroughness < 0.5 else 2048)
         count = 1 if self._is_constant and self.model.has_formula else REPLICATES
         accuracy = self._final_accuracy(draws if effort.draws else 0)
 
@@ -201,7 +201,8 @@ class PseudoBayesianLoss(ModelLoss):
 
         losses, singular = np.stack(run_replicates(work, effort, range(count)), axis=1)
         remarks = invalid_note(float(np.isnan(losses).mean()))
-        values, doubts = np.array([valid_mean(row) for row in losses]), []
+        values = np.array([valid_mean(row) for row in losses])
+        doubts = []
         if singular.mean() > 0.99:
             values[:] = np.inf
             remarks += (
@@ -228,57 +229,32 @@ class PseudoBayesianLoss(ModelLoss):
     def prepare_search(self, examples: Sequence[Design]) -> None:
         """Refuse a search in which every design would be singular."""
         self.references = examples[:2]
-        experiment, sample = self.experiment, self._sample(8, 0, _PROBE)
+        experiment = self.experiment
+        sample = self._probe()
+        targets = sample.criterion.targets
         roots = [sample.roots(experiment.conditions(design)) for design in examples]
-        varying = [
-            *roots,
-            *([] if sample.criterion.targets is None else [sample.criterion.targets]),
-        ]
+        varying = roots if targets is None else [*roots, targets]
         self.is_linear = all(np.allclose(a, a[..., :1], rtol=1e-12, atol=0) for a in varying)
         self.simulates_responses = not self.model.random and any(
             must_simulate(experiment, experiment.conditions(design), self._search_accuracy(0).nodes)
             for design in examples
         )
-        size = len(self.model.owners)
-        invalid = any(np.isnan(part).mean() > 0.01 for part in roots)  # which hides their rank
-        if invalid or np.ndim(self.prior_precision) or max(map(_rank, roots)) == size:
+        if any(np.isnan(part).mean() > 0.01 for part in roots):  # which hides their rank
             return
-        if sample.criterion.targets is not None and not all(
-            self._checked_losses(sample, design)[1].all() for design in examples
-        ):
+        if np.ndim(self.prior_precision) or max(map(rank, roots)) == len(self.model.owners):
+            return
+        if targets is not None and not self._is_singular(sample, examples):
             return  # what is to be estimated can be, though not every parameter can
-        pool = _pooled(roots)
-        if experiment.by_run:
-            chosen: list[int] = []
-            reached = 0
-            while reached < size:
-                ranks = [_rank(pool[[*chosen, k]]) for k in range(min(len(pool), 200))]
-                if max(ranks) == reached:
-                    break
-                chosen, reached = [*chosen, int(np.argmax(ranks))], max(ranks)
-            needed = len(chosen)
-        else:
-            reached, each = _rank(pool), max(map(_rank, roots))
-            needed = experiment.n_runs + size - each if experiment.n_values < size else 0
-        names = quoted(self.model.names)
-        if reached < size and (len(pool) >= 4 * size or experiment.n_values >= size):
-            raise ValueError(
-                f"No design in this space identifies all {size} parameters ({names}): the Fisher "
-                f"information has rank {reached} at most. Remove the redundant ones, name what to "
-                "estimate with `var_names=`, or use the SIL or SEL loss. If only a small part of "
-                "the space is informative, narrow it or pass a `start` there."
-            )
-        needed += size - reached
-        if needed > experiment.n_runs:
-            raise TooFewRunsError(
-                f"{experiment.n_runs} runs are too few for the {size} parameters ({names}): the "
-                f"{self.name} loss needs at least {needed} runs. Raise `n_runs`, or use SIL."
-            )
+        refuse_unidentified(roots, experiment, self.model.names, self.name)
+
+    def _is_singular(self, sample: FisherSample, designs: Sequence[Design]) -> bool:
+        return all(self._checked_losses(sample, design)[1].all() for design in designs)
 
     def check_identified(self, designs: Sequence[Design], settings: int) -> None:
-        sample, size = self._sample(8, 0, _PROBE), len(self.model.owners)
+        sample = self._probe()
+        size = len(self.model.owners)
         # With as many settings as parameters, a singular design may be down to bad luck.
-        if settings < size and all(self._checked_losses(sample, d)[1].all() for d in designs):
+        if settings < size and self._is_singular(sample, designs):
             raise ValueError(
                 f"With `max_distinct={settings}`, the runs cannot identify the {size} parameters "
                 f"({quoted(self.model.names)}), so the {self.name} loss is infinite. Raise it, or "
@@ -303,32 +279,42 @@ class PseudoBayesianLoss(ModelLoss):
         return sample
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
-        experiment, size = self.experiment, len(self.model.owners)
+        experiment = self.experiment
         draws = choices.get("outer") or self._default_draws(256 if experiment.is_fast else 32)
-        work = size * (size**2 / 3 + _SLOPE_WORK * (1 if experiment.is_fast else _GENERAL_WORK))
-        runs = 1 if experiment.by_run else experiment.n_runs
-        overhead = _OVERHEAD if experiment.is_fast else _QUADRATURE_OVERHEAD
-        cost = overhead + (1 if self._is_constant else draws) * work * runs * _SECONDS
-        smooth = not self.simulates_responses or simulates_smoothly(experiment)
-        step = (SMALL_STEP if experiment.is_fast else 1e-4) * smooth
-        if self.model.random:
-            smooth = moves_smoothly(experiment)
-            cost, step = (
-                _marginal_cost(experiment, size, 1 if self._is_constant else draws),
-                1e-3 * smooth,
-            )
-        sample, by_run = partial(self._search_sample, draws), experiment.by_run
         return Scheme(
             "quadrature",
-            sample,
-            cost,
-            by_run,
-            True,
-            True,
-            step,
-            self._is_noiseless,
-            by_counts=by_run,
+            partial(self._search_sample, draws),
+            cost=self._cost(1 if self._is_constant else draws),
+            by_run=experiment.by_run,
+            exact=True,
+            smooth=True,
+            step=self._derivative_step(),
+            noiseless=self._is_noiseless,
+            by_counts=experiment.by_run,
         )
+
+    def _cost(self, draws: int) -> float:
+        experiment = self.experiment
+        size = len(self.model.owners)
+        if self.model.random:
+            return _marginal_cost(experiment, size, draws)
+        overhead = _OVERHEAD
+        slope_work = _SLOPE_WORK
+        if not experiment.is_fast:
+            overhead = _QUADRATURE_OVERHEAD
+            slope_work *= _GENERAL_WORK
+        work = size * (size**2 / 3 + slope_work)
+        runs = 1 if experiment.by_run else experiment.n_runs
+        return overhead + draws * work * runs * _SECONDS
+
+    def _derivative_step(self) -> float:
+        """The more rounding the information has in it, the longer. 0 where it moves in jumps."""
+        experiment = self.experiment
+        if self.model.random:
+            return 1e-3 if moves_smoothly(experiment) else 0.0
+        if self.simulates_responses and not simulates_smoothly(experiment):
+            return 0.0
+        return SMALL_STEP if experiment.is_fast else 1e-4
 
     @property
     def is_convex(self) -> bool:
@@ -337,6 +323,6 @@ class PseudoBayesianLoss(ModelLoss):
     def efficiency(self, value: float, least: float) -> float:
         if self.kind == "trace":
             return max(least, 0) / value
-        targets = self._sample(8, 0, _PROBE).criterion.targets
+        targets = self._probe().criterion.targets
         size = len(self.model.owners) if targets is None else targets.shape[1]
         return float(np.exp((least - value) / size))

@@ -1,4 +1,11 @@
-"""The squared error loss."""
+"""The squared error loss (equation 3 of Woods et al.).
+
+    SEL(ξ) = E[ 1/m Σᵢ ( μ(xᵢ) − E[μ(xᵢ) | y, ξ] )² ] = E[ 1/m Σᵢ Var(μ(xᵢ) | y, ξ) ]
+
+The mean is over parameters from the prior and responses y under the design ξ, and μ(xᵢ) is the mean
+response at one of m settings. The second form has the same mean and less noise, so it is the one
+that is estimated. With `var_names`, the sum of those variables' variances takes the average's place.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +19,11 @@ from pymc_ace.losses.base import Loss, ModelLoss, as_names, usable_rows
 from pymc_ace.losses.kriging import kriging_for
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
+from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.points import may_be_invalid
+from pymc_ace.model.quantities import Quantities
+
+_TRIAL_DRAWS = 1024  # from the prior, to find the points where the prediction is not finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +36,7 @@ class SEL(Loss):
         Free variables or Deterministics, whose variances are summed over their elements. Without
         them, the loss is the variance of the mean response, averaged over `at`.
     at
-        The design to predict at. In `optimize` the default is a space-filling set over the space.
+        The design or the space to predict at. In `optimize` the default is a space-filling set over the space.
         With `var_names`, it gives the settings for Deterministics that depend on the design. For
         a Gaussian process, the loss is then the variance left in the fitted function.
 
@@ -42,15 +53,21 @@ class SEL(Loss):
         object.__setattr__(self, "var_names", as_names(self.var_names))
 
     def _bind(self, binding: Binding) -> ModelLoss:
-        names, count = self.var_names, 1024
+        names = self.var_names
         predicts = names is None or (self.at is not None and binding.predicts(names, self.at))
         experiment = binding.experiment()
-        if predicts and (kriging := kriging_for(binding, tuple(names) if names else None, self.at)):
+        if not predicts:
+            term = _variance(experiment, binding.named(names or ()), may_drop=False)
+        elif kriging := kriging_for(binding, names, self.at):
             term = Term(experiment, np.arange(experiment.size), custom=kriging, is_dear=True)
-            return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
-        quantities = binding.prediction(names, self.at) if predicts else binding.named(names or ())
-        values = quantities(experiment.prior.sample(count), count)
-        rows = usable_rows(values, predicts and may_be_invalid(self.at))
-        centre = np.nanmedian(values[rows], axis=1, keepdims=True)
-        term = Term.whole(experiment, Variance(quantities, rows, centre))
+        else:
+            prediction = binding.prediction(names, self.at)
+            term = _variance(experiment, prediction, may_drop=may_be_invalid(self.at))
         return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
+
+
+def _variance(experiment: Experiment, quantities: Quantities, may_drop: bool) -> Term:
+    values = quantities(experiment.prior.sample(_TRIAL_DRAWS), _TRIAL_DRAWS)
+    usable = usable_rows(values, may_drop)
+    centre = np.nanmedian(values[usable], axis=1, keepdims=True)  # keeps squares from cancelling
+    return Term.whole(experiment, Variance(quantities, usable, centre))

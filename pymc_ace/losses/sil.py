@@ -1,24 +1,31 @@
-"""The self-information loss."""
+"""The self-information loss (equation 2 of Woods et al.).
+
+    SIL(ξ) = E[ log p(ψ) − log p(ψ | y, ξ) ] = E[ log p(y | ξ) − log p(y | ψ, ξ) ] = −I(ψ; y)
+
+The mean is over parameters ψ from the prior and responses y under the design ξ. The second form, by
+Bayes' rule, needs the likelihood alone, and is the one that the estimators work out.
+
+For a part θ of the parameters, with nuisance parameters η, the chain rule gives two such terms:
+
+    I(θ; y) = I(θ, η; y) − I(η; y | θ)
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ace import sobol
 from pymc_ace.arrays import Array
 from pymc_ace.estimators.scorers import ClassInformation
 from pymc_ace.estimators.simulated import Term
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
-from pymc_ace.losses.derived import derived_information
+from pymc_ace.losses.derived import DerivedQuantity
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.fisher.information import differences, nudged
 from pymc_ace.model.priors.transforms import may_restrict
 
-_MOST_CLASSES = 32
-_TRIAL_DRAWS = 512
+_MOST_CLASSES = 32  # of a discrete θ, for each of which a posterior probability is worked out
 
 
 @dataclass(frozen=True)
@@ -43,79 +50,73 @@ class SIL(Loss):
         object.__setattr__(self, "var_names", as_names(self.var_names))
 
     def _bind(self, binding: Binding) -> ModelLoss:
-        terms = _terms(binding, self.var_names or binding.model.parameters, bool(self.var_names))
-        if isinstance(terms, ModelLoss):
-            return terms
-        return MonteCarloLoss(
-            name="SIL",
-            unit="nats",
-            is_logarithmic=True,
-            experiment=terms[0].experiment,
-            terms=terms,
-        )
+        names = self.var_names or binding.model.parameters
+        binding.parameter_graphs(names)  # refuses what changes from design to design
+        experiment = self._experiment(binding)
+        if self.var_names and (classes := _few_classes(binding, experiment, names)):
+            return _as_loss([Term.whole(experiment, classes)])
+        if set(names) <= set(binding.model.parameters):
+            return _as_loss(_terms_for_parameters(binding, experiment, names))
+        quantity = DerivedQuantity(binding, experiment, names)
+        if (coordinates := quantity.equivalent_coordinates()) is not None:
+            return _as_loss(_chain_rule(experiment, coordinates))
+        return quantity.information()
+
+    def _experiment(self, binding: Binding) -> Experiment:
+        """A fitted distribution must draw θ first, so that η can be drawn given θ."""
+        model = binding.model
+        is_restricted = any(may_restrict(model.dag, name) for name in model.parameters)
+        if self.var_names and (model.posterior is not None or is_restricted):
+            return binding.experiment(first=binding.elements_used(self.var_names))
+        return binding.experiment()
 
 
-def _terms(binding: Binding, names: Sequence[str], chosen: bool) -> list[Term] | ModelLoss:
-    """By the chain rule, the gain about some variables is the whole gain less that given them."""
-    dag, model = binding.dag, binding.model
-    binding.parameter_graphs(names)
-    is_fitted = model.posterior is not None or any(may_restrict(dag, n) for n in model.parameters)
-    reorders = chosen and is_fitted
-    experiment = binding.experiment(first=binding.elements_used(names) if reorders else None)
-    if chosen and all(map(dag.is_discrete, names)):
-        classes = ClassInformation.of(binding.named(names), experiment.prior)
-        if len(classes.prior) <= _MOST_CLASSES:
-            return [Term.whole(experiment, classes)]
-
-    declared = set(names) <= set(model.parameters)
-    # In a fitted distribution the named variables come first, whatever their parents are.
-    drawn_from_parents = set(names).difference(experiment.prior.restricted)
-    parents = dag.parents(dag.graphs[name] for name in drawn_from_parents)
-    closed = parents - set(dag.data) <= set(names)
-    opaque = "opaque" in experiment.kinds
-    if declared and set(names) == set(model.parameters) and not (opaque and model.latents):
-        rows = np.arange(len(experiment.prior.kinds))
-    elif declared and (model.posterior is not None or (closed and not opaque)):
-        rows = np.concatenate([experiment.prior.rows[name] for name in names])
-    elif declared:
-        # Treat the variables as observed, which conditions the rest of the hierarchy on them.
-        with_responses = binding.experiment(also_observed=names)
-        alone = binding.experiment(also_observed=names, with_responses=False)
-        terms = [Term.whole(experiment), Term.whole(with_responses, sign=-1.0)]
-        return terms if closed else [*terms, Term.whole(alone)]
-    else:
-        jacobian = _jacobian(binding, experiment, names)
-        if (behind := _rows_behind(binding, experiment, names, jacobian)) is None:
-            return derived_information(binding, experiment, names, jacobian)
-        rows = behind
-    rest = np.setdiff1d(np.arange(experiment.size), rows)
-    return [Term.whole(experiment), *([Term(experiment, rest, sign=-1.0)] if len(rest) else [])]
+def _as_loss(terms: list[Term]) -> MonteCarloLoss:
+    experiment = terms[0].experiment
+    return MonteCarloLoss(
+        name="SIL", unit="nats", is_logarithmic=True, experiment=experiment, terms=terms
+    )
 
 
-def _trial_noise(experiment: Experiment) -> Array:
-    size = len(experiment.prior.kinds)
-    count = int(np.clip(2**25 // size**2, 32, _TRIAL_DRAWS))  # each row is nudged in every draw
-    return sobol.normals(size, count, np.random.default_rng(0))
-
-
-def _jacobian(binding: Binding, experiment: Experiment, names: Sequence[str]) -> Array:
-    """(draws, elements, rows of the noise)"""
-    quantities, prior, z = binding.named(names), experiment.prior, _trial_noise(experiment)
-    moved = quantities(prior(nudged(z, np.arange(len(z)))), z.size)
-    return differences(quantities(prior(z), z.shape[1]), moved, len(z)).T
-
-
-def _rows_behind(
-    binding: Binding, experiment: Experiment, names: Sequence[str], jacobian: Array
-) -> Array | None:
-    """The rows of the noise of which the named variables are a one-to-one function, if any."""
-    quantities, prior, z = binding.named(names), experiment.prior, _trial_noise(experiment)
-    rows, count = np.flatnonzero((jacobian != 0).any((0, 1))), z.shape[1]
-    if len(rows) != jacobian.shape[1] or "opaque" in prior.kinds:
+def _few_classes(
+    binding: Binding, experiment: Experiment, names: Sequence[str]
+) -> ClassInformation | None:
+    """A discrete θ with few values, such as which model is true, needs no chain rule."""
+    if not all(map(binding.dag.is_discrete, names)):
         return None
-    # The map must keep its orientation, and no other row may matter, even in steps.
-    signs = np.linalg.slogdet(jacobian[..., rows])[0]
-    shuffled = z[:, ::-1].copy()
-    shuffled[rows] = z[rows]
-    same = np.allclose(quantities(prior(shuffled), count), quantities(prior(z), count))
-    return rows if abs(signs.sum()) == count and same else None
+    classes = ClassInformation.of(binding.named(names), experiment.prior)
+    return classes if len(classes.prior) <= _MOST_CLASSES else None
+
+
+def _chain_rule(experiment: Experiment, theta: Array) -> list[Term]:
+    """−I(θ, η; y) + I(η; y | θ), where θ is a function of its own base normals and of no others."""
+    eta = np.setdiff1d(np.arange(experiment.size), theta)
+    if not len(eta):
+        return [Term.whole(experiment)]
+    return [Term.whole(experiment), Term(experiment, eta, sign=-1.0)]
+
+
+def _terms_for_parameters(
+    binding: Binding, experiment: Experiment, names: Sequence[str]
+) -> list[Term]:
+    model = binding.model
+    dag = binding.dag
+    prior = experiment.prior
+    has_own_generator = "opaque" in experiment.kinds  # so holding its base normals holds nothing
+    if set(names) == set(model.parameters) and not (has_own_generator and model.latents):
+        return _chain_rule(experiment, np.arange(len(prior.kinds)))
+
+    # In a fitted distribution θ comes first, whatever its parents are.
+    drawn_from_parents = set(names).difference(prior.restricted)
+    parents = dag.parents(dag.graphs[name] for name in drawn_from_parents) - set(dag.data)
+    has_parents_in_eta = not parents <= set(names)
+    if model.posterior is not None or not (has_parents_in_eta or has_own_generator):
+        return _chain_rule(experiment, np.concatenate([prior.rows[name] for name in names]))
+
+    # Otherwise θ is treated as one more observation: I(η; y | θ) = I(η; y, θ) − I(η; θ).
+    seeing_both = binding.experiment(also_observed=names)
+    seeing_theta = binding.experiment(also_observed=names, with_responses=False)
+    terms = [Term.whole(experiment), Term.whole(seeing_both, sign=-1.0)]
+    if has_parents_in_eta:
+        terms.append(Term.whole(seeing_theta))
+    return terms

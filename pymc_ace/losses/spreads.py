@@ -1,4 +1,9 @@
-"""Each quantity's standard deviation, now and after the experiments that may happen."""
+"""Each quantity's standard deviation, now and after the experiments that may happen.
+
+    sd_now = √Var(θ)        sd_after = √E[ Var(θ | y, ξ) ]
+
+The range is that of √Var(θ | y, ξ) over the responses y.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,14 +23,17 @@ from pymc_ace.replicates import Replicates
 
 RANGE = (0.05, 0.95)
 
-_PRIOR_DRAWS = 2**16
+_PRIOR_DRAWS = 2**16  # for sd_now, which is reported without an error
+_MOST_CELLS = 2**23  # of those draws' base normals, which caps their memory
+_MOST_INVALID = 0.001  # the share of them at which a quantity may be NaN or infinite
 _READING = 2e-9  # seconds for one element of one inner draw
 
 
 class _SpreadSample(PosteriorSample):
     def __init__(self, quantities: Quantities, now: Array, inner: SimulatedSample) -> None:
         super().__init__(inner)
-        self._quantities, self._now = quantities, now
+        self._quantities = quantities
+        self._now = now
 
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
         draws = posterior()
@@ -40,7 +48,7 @@ class SpreadLoss(MonteCarloLoss):
 
     labels: list[str]
     now: Array
-    is_wild: Array
+    is_heavy_tailed: Array
 
     def columns(self, found: Replicates) -> dict[str, Array]:
         valid = [part[np.isfinite(part).all((1, 2))] for part in found.details]
@@ -51,8 +59,8 @@ class SpreadLoss(MonteCarloLoss):
         error = means.std(0, ddof=1) / np.sqrt(len(means)) / (2 * after + 1e-300)
         # Each variance has an error of its own, which would pass for a range of outcomes.
         logs = np.log(variance + 1e-300)
-        real = np.sqrt(np.maximum(1 - noise.var(0) / (logs.var(0) + 1e-300), 0))
-        narrowed = np.exp(real * (logs - logs.max(0)))
+        real_share = np.maximum(1 - noise.var(0) / (logs.var(0) + 1e-300), 0)
+        narrowed = np.exp(np.sqrt(real_share) * (logs - logs.max(0)))
         low, high = after * np.sqrt(np.quantile(narrowed / narrowed.mean(0), RANGE, axis=0))
         return {
             "sd_now": np.sqrt(self.now),
@@ -72,26 +80,33 @@ class Spreads(Loss):
         return self.var_names
 
     def _bind(self, binding: Binding) -> ModelLoss:
-        names, experiment = self.var_names or binding.parameter_names(), binding.experiment()
-        quantities, prior = binding.named(names), experiment.prior.on_draws or experiment.prior
-        count = min(_PRIOR_DRAWS, 2 ** int(np.log2(2**23 / len(prior.kinds))))
-        values, labels = quantities(prior.sample(count), count), binding.element_labels(names)
-        if (share := (~np.isfinite(values)).mean(1)).max() > 0.001:
+        names = self.var_names or binding.parameter_names()
+        experiment = binding.experiment()
+        quantities = binding.named(names)
+        labels = binding.element_labels(names)
+        prior = experiment.prior.on_draws or experiment.prior
+        count = min(_PRIOR_DRAWS, 2 ** int(np.log2(_MOST_CELLS / len(prior.kinds))))
+        values = quantities(prior.sample(count), count)  # (elements, draws)
+        share = (~np.isfinite(values)).mean(1)
+        if share.max() > _MOST_INVALID:
             raise ValueError(
                 f"{labels[share.argmax()]!r} is NaN or infinite for {share.max():.1%} of the "
                 "draws, so it has no standard deviation. Leave it out of `var_names`."
             )
         values = np.where(np.isfinite(values), values, np.nanmedian(values, 1, keepdims=True))
         squares = (values - values.mean(1, keepdims=True)) ** 2
-        is_wild = np.array([has_heavy_tail(row, row.reshape(16, -1).mean(1)) for row in squares])
-        now, everything = squares.mean(1), np.arange(experiment.size)
-        wrap, reading = partial(_SpreadSample, quantities, now), _READING * (3 + len(now))
-        terms = [Term(experiment, everything, custom=wrap, reading=reading)]
+        is_heavy_tailed = np.array(
+            [has_heavy_tail(row, row.reshape(16, -1).mean(1)) for row in squares]
+        )
+        now = squares.mean(1)
+        wrap = partial(_SpreadSample, quantities, now)
+        reading = _READING * (3 + len(now))
+        terms = [Term(experiment, np.arange(experiment.size), custom=wrap, reading=reading)]
         return SpreadLoss(
             name="summary",
             experiment=experiment,
             terms=terms,
             labels=labels,
             now=now,
-            is_wild=is_wild,
+            is_heavy_tailed=is_heavy_tailed,
         )

@@ -26,7 +26,8 @@ class Reader:
     def of(
         cls, binding: Binding, experiment: Experiment, names: Iterable[str] | None = None
     ) -> "Reader":
-        dag, programs = binding.dag, {}
+        dag = binding.dag
+        programs = {}
         graphs = dag.placeholders | {n: dag.graphs[n] for n in dag.deterministics} | dag.data
         conditions = experiment.conditions(binding.examples[0])
         parameters, observed = experiment.probe(conditions, 4)
@@ -35,7 +36,7 @@ class Reader:
                 continue
             with suppress(UnsupportedModelError):  # a Deterministic that may never be asked for
                 programs[dag.shown(name)] = binding.model.program([graphs[name]])
-        for program in programs.values():  # so that each is checked
+        for program in programs.values():  # so that each is checked, or else fails when it is read
             with suppress(KeyError, ValueError, IndexError):
                 program(experiment.state(parameters, conditions, observed))
         whole = {dag.shown(name) for name in dag.order if dag.is_discrete(name)}
@@ -48,7 +49,9 @@ class Variables(Mapping[str, Array]):
     """Variables by name, with the draws first."""
 
     def __init__(self, reader: Reader, values: Values, count: int) -> None:
-        self._reader, self._values, self._count = reader, values, count
+        self._reader = reader
+        self._values = values
+        self._count = count
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._reader.programs:
