@@ -23,9 +23,9 @@ from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.domains import Integers
 from pymc_ace.space.feasible import checked_start, continuous
-from pymc_ace.space.parse import Layout
-from pymc_ace.space.space import Space
-from pymc_ace.space.ties import find_ties
+from pymc_ace.space.indexing import Layout
+from pymc_ace.space.parse import read_space
+from pymc_ace.space.ties import with_ties
 from pymc_ace.tables.sheet import Sheet
 
 
@@ -95,8 +95,7 @@ def minimize(
     layout = Layout(first.shape, 0 if first.ndim else None)
     whole = ["x"] if isinstance(bounds, Integers) else []
     rules = [in_users_terms(_on_design(c), {}, whole) for c in checked_constraints(constraints)]
-    space = Space({"x": bounds}, {"x": layout}, rules)
-    space.ties = find_ties(space)
+    space = with_ties(read_space({"x": bounds}, {"x": layout}, rules))
     initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
     tries = [initial, *(space.random(rng) for _ in range(4))]
     examples = [space.unpack(x) for x in tries]

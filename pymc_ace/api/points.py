@@ -12,7 +12,8 @@ from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.points import Points
 from pymc_ace.model.read.alignment import aligned
 from pymc_ace.space.domains import Integers, Levels, Simplex
-from pymc_ace.space.parse import Layout
+from pymc_ace.space.indexing import Layout
+from pymc_ace.space.parse import read_space
 from pymc_ace.space.space import Space
 from pymc_ace.tables.read import read_points
 
@@ -42,7 +43,7 @@ def _with_aligned_bounds(model: DesignModel, name: str, domain: Any, n_runs: int
 
 def space_of(model: DesignModel, domains: Mapping[str, Any], n_runs: int, rules: Any = ()) -> Space:
     """The space of `n_runs` runs of the model, under the constraints `rules`."""
-    return Space(
+    return read_space(
         {name: _with_aligned_bounds(model, name, own, n_runs) for name, own in domains.items()},
         {name: _layout(model, name, n_runs) for name in domains},
         rules,

@@ -27,9 +27,10 @@ from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.domains import Levels
 from pymc_ace.space.feasible import checked_start, first_feasible
-from pymc_ace.space.replicates import can_replicate, gathered, stratify
+from pymc_ace.space.given import with_fixed
+from pymc_ace.space.replicates import can_replicate, capped, gathered, stratified
 from pymc_ace.space.space import Space
-from pymc_ace.space.ties import find_ties
+from pymc_ace.space.ties import with_ties
 from pymc_ace.tables.headers import cleaned
 from pymc_ace.tables.read import read_start
 from pymc_ace.tables.write import sheet_maker
@@ -175,9 +176,9 @@ def _has_labels(model: DesignModel, given: dict[str, Any]) -> bool:
     return any(holds_labels(part.values if isinstance(part, Levels) else part) for part in parts)
 
 
-def _cap(space: Space, most: int, loss: ModelLoss) -> None:
+def _with_cap(space: Space, most: int, loss: ModelLoss) -> Space:
     if most >= len(space.rows) > 0:
-        return
+        return space
     if not can_replicate(space):
         raise ValueError(
             "`max_distinct` needs runs that can repeat, but these have no setting of their own, "
@@ -188,9 +189,11 @@ def _cap(space: Space, most: int, loss: ModelLoss) -> None:
         raise ValueError(
             f"`max_distinct` is {most}, but there are {fixed} different fixed runs. Raise it."
         )
-    space.max_distinct, rng = most, np.random.default_rng(0)
+    space = capped(space, most)
+    rng = np.random.default_rng(0)
     tries = (gathered(space, space.random(rng), most, rng) for _ in range(_CAPPED_TRIES))
     loss.check_identified([space.unpack(x) for x in tries], most)
+    return space
 
 
 def read_model(
@@ -279,10 +282,10 @@ def specify_on(
     checked, fixed_runs = inputs.checked(others, n_runs, "`data`"), 0
     if fixed is not None:
         leading, fixed_runs = leading_entries(fixed, design_model, checked, n_runs, examples)
-        region.fix(leading)
+        region = with_fixed(region, leading)
     if not len(region.free):
         raise ValueError("The space leaves nothing to choose. Widen it, or use ace.evaluate.")
-    region.ties = find_ties(region)
+    region = with_ties(region)
     own = _own_design(design_model, region)
     # These may lie in a small part of the space where the runs are informative.
     if first is not None:
@@ -302,9 +305,9 @@ def specify_on(
             binding, bound = bound_at(valid)
     if (experiment := bound.experiment).by_run and len(region.rows):
         table = experiment.run_table(binding.base, [*domains, *experiment.unused])
-        stratify(region, table)
+        region = stratified(region, table)
     if max_distinct is not None:
-        _cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
+        region = _with_cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng, [own]) if first is None else checked_start(region, first)
     in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
     fingerprint = ModelFingerprint(binding, as_loss(loss))

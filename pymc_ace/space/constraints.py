@@ -10,9 +10,12 @@ from pymc_ace.arrays import Array, Design
 Constraint = Callable[[Design], Any]
 
 ROUNDING = 1e-12  # a constraint that is short by no more than this is met
+UNDEFINED = -1e30  # the value of one that gives NaN or fails: far from met, but finite in a sum
 
 
 def sparsity(name: str, axis: int, most: int) -> Constraint:
+    """That at `most` so many parts of the input `name`, along `axis`, are above zero."""
+
     def max_nonzero(design: Design) -> Array:
         return most - (design[name] > 0).sum(axis)
 
@@ -20,14 +23,18 @@ def sparsity(name: str, axis: int, most: int) -> Constraint:
 
 
 def checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    for constraint in listed if constraints is not None else ():
+    """The user's argument, which may be None, one function or several."""
+    if constraints is None:
+        return ()
+    if not isinstance(constraints, list | tuple):
+        constraints = [constraints]
+    for constraint in constraints:
         if not callable(constraint):
             raise TypeError(
                 f"Each constraint must be a function of the design dict, got {constraint!r}. "
                 'Example: lambda design: 10 - design["x"].sum().'
             )
-    return () if constraints is None else tuple(listed)
+    return tuple(constraints)
 
 
 def constraint_name(constraint: Constraint) -> str:
@@ -35,6 +42,7 @@ def constraint_name(constraint: Constraint) -> str:
 
 
 def constraint_values(constraint: Constraint, design: Design) -> Array:
+    """Its entries at `design`, as a flat array."""
     with np.errstate(all="ignore"):
         values = np.asarray(constraint(design))
     if values.dtype.kind not in "iuf":
@@ -42,7 +50,7 @@ def constraint_values(constraint: Constraint, design: Design) -> Array:
             f"The constraint {constraint_name(constraint)} must return numbers that are at least 0 "
             f"where the design is feasible, not {values.dtype} values. For a <= b, return b - a."
         )
-    return np.where(np.isnan(values), -1e30, values).ravel()
+    return np.where(np.isnan(values), UNDEFINED, values).ravel()
 
 
 def probed_values(constraint: Constraint, design: Design) -> Array:
@@ -53,4 +61,4 @@ def probed_values(constraint: Constraint, design: Design) -> Array:
     try:
         return constraint_values(constraint, design)
     except Exception:
-        return np.array([-1e30])
+        return np.array([UNDEFINED])

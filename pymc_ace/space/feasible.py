@@ -9,6 +9,7 @@ from scipy import optimize
 
 from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.space.constraints import ROUNDING, constraint_name, constraint_values
+from pymc_ace.space.given import checked_point
 from pymc_ace.space.replicates import gathered, setting_labels, tied
 from pymc_ace.space.space import Space, Ties
 
@@ -271,7 +272,7 @@ def describe_violation(space: Space, x: Array) -> str:
 
 
 def checked_start(space: Space, design: Design) -> Array:
-    x = space.checked(space.pack(design), "`start`")
+    x = checked_point(space, space.pack(design), "`start`")
     if not space.is_feasible(x):
         raise ValueError(
             f"`start` is outside the space: {describe_violation(space, x)}, which is below 0. "

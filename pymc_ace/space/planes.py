@@ -9,13 +9,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.space.constraints import ROUNDING, Constraint, constraint_values, probed_values
-from pymc_ace.space.space import Reduction, Space
+from pymc_ace.space.indexing import no_runs
+from pymc_ace.space.space import Reduction, Space, fields_of
 
 _MOST_COORDINATES = 128  # a plane can take twice the square of this in calls of its constraint
 _IDLE_GRADIENTS = 4  # that add no equation, before those that are known are tried
@@ -38,7 +40,18 @@ class Plane:
     strict: bool
 
     def reduced(self, space: Space) -> Reduction:
-        within = PlaneSpace(space, self)
+        within = PlaneSpace(
+            **fields_of(space.select(self.kept, mixtures=[])),
+            layouts=space.layouts,
+            indices=space.indices,
+            rows=no_runs(),
+            row_of_run=space.row_of_run,
+            constraints=space.constraints,
+            without_repeats=[],
+            notes=space.notes,
+            whole=space,
+            plane=self,
+        )
         return Reduction(within, self.kept, within.exactly)
 
     def design(self, y: Array) -> Array:
@@ -172,18 +185,16 @@ def find_plane(space: Space) -> Plane | None:
     return plane if len(plane.kept) else None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PlaneSpace(Space):
     """A plane within the space `whole`. It has no runs, and the others' bounds constrain it."""
 
-    def __init__(self, whole: Space, plane: Plane) -> None:
-        vars(self).update(vars(whole))
-        self.whole, self.plane, self.size = whole, plane, len(plane.kept)
-        for name in ("lower", "upper", "total", "levels", "is_whole", "is_discrete"):
-            setattr(self, name, getattr(whole, name)[plane.kept])
-        self.arrange(np.zeros((0, 0), int), [])
-        self.ties = self.strata = self.max_distinct = None
-        self.has_many_runs = False
-        self._following = np.setdiff1d(whole.free, plane.kept)
+    whole: Space
+    plane: Plane
+
+    @cached_property
+    def _following(self) -> Array:
+        return np.setdiff1d(self.whole.free, self.plane.kept)
 
     def expand(self, y: Array) -> Array:
         return self.whole.nearest(self.plane.design(y))

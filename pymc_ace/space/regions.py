@@ -1,6 +1,7 @@
 """Where one run may lie, whatever the other runs are."""
 
 import math
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -49,9 +50,7 @@ def run_constraints(space: Space, x: Array, rng: np.random.Generator) -> tuple[C
 
 def region_of(space: Space, run: int, constraints: tuple[Constraint, ...]) -> Space:
     """Its points are settings of `run`, provided that all coordinates belong to runs."""
-    region = one_run(space, run)
-    region.constraints = constraints
-    return region
+    return replace(one_run(space, run), constraints=constraints)
 
 
 def values_of(space: Space, coordinate: int) -> Array | range | None:

@@ -7,7 +7,7 @@ coordinates further, and those that are never parted are tied.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -227,6 +227,11 @@ def _find_equal_values(space: Space) -> EqualValues | None:
         return None  # the constraint compares factors, not runs
     needed = all(probe.strain(group[-1:], probe.low, near) for group in groups)
     return EqualValues(labels, strict=needed and probe.allows_any(labels))
+
+
+def with_ties(space: Space) -> Space:
+    """The space, with the ties that its constraints make."""
+    return replace(space, ties=find_ties(space))
 
 
 def find_ties(space: Space) -> Ties | None:

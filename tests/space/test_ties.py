@@ -9,8 +9,8 @@ from reference import linear_model, search
 from scipy import special
 
 import pymc_ace as ace
-from pymc_ace.space.parse import Layout
-from pymc_ace.space.space import Space
+from pymc_ace.space.indexing import Layout
+from pymc_ace.space.parse import read_space
 from pymc_ace.space.ties import find_ties
 
 RANGE, FIVE = (-1, 1), ace.Levels([-1, -0.5, 0, 0.5, 1])
@@ -23,7 +23,7 @@ SPREADS = {
 
 
 def ties_of(domain, n_runs, constraint):
-    space = Space({"x": domain}, {"x": Layout((n_runs,), 0)}, [lambda d: constraint(d["x"])])
+    space = read_space({"x": domain}, {"x": Layout((n_runs,), 0)}, [lambda d: constraint(d["x"])])
     return space, find_ties(space)
 
 

@@ -12,8 +12,8 @@ from problems import arms, arms_loss
 from reference import linear_model, search
 
 import pymc_ace as ace
-from pymc_ace.space.parse import Layout
-from pymc_ace.space.space import Space
+from pymc_ace.space.indexing import Layout
+from pymc_ace.space.parse import read_space
 from pymc_ace.space.totals import onto_simplex
 
 
@@ -25,7 +25,7 @@ def test_every_move_keeps_the_total_and_the_bounds(seed, parts, whole):
     total = int(rng.integers(max(lower.sum(), 1), upper.sum() + 2)) if upper.sum() else 1
     total = min(total, upper.sum())
     kind = ace.Integers if whole else ace.Simplex
-    space = Space({"n": kind(lower, upper, total=total)}, {"n": Layout((3, parts), 0)})
+    space = read_space({"n": kind(lower, upper, total=total)}, {"n": Layout((3, parts), 0)})
     x = space.random(rng)
     values = space.nearest(rng.normal(0, 300, (4, space.size)))
     for point in (x, *values, *space.moved(x, 0, values[:, 0])):
