@@ -6,21 +6,31 @@ import shutil
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import as_array
-from pymc_ace.results import labels
+from pymc_ace.results import compat, labels
 
 FORMAT_VERSION = 2
-_MARK = "pymc_ace_format"
-# For each kind of file: what writes it, and what reads it.
+_VERSION_ATTRIBUTE = "pymc_ace_format"
+_HDF5_MAGIC = b"\x89HDF"  # the first bytes of every netCDF-4 file
+
+
+class _Kind(NamedTuple):
+    """What error messages say of a kind of file."""
+
+    writer: str
+    reader: str
+    if_damaged: str
+
+
 _KINDS = {
-    "result": ("Result.save", "ace.load"),
-    "session": ("Sequential.save", "ace.Sequential.load"),
+    "result": _Kind("Result.save", "ace.load", "Copy it again, or rerun the search."),
+    "session": _Kind("Sequential.save", "ace.Sequential.load", "Copy it again."),
 }
 
 T = TypeVar("T")
@@ -31,7 +41,10 @@ def _is_numeric(array: Array) -> bool:
 
 
 class Arrays:
-    """Gives each array a plain variable name, as users' names may hold anything."""
+    """Collects a file's arrays, and returns what the header should hold in their place.
+
+    Each gets a plain variable name, as users' names may hold anything.
+    """
 
     def __init__(self) -> None:
         self.variables: dict[str, Any] = {}
@@ -40,27 +53,34 @@ class Arrays:
         if array is None:
             return None
         # Shared dimensions: the time to write a file grows steeply with their number.
-        self.variables[key] = ([f"axis_{k}_of_{n}" for k, n in enumerate(np.shape(array))], array)
+        dims = [f"axis_{axis}_of_{length}" for axis, length in enumerate(np.shape(array))]
+        self.variables[key] = (dims, array)
         return key
 
     def put_all(self, prefix: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
         """Labels go into the header as they are, since netCDF cannot hold every string."""
-        return {
-            name: self.put(f"{prefix}_{k}", array) if _is_numeric(array) else {"labels": array}
-            for k, (name, array) in enumerate(arrays.items())
-        }
+        entries: dict[str, Any] = {}
+        for position, (name, array) in enumerate(arrays.items()):
+            if _is_numeric(array):
+                entries[name] = self.put(f"{prefix}_{position}", array)
+            else:
+                entries[name] = {"labels": array}
+        return entries
 
 
 def as_json(value: Any) -> str:
     return json.dumps(value, default=labels.encode)
 
 
-def get_all(dataset: xr.Dataset, keys: Mapping[str, Any]) -> Design:
-    """What `Arrays.put_all` was given."""
-    return {
-        name: dataset[key].to_numpy() if isinstance(key, str) else as_array(key["labels"])
-        for name, key in keys.items()
-    }
+def get_all(dataset: xr.Dataset, entries: Mapping[str, Any]) -> Design:
+    """The arrays for which `Arrays.put_all` returned `entries`."""
+    arrays = {}
+    for name, entry in entries.items():
+        if isinstance(entry, str):
+            arrays[name] = dataset[entry].to_numpy()
+        else:
+            arrays[name] = as_array(entry["labels"])
+    return arrays
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -81,8 +101,9 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 def write_file(
     path: str | os.PathLike[str], kind: str, header: Any, variables: Mapping[Any, Any]
 ) -> None:
+    """Write beside the target and then rename, so that a failure leaves the old file."""
     target = check_writable(path)
-    attributes = {_MARK: FORMAT_VERSION, "kind": kind, "header": as_json(header)}
+    attributes = {_VERSION_ATTRIBUTE: FORMAT_VERSION, "kind": kind, "header": as_json(header)}
     content = bytes(xr.Dataset(variables, attrs=attributes).to_netcdf(engine="h5netcdf"))
     scratch = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -98,34 +119,53 @@ def write_file(
 
 
 def read_file(path: str | os.PathLike[str], kind: str, decode: Callable[[Any, xr.Dataset], T]) -> T:
-    """`decode` takes the header and the arrays."""
-    source, name = Path(path).expanduser(), repr(str(path))
-    with source.open("rb") as file:
-        is_hdf5 = file.read(4) == b"\x89HDF"
-    foreign = ValueError(
-        f"{name} is not a pymc-ace {kind}. Load a file written by {_KINDS[kind][0]}."
-    )
-    cure = ", or rerun the search" * (kind == "result")
-    damaged = ValueError(f"{name} is damaged or cut short. Copy it again{cure}.")
-    if not is_hdf5:
-        raise foreign if source.stat().st_size >= 4 else damaged
+    """Return ``decode(header, arrays)``, or raise a ValueError that says what the file is."""
+    dataset = _load(path, kind)
+    _check_format(path, kind, compat.upgrade_attributes(dataset.attrs))
     try:
-        dataset = xr.load_dataset(source, engine="h5netcdf", decode_times=False, phony_dims="sort")
+        header = json.loads(dataset.attrs["header"], object_hook=labels.decode)
+        return decode(header, dataset)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, kind) from error
+
+
+def _load(path: str | os.PathLike[str], kind: str) -> xr.Dataset:
+    source = Path(path).expanduser()
+    with source.open("rb") as file:
+        first_bytes = file.read(len(_HDF5_MAGIC))
+    if len(first_bytes) < len(_HDF5_MAGIC):
+        raise _damaged(path, kind)
+    if first_bytes != _HDF5_MAGIC:
+        raise _foreign(path, kind)
+    try:
+        return xr.load_dataset(source, engine="h5netcdf", decode_times=False, phony_dims="sort")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise damaged from error
-    version = dataset.attrs.get(_MARK)
+        raise _damaged(path, kind) from error
+
+
+def _check_format(path: str | os.PathLike[str], kind: str, attributes: Mapping[str, Any]) -> None:
+    version = attributes.get(_VERSION_ATTRIBUTE)
     if not isinstance(version, int | np.integer):
-        raise foreign
+        raise _foreign(path, kind)
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{name} has format {version}, from a newer pymc-ace; this one reads up to format "
-            f"{FORMAT_VERSION}. Upgrade pymc-ace."
+            f"{str(path)!r} has format {version}, from a newer pymc-ace; this one reads up to "
+            f"format {FORMAT_VERSION}. Upgrade pymc-ace."
         )
-    if (held := dataset.attrs.get("kind", "result")) != kind:
-        if not isinstance(held, str) or held not in _KINDS:
-            raise foreign
-        raise ValueError(f"{name} holds a {held}, not a {kind}. Open it with {_KINDS[held][1]}.")
-    try:
-        return decode(json.loads(dataset.attrs["header"], object_hook=labels.decode), dataset)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise damaged from error
+    held = attributes["kind"]
+    if not isinstance(held, str) or held not in _KINDS:
+        raise _foreign(path, kind)
+    if held != kind:
+        raise ValueError(
+            f"{str(path)!r} holds a {held}, not a {kind}. Open it with {_KINDS[held].reader}."
+        )
+
+
+def _foreign(path: str | os.PathLike[str], kind: str) -> ValueError:
+    return ValueError(
+        f"{str(path)!r} is not a pymc-ace {kind}. Load a file written by {_KINDS[kind].writer}."
+    )
+
+
+def _damaged(path: str | os.PathLike[str], kind: str) -> ValueError:
+    return ValueError(f"{str(path)!r} is damaged or cut short. {_KINDS[kind].if_damaged}")

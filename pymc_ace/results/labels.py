@@ -77,6 +77,7 @@ def decode(fields: dict[str, Any]) -> Any:
 
 
 def encode_index(index: pd.Index) -> dict[str, Any]:
+    """A table's row labels. Dates keep their time zone, their unit and their step."""
     if not isinstance(index, pd.DatetimeIndex):
         return {"name": index.name, "labels": index.tolist(), "dates": False}
     return {
@@ -90,16 +91,16 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
 
 
 def decode_index(saved: dict[str, Any]) -> pd.Index:
-    if not saved.get("dates"):
+    if not saved["dates"]:
         return pd.Index(saved["labels"], name=saved["name"])
     times = [pd.Timestamp(text) for text in saved["labels"]]
     # Offsets differ across a clock change. Without the zone's name, only UTC can hold them all.
-    zone = saved.get("zone")
-    is_mixed = len({time.utcoffset() for time in times}) > 1
-    index = pd.to_datetime(times, utc=bool(zone) or is_mixed).rename(saved["name"])
+    zone = saved["zone"]
+    offsets_differ = len({time.utcoffset() for time in times}) > 1
+    index = pd.to_datetime(times, utc=bool(zone) or offsets_differ).rename(saved["name"])
     if zone:
         index = index.tz_convert(zone)
-    index = index.as_unit(saved.get("unit", index.unit))
+    index = index.as_unit(saved["unit"])
     with suppress(ValueError):  # a calendar of holidays is not saved
-        index.freq = saved.get("step")
+        index.freq = saved["step"]
     return index

@@ -43,7 +43,7 @@ class Result:
         The tuning, the seed and the package versions.
     efficiency_bound
         Under D, A or V with independent runs, a lower bound on the design's efficiency against the
-        best weighted design. Otherwise None.
+        best approximate design. Otherwise None.
     sizes
         From `sample_size`, the table of the numbers of runs that were tried. Otherwise None.
 
@@ -93,10 +93,7 @@ class Result:
             )
         if isinstance(random_seed, np.random.RandomState):
             random_seed = random_seed.randint(2**31)
-        blocks, order = np.array(sheet.blocks[sheet.fixed :]), np.arange(len(sheet.table))
-        keys = np.random.default_rng(random_seed).random(len(blocks))
-        places = sheet.fixed + np.argsort(blocks, kind="stable")
-        order[places] = sheet.fixed + np.lexsort((keys, blocks))
+        order = sheet.random_order(np.random.default_rng(random_seed))
         return sheet.labelled().iloc[order].copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -105,7 +102,8 @@ class Result:
 
     def _efficiency(self) -> str:
         """Rounded down, apart from what is within the precision of the sums."""
-        return f"at least {np.floor(1000 * (self.efficiency_bound or 0) + 0.01) / 10:g}% efficient"
+        tenths_of_percent = np.floor(1000 * (self.efficiency_bound or 0) + 0.01)
+        return f"at least {tenths_of_percent / 10:g}% efficient"
 
     def __repr__(self) -> str:
         return summary.as_text(_lines(self), self._sheet)
@@ -114,34 +112,44 @@ class Result:
         return summary.as_html(_lines(self), self._sheet)
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def _lines(result: Result) -> list[str]:
-    status = "converged" if result.converged else "not converged"
-    status = "interrupted" if result.interrupted else status
-    starts = int(result.trace["loss"].notnull().any("draw").sum())
-    lines = [f"Design of {_counted(len(result._sheet.table), 'run')}: {result.loss}"]
+    """What is printed above the runs."""
+    lines = [f"Design of {summary.counted(len(result._sheet.table), 'run')}: {result.loss}"]
     if np.isfinite(result.gain):
         gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
         lines.append(f"Gain over the median starting design: {gain}")
     if result.sizes is not None and result.sizes["enough"].any():
-        lines.append(
-            f"The fewest runs found to reach the target of {result.sizes.attrs['target']:.5g}"
-        )
+        target = result.sizes.attrs["target"]
+        lines.append(f"The fewest runs found to reach the target of {target:.5g}")
     if result.efficiency_bound is not None:
         lines.append(f"It is {result._efficiency()}, by {result.settings['bound_method']}")
-    best = f"best of {_counted(starts, 'start')}" if starts > 1 else _counted(starts, "start")
-    if (agreeing := result.settings.get("agreeing_starts", 0)) > 1:
-        best += f", of which {agreeing} agree"
-    if not (result.converged or result.interrupted) and np.isfinite(result.loss.value):
-        larger = "a larger" if result.settings.get("max_time") else "a"
-        best += f". More time may help: give it {larger} `max_time`, without `starts`"
-    lines.append(f"Search: {status}, {best}")
+    lines.append(_how_the_search_ended(result))
     lines += [f"Note: {text}" for text in result.loss.notes]
     lines += [f"Warning: {text}" for text in result.warnings]
     return [summary.printable(line) for line in lines]
+
+
+def _how_the_search_ended(result: Result) -> str:
+    if result.interrupted:
+        status = "interrupted"
+    elif result.converged:
+        status = "converged"
+    else:
+        status = "not converged"
+
+    n_starts = int(result.trace["loss"].notnull().any("draw").sum())
+    starts = summary.counted(n_starts, "start")
+    if n_starts > 1:
+        starts = f"best of {starts}"
+    n_agreeing = result.settings.get("agreeing_starts", 0)
+    if n_agreeing > 1:
+        starts += f", of which {n_agreeing} agree"
+
+    line = f"Search: {status}, {starts}"
+    if result.converged or result.interrupted or not np.isfinite(result.loss.value):
+        return line
+    budget = "a larger `max_time`" if result.settings.get("max_time") else "a `max_time`"
+    return f"{line}. More time may help: give it {budget}, without `starts`"
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -152,4 +160,5 @@ def load(path: str | os.PathLike[str]) -> Result:
     >>> result.save("design.nc")  # doctest: +SKIP
     >>> ace.load("design.nc").to_dataframe()  # doctest: +SKIP
     """
-    return Result(**storage.read(path)[0])
+    fields, _ = storage.read(path)
+    return Result(**fields)

@@ -8,8 +8,12 @@ import pandas as pd
 
 from pymc_ace.tables.sheet import Sheet
 
-_STYLE: dict[str, Any] = {"index": False, "max_rows": 30, "max_cols": 16}
-_STYLE["float_format"] = lambda value: f"{value + 0.0:.5g}"
+_TABLE_STYLE: dict[str, Any] = {
+    "index": False,
+    "max_rows": 30,
+    "max_cols": 16,
+    "float_format": lambda value: f"{value + 0.0:.5g}",  # adding zero turns -0 into 0
+}
 
 
 def printable(text: object) -> str:
@@ -17,31 +21,38 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 run" or "2 runs"."""
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
+
+
 def _runs(sheet: Sheet) -> pd.DataFrame:
-    """The distinct runs with their numbers, or all the runs in order where that matters."""
-    table = sheet.table.set_axis(range(sheet.table.shape[1]), axis=1)
+    """The distinct runs with their replicates, or all the runs in order where that matters."""
     headers = list(sheet.table.columns)
+    # Columns go by position until the end, as a user's header may clash with one that is added.
+    table = sheet.table.set_axis(range(len(headers)), axis=1)
     if sheet.order_matters:
-        table.insert(0, -1, sheet.table.index.astype(str).map(printable))
+        table.insert(0, "run", sheet.table.index.astype(str).map(printable))
         headers.insert(0, sheet.table.index.name)
     else:
-        # Block by block, as the experiment is run.
-        table.insert(0, -1, np.array(sheet.blocks))
-        table = table.value_counts(sort=False).sort_index().reset_index().iloc[:, 1:]
+        table.insert(0, "block", np.array(sheet.blocks))
+        replicates = table.value_counts(sort=False).sort_index()  # block by block, as they are run
+        table = replicates.reset_index().drop(columns="block")
         headers.append("replicates")
     for position, header in enumerate(sheet.table.columns):
-        if own := sheet.categories.get(header):
-            table[position] = list(map(printable, own.decoded(table[position].to_numpy())))
+        if header in sheet.categories:
+            labels = sheet.categories[header].decoded(table[position].to_numpy())
+            table[position] = [printable(label) for label in labels]
     return table.set_axis([printable(header) for header in headers], axis=1)
 
 
 def as_text(lines: list[str], sheet: Sheet) -> str:
-    return "\n".join([*lines, _runs(sheet).to_string(**_STYLE)])
+    return "\n".join([*lines, _runs(sheet).to_string(**_TABLE_STYLE)])
 
 
 def as_html(lines: list[str], sheet: Sheet) -> str:
     title, *rest = map(html.escape, lines)
-    table = _runs(sheet).to_html(**_STYLE)
+    table = _runs(sheet).to_html(**_TABLE_STYLE)
     # The classes keep notebooks from typesetting dollar signs in names as mathematics.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{table}</div>"

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
+from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories
 
 
@@ -24,16 +26,26 @@ class Sheet:
     categories: dict[str, Categories] = field(default_factory=dict)
 
     def labelled(self) -> pd.DataFrame:
+        """A copy of the table, with labels in place of the numbers that stand for them."""
         table = self.table.copy()
-        for name, own in self.categories.items():
-            labels = own.decoded(table[name].to_numpy())
+        for name, categories in self.categories.items():
+            labels = categories.decoded(table[name].to_numpy())
             # A column must keep its type when it is appended, or a refit would be another model.
-            if own.is_ordered:
-                table[name] = pd.Categorical(labels, own.labels, ordered=True)
-            elif own.declared:
-                table[name] = pd.Categorical(labels, own.declared)
+            if categories.is_ordered:
+                table[name] = pd.Categorical(labels, categories.labels, ordered=True)
+            elif categories.declared:
+                table[name] = pd.Categorical(labels, categories.declared)
             else:
                 table[name] = labels
         if self.categories:
             table.attrs["labelled"] = list(self.categories)
         return table
+
+    def random_order(self, rng: np.random.Generator) -> Array:
+        """A permutation of the runs in which each block keeps its rows, and no fixed run moves."""
+        blocks = np.array(self.blocks[self.fixed :])
+        by_block = np.argsort(blocks, kind="stable")
+        by_block_then_chance = np.lexsort((rng.random(len(blocks)), blocks))
+        order = np.arange(len(self.table))
+        order[self.fixed + by_block] = self.fixed + by_block_then_chance
+        return order

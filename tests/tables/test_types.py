@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import pymc_ace as ace
 from pymc_ace.categories import Categories, as_cells
 from pymc_ace.results import labels as codec
+from pymc_ace.results.compat import upgrade_index
 from pymc_ace.results.files import as_json
 from pymc_ace.sequential import storage
 from pymc_ace.tables.cells import numbers
@@ -105,7 +106,7 @@ def test_an_index_of_dates_keeps_its_zone_and_unit(index):
 def test_an_older_file_with_a_clock_change_opens():
     index = pd.date_range("2025-03-29", periods=3, tz="Europe/Paris")
     saved = {"name": None, "labels": index.astype(str).tolist(), "dates": True}
-    assert (codec.decode_index(saved) == index).all()
+    assert (codec.decode_index(upgrade_index(saved)) == index).all()
 
 
 @seeded
