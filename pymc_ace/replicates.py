@@ -29,6 +29,20 @@ class Effort:
     report: Callable[[float], None] = lambda done: None  # the share of the replicates that is done
     thoroughness: float = 1.0  # times the usual work, where `draws` leaves that open
 
+    @property
+    def outer(self) -> int | None:
+        """The number of simulated experiments, if the user has set it."""
+        return self.draws[0] if isinstance(self.draws, tuple) else self.draws
+
+    @property
+    def inner(self) -> int | None:
+        """The number of inner draws, if the user has set it."""
+        return self.draws[1] if isinstance(self.draws, tuple) else None
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(np.isfinite(self.deadline))
+
 
 @dataclass(frozen=True)
 class Replicates:

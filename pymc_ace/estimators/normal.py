@@ -11,9 +11,10 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.estimators.base import Term, power_of_two
 from pymc_ace.estimators.fisher import Criterion, FisherSample, fewer_targets
+from pymc_ace.estimators.pilot import power_of_two
 from pymc_ace.estimators.scorers import Variance
+from pymc_ace.estimators.simulated import Term
 from pymc_ace.expected_loss import Sample, Scheme, SignedSum
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.information import (
@@ -61,7 +62,7 @@ def _guide_sample(terms: Sequence[Term], draws: int, seed: int, level: int) -> S
     return SignedSum(samples)
 
 
-def guide_scheme(terms: Sequence[Term]) -> Scheme | None:
+def normal_approximation(terms: Sequence[Term]) -> Scheme | None:
     first, experiment = terms[0], terms[0].experiment
     has_variance = isinstance(first.scorer, Variance) and not first.has_steps
     if not (first.is_information or has_variance) or not all(t.can_be_fitted for t in terms):

@@ -11,8 +11,9 @@ import numpy as np
 
 from pymc_ace.arrays import Design
 from pymc_ace.errors import quoted
-from pymc_ace.estimators.base import Pilot, Term, power_of_two
-from pymc_ace.estimators.choice import plain
+from pymc_ace.estimators.pilot import Pilot, power_of_two
+from pymc_ace.estimators.registry import on_prior_draws
+from pymc_ace.estimators.simulated import Term
 from pymc_ace.estimators.summed import log2_outcomes
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.replicates import standard_error, valid_mean
@@ -43,16 +44,16 @@ def on_own_draws(
     moved = [own for term in terms if (own := _on_draws(term))]
     if len(moved) < len(terms) or not (draws := moved[0].experiment.prior.resampler):
         return None
-    trial = plain(moved[0], draws.even_count)
+    trial = on_prior_draws(moved[0], draws.even_count)
     trial = replace(trial, inner=min(trial.inner, 16384 if trial.shares_draws else 2048))
     report = Pilot(design, seed).report(trial)
-    share = trial.crowding(report)
+    share = trial.inverse_ess(report)
     most = _MOST_SHARE["nats" if terms[0].is_information else "relative"]
     most = _MOST_SHARE["shapes"] if terms[0].reading else most
     most *= _STRETCH if stretched else 1
     if moved[0].experiment.latents:  # only the gain about the parameters wears the draws thin
         experiment = moved[0].experiment
-        given = plain(
+        given = on_prior_draws(
             Term(experiment, np.arange(len(experiment.prior.kinds), experiment.size)), 2048
         )
         gain = valid_mean(Pilot(design, seed).report(given).losses) - valid_mean(report.losses)
@@ -68,8 +69,8 @@ def wears_draws_out(term: Term, design: Design) -> bool:
         _WORN_SHARE * _TRIAL_INNER / 4
     ):
         return False
-    trial = plain(Term.whole(experiment), _TRIAL_INNER)
-    return trial.crowding(trial.sample(32, 0).report(design)) > _WORN_SHARE
+    trial = on_prior_draws(Term.whole(experiment), _TRIAL_INNER)
+    return trial.inverse_ess(trial.sample(32, 0).report(design)) > _WORN_SHARE
 
 
 def too_few_draws(experiment: Experiment) -> str:
@@ -91,7 +92,7 @@ def doubts_about_fit(experiment: Experiment, design: Design, seed: int) -> tuple
     else:
         # On equally few inner draws, both estimates fall short alike.
         inner = power_of_two(draws.distinct / 8, 8, 512)
-        pair = (plain(Term.whole(e), inner) for e in (experiment, experiment.on_draws))
+        pair = (on_prior_draws(Term.whole(e), inner) for e in (experiment, experiment.on_draws))
         fitted, own = (e.sample(4096 if e.shares_draws else 512, seed).losses(design) for e in pair)
         noise = np.linalg.norm([standard_error(x[np.isfinite(x)]) for x in (fitted, own)])
         excess = valid_mean(own) - valid_mean(fitted)

@@ -12,17 +12,23 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import invalid_note
-from pymc_ace.estimators.base import Estimator, Pilot, Term
-from pymc_ace.estimators.simulated import Report, SimulatedSample
+from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.pilot import Assessment, Pilot
+from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.expected_loss import SMALL_STEP, Candidates, Linearisation
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, valid_mean
 
-_FLOOR = 1e-18  # products of two such numbers are still normal in single precision
-_OUTCOMES_SAMPLED = 512
-_MOST_BITS = {"forced": 22, "estimate": 20, "search": 17}  # of outcomes, for memory and for time
-_SEARCH_DRAWS = 512
-_PER_OUTCOME = 5e-11  # seconds for one draw
+# The log₂ of the most joint outcomes: for memory, and then for time unless a user insists.
+_MOST_BITS = 22
+_MOST_BITS_IN_ESTIMATE = 20
+_MOST_BITS_IN_SEARCH = 17
+_SECONDS_PER_OUTCOME = 5e-11  # for one prior draw
+
+_SEARCH_DRAWS = 512  # from the prior, in a search's smallest sample
+_MOST_OUTCOMES_PER_DRAW = 0.02  # exp(gain) over the prior draws, which cap it
+_OUTCOMES_SAMPLED = 512  # of the other runs, when one run's candidates are scored
+_FLOOR = 1e-18  # products of two such probabilities are still normal in single precision
 
 
 def log2_outcomes(experiment: Experiment) -> float:
@@ -170,58 +176,79 @@ class SummedSample(SimulatedSample):
 
 @dataclass(frozen=True)
 class Summed(Estimator):
-    """The mutual information itself: H(y) − E H(y | θ), with p(y) averaged over prior draws.
+    """The definition of Lindley (1956), Ann. Math. Stat. 27, 986-1005. It has no inner draws."""
 
-    That is the definition of Lindley (1956), Ann. Math. Stat. 27, 986-1005. It has no inner draws.
-    """
-
-    name, is_exact, shares_draws = "summed", True, True
+    name = "summed"
+    requirement = (
+        "The summed estimator needs the SIL of all parameters, and discrete responses with "
+        f"at most 2**{_MOST_BITS} outcomes in all"
+    )
+    is_exact = True
+    shares_draws = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        listed = log2_outcomes(term.experiment) <= _MOST_BITS["forced"]
-        return listed and term.is_information and term.is_whole
+        can_be_listed = log2_outcomes(term.experiment) <= _MOST_BITS
+        return can_be_listed and term.is_information and term.is_whole
 
     @property
     def cost(self) -> float:
-        return 2 ** log2_outcomes(self.term.experiment) * _PER_OUTCOME
+        return 2 ** log2_outcomes(self.term.experiment) * _SECONDS_PER_OUTCOME
 
     def sample(self, outer: int, seed: int, final: bool = False) -> SummedSample:
         return SummedSample(self.term.experiment, outer, seed)
 
     @classmethod
-    def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float] | None:
-        purpose = "forced" if pilot.forced else "search" if pilot.for_search else "estimate"
-        summed = cls(term, 0)
-        if (
-            not pilot.alone
-            or summed in pilot.failed
-            or log2_outcomes(term.experiment) > _MOST_BITS[purpose]
-        ):
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
+        summed = cls(term, inner=0)
+        if not pilot.alone or summed in pilot.failed:
             return None
-        if purpose == "search":  # the gain is capped by the log of the number of draws
+        if pilot.forced:
+            return Assessment.trusted(summed)
+
+        most_bits = _MOST_BITS_IN_SEARCH if pilot.for_search else _MOST_BITS_IN_ESTIMATE
+        if log2_outcomes(term.experiment) > most_bits:
+            return None
+        if pilot.for_search:
+            # The estimated gain cannot exceed the log of the number of prior draws.
             gain = -valid_mean(summed.sample(2048, pilot.seed).losses(pilot.design))
             if gain > np.log((pilot.outer or _SEARCH_DRAWS) / 4):
                 return None
-        return summed, 0.0
+        return Assessment.trusted(summed)
 
     @property
     def step(self) -> float:
         return SMALL_STEP
 
     def pooled(self, design: Design, effort: Effort) -> Replicates:
-        """Jackknife pseudo-values: pooling the replicates' evidence leaves the least bias."""
-        draws = 2048 if log2_outcomes(self.term.experiment) > _MOST_BITS["search"] else 4096
-        draws = max(effort.draws // REPLICATES, 1) if isinstance(effort.draws, int) else draws
-        results = run_replicates(
+        """Jackknife pseudo-values: pooling the batches' evidence leaves the least bias."""
+        if isinstance(effort.draws, int):
+            draws = max(effort.draws // REPLICATES, 1)
+        elif log2_outcomes(self.term.experiment) > _MOST_BITS_IN_SEARCH:
+            draws = 2048
+        else:
+            draws = 4096
+        batches = run_replicates(
             lambda seed: self.sample(draws, seed).evidence(design), effort, range(REPLICATES)
         )
-        tables, noises, valid = zip(*results, strict=True)
-        remarks, count = invalid_note(1 - float(np.mean(valid))), len(results)
-        total = np.sum(tables, axis=0, dtype=float)
-        pooled = entropy(total / count)
-        left_out = np.array([entropy(np.maximum(total - t, 1e-300) / (count - 1)) for t in tables])
-        values = np.array(noises) - (count * pooled - (count - 1) * left_out)
-        capped = not np.exp(-values.mean()) < 0.02 * count * draws
-        doubts = ("The estimate is not reliable: it needs a larger `draws`.",) * capped
-        return Replicates(values, self.name, count * draws, None, doubts, remarks)
+        evidences, conditional_entropies, valid = zip(*batches, strict=True)
+        remarks = invalid_note(1 - float(np.mean(valid)))
+
+        count = len(batches)
+        total = np.sum(evidences, axis=0, dtype=float)
+        with_all = entropy(total / count)
+        without_each = np.array(
+            [entropy(np.maximum(total - each, 1e-300) / (count - 1)) for each in evidences]
+        )
+        marginal_entropies = count * with_all - (count - 1) * without_each
+        values = np.array(conditional_entropies) - marginal_entropies
+
+        has_enough_draws = np.exp(-values.mean()) < _MOST_OUTCOMES_PER_DRAW * count * draws
+        doubt = "The estimate is not reliable: it needs a larger `draws`."
+        return Replicates(
+            values=values,
+            estimator=self.name,
+            draws=count * draws,
+            doubts=() if has_enough_draws else (doubt,),
+            remarks=remarks,
+        )

@@ -16,7 +16,6 @@ from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import MOST_RELATIVE_ERROR, doubts_beyond, has_heavy_tail, invalid_note
 from pymc_ace.errors import quoted
-from pymc_ace.estimators.base import power_of_two
 from pymc_ace.estimators.fisher import (
     Criterion,
     FisherSample,
@@ -26,6 +25,7 @@ from pymc_ace.estimators.fisher import (
 )
 from pymc_ace.estimators.grouped.information import NUDGE, MarginalInformation
 from pymc_ace.estimators.grouped.integrals import NOISE
+from pymc_ace.estimators.pilot import power_of_two
 from pymc_ace.estimators.simulated import moves_smoothly
 from pymc_ace.expected_loss import SMALL_STEP, Scheme
 from pymc_ace.graph.draws import Values

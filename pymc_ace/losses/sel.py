@@ -59,7 +59,7 @@ class SEL(Loss):
         if not predicts:
             term = _variance(experiment, binding.named(names or ()), may_drop=False)
         elif kriging := kriging_for(binding, names, self.at):
-            term = Term(experiment, np.arange(experiment.size), custom=kriging, is_dear=True)
+            term = Term(experiment, np.arange(experiment.size), custom=kriging, is_expensive=True)
         else:
             prediction = binding.prediction(names, self.at)
             term = _variance(experiment, prediction, may_drop=may_be_invalid(self.at))

@@ -7,8 +7,8 @@ from closed_forms import linear
 
 import pymc_ace as ace
 from pymc_ace.doubts import doubts_about_error
-from pymc_ace.estimators.base import Pilot
 from pymc_ace.estimators.importance.sample import ImportanceSample
+from pymc_ace.estimators.pilot import Pilot
 from pymc_ace.estimators.simulated import Report
 from pymc_ace.losses import monte_carlo
 from pymc_ace.replicates import Effort
@@ -84,7 +84,9 @@ def test_a_search_outlives_its_final_estimate(error, monkeypatch):
 
 def test_an_estimator_that_fails_upwards_is_not_excused_by_the_size_of_its_failure(monkeypatch):
     def failed(sample, design):
-        return Report.from_share(np.full(sample.outer, 5000.0), np.ones(sample.outer), sample.inner)
+        return Report.from_truth_weight(
+            np.full(sample.outer, 5000.0), np.ones(sample.outer), sample.inner
+        )
 
     monkeypatch.setattr(ImportanceSample, "report", failed)
     with pm.Model() as model:

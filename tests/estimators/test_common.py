@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
-from pymc_ace.estimators.base import Pilot
-from pymc_ace.estimators.choice import ESTIMATORS
 from pymc_ace.estimators.grouped import with_groups_hidden
+from pymc_ace.estimators.pilot import Pilot
+from pymc_ace.estimators.registry import ESTIMATORS
 from pymc_ace.expected_loss import Candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -72,9 +72,9 @@ def case(request):
     kind, name = request.param
     if not kind.applies(term_of(name)):
         pytest.skip("does not apply")
-    estimator, shortfall = kind.tuned(term_of(name), Pilot(DESIGN, seed=0))
-    assert shortfall <= 1
-    return estimator, PROBLEMS[name][2]
+    assessment = kind.assess(term_of(name), Pilot(DESIGN, seed=0))
+    assert assessment.adequate
+    return assessment.estimator, PROBLEMS[name][2]
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
@@ -94,8 +94,8 @@ def test_it_is_right_within_its_own_diagnostic(case):
 
 def test_its_report_has_a_value_for_each_experiment(case):
     report = case[0].sample(16, 0).report(DESIGN)
-    assert report.losses.shape == report.share.shape == report.gap.shape == (16,)
-    assert ((report.share >= 0) & (report.share <= 1)).all()
+    assert report.losses.shape == report.truth_weight.shape == report.gap.shape == (16,)
+    assert ((report.truth_weight >= 0) & (report.truth_weight <= 1)).all()
 
 
 def test_the_seed_fixes_its_sample_also_in_another_process(case):

@@ -1,4 +1,11 @@
-"""Hierarchies: sample the shared parameters, and integrate the effects out group by group."""
+"""Hierarchical models: sample the population parameters, and integrate the random effects out.
+
+    p(y | ψ, ξ) = Π_g ∫ p(y_g | ψ, u_g, ξ) p(u_g) du_g
+
+ψ are the population parameters, and u_g the effects of group g. Each integral is taken at points
+around the group's own mode (Pinheiro and Bates 1995), and ψ is then importance sampled as in
+`estimators.importance`. `shared` has a quicker form for groups of a few discrete responses.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,46 +13,61 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_ace.estimators.base import Estimator, Pilot
+from pymc_ace.estimators.base import Estimator
 from pymc_ace.estimators.grouped.sample import (
     SHARED_STEPS,
     STEPS_FROM_TRUTH,
     GroupedSample,
+    Rule,
     has_many_groups,
 )
+from pymc_ace.estimators.pilot import Assessment, Pilot
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.structure.groups import MOST_SHARED
 from pymc_ace.replicates import standard_error, valid_mean
 
-# Nodes in a group, and Newton steps towards its mode, in order of cost.
-_RULES = ((8, 2), (32, 2), (128, 3), (512, 4))
-_PER_VALUE, _PER_EFFECT = 40e-9, 30e-9  # seconds, in one evaluation of the model
-_TRIAL_SECONDS = 0.25
+_EXACT_RULE = Rule(nodes=2, steps=1)  # for normal responses that are linear in the effects
+# In order of cost. The last only checks the one before it.
+_RULES = (
+    Rule(nodes=8, steps=2),
+    Rule(nodes=32, steps=2),
+    Rule(nodes=128, steps=3),
+    Rule(nodes=512, steps=4),
+)
+_USUAL_INNER = 32
+_TRIAL_SECONDS = 0.25  # for the sample on which rules are compared
+
+# Seconds in one evaluation of the model.
+_PER_VALUE = 40e-9
+_PER_UNKNOWN = 30e-9
 
 
 @dataclass(frozen=True)
 class Grouped(Estimator):
-    """Importance sampling of the shared parameters s, on p(y | s) = Π ∫ p(y_g | s, u) p(u) du.
+    """After Pinheiro and Bates (1995), J. Comput. Graph. Stat. 4, 12-35.
 
-    Each integral is taken at `nodes` points around the group's own mode, as in Pinheiro and Bates
-    (1995), J. Comput. Graph. Stat. 4, 12-35. Two points are exact for linear, normal groups.
-    `missed` bounds the error of those integrals, in nats.
+    Each group's integral takes `steps` of Newton's method towards its mode, and `nodes` points
+    around that. `missed` bounds the error of those integrals, in nats.
     """
 
-    nodes: int = 2
-    steps: int = 1
+    nodes: int = _EXACT_RULE.nodes
+    steps: int = _EXACT_RULE.steps
     missed: float = 0.0
 
-    name, patience, precision = "grouped", 9.5, 0.012
+    name = "grouped"
+    patience = 9.5
+    precision = 0.012
+    is_too_slow_to_search = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        experiment, groups = term.experiment, term.experiment.groups
+        experiment = term.experiment
+        groups = experiment.groups
         if groups is None or not np.isin(groups.own, term.free).all():
             return False
-        shared = np.intersect1d(term.free, groups.shared)
-        smooth = groups.is_smooth and len(experiment.smooth_rows(shared)) == len(shared)
-        return smooth and 0 < len(shared) <= MOST_SHARED
+        population = np.intersect1d(term.free, groups.shared)
+        is_smooth = groups.is_smooth and len(experiment.smooth_rows(population)) == len(population)
+        return is_smooth and 0 < len(population) <= MOST_SHARED
 
     @classmethod
     def suits(cls, term: Term) -> bool:
@@ -53,73 +75,93 @@ class Grouped(Estimator):
 
     @property
     def cost(self) -> float:
-        experiment, groups = self.term.experiment, self.term.experiment.groups
+        experiment = self.term.experiment
+        groups = experiment.groups
         assert groups is not None
-        effects, shared = len(groups.rows), len(self.term.free) - len(groups.own)
-        newton = 2 * (effects + 1) if experiment.is_fast else 3 * (effects + 1) * (effects + 2)
-        stencil, many = (shared + 1) * (shared + 2) / 2, has_many_groups(groups, shared)
-        fitting = stencil + SHARED_STEPS * (shared + 2 if many else stencil)
-        fitting += 0 if groups.is_linear else STEPS_FROM_TRUTH + 2 * shared
-        evaluations = (fitting + self.inner * self.steps) * newton + self.inner * self.nodes
-        return evaluations * (_PER_VALUE * experiment.n_values + _PER_EFFECT * experiment.size)
+        n_effects = len(groups.rows)
+        n_population = len(self.term.free) - len(groups.own)
+
+        # Evaluations of the model in one Newton step for the effects.
+        if experiment.is_fast:
+            per_step = 2 * (n_effects + 1)
+        else:
+            per_step = 3 * (n_effects + 1) * (n_effects + 2)
+        # Such steps in fitting the proposal for the population parameters.
+        stencil = (n_population + 1) * (n_population + 2) / 2
+        per_population_step = n_population + 2 if has_many_groups(groups, n_population) else stencil
+        fitting = stencil + SHARED_STEPS * per_population_step
+        if not groups.is_linear:
+            fitting += STEPS_FROM_TRUTH + 2 * n_population
+
+        evaluations = (fitting + self.inner * self.steps) * per_step + self.inner * self.nodes
+        return evaluations * (_PER_VALUE * experiment.n_values + _PER_UNKNOWN * experiment.size)
 
     def sample(self, outer: int, seed: int, final: bool = False) -> GroupedSample:
-        return GroupedSample(self.term, (outer, self.inner, self.nodes), self.steps, seed, final)
+        rule = Rule(nodes=self.nodes, steps=self.steps)
+        return GroupedSample(self.term, rule, outer=outer, inner=self.inner, seed=seed, final=final)
 
     def bias(self, report: Report) -> float:
-        return report.mean(report.gap) / 2 + self.missed
+        return report.mean_gap / 2 + self.missed  # the correction takes up half the gap
 
     @classmethod
-    def untried(cls, term: Term) -> "Grouped":
-        """The usual sizes, for when there is no time to try them."""
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
         assert term.experiment.groups is not None
-        return cls(term, 32) if term.experiment.groups.is_linear else cls(term, 32, *_RULES[0])
-
-    @classmethod
-    def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float] | None:
-        chosen = cls.untried(term)
+        is_linear = term.experiment.groups.is_linear
+        rule = _EXACT_RULE if is_linear else _RULES[0]
+        usual = cls(term, _USUAL_INNER, nodes=rule.nodes, steps=rule.steps)
         if pilot.for_search:
-            return replace(chosen, inner=pilot.inner or 32), 0.0
-        if chosen.nodes > 2:
-            chosen = chosen._with_enough_nodes(pilot)
-        sizes = (32, 128, 512) if not term.reading else (128, 512) if chosen.nodes > 2 else (512,)
+            return Assessment.trusted(replace(usual, inner=pilot.inner or _USUAL_INNER))
+
+        chosen = usual if is_linear else usual._with_enough_nodes(pilot)
+        if not term.reads_shapes:
+            sizes = [_USUAL_INNER, 128, 512]
+        elif is_linear:
+            sizes = [512]
+        else:
+            sizes = [128, 512]
         return pilot.first_adequate(replace(chosen, inner=inner) for inner in sizes)
 
     def _with_enough_nodes(self, pilot: Pilot) -> "Grouped":
         """The first rule that the next one does not improve on, for the same draws."""
-        term = replace(self.term, scorer=None, custom=None)
-        trial = replace(self, term=term, inner=16)
-        sample = trial.sample(int(np.clip(_TRIAL_SECONDS / trial.cost, 8, 64)), pilot.seed)
-        pairs = pairwise(sample.under_rules(pilot.design, _RULES))
-        for k, (coarse, fine) in enumerate(pairs):
+        trial = replace(self, term=self.term.as_information(), inner=16)
+        outer = int(np.clip(_TRIAL_SECONDS / trial.cost, 8, 64))
+        sample = trial.sample(outer, pilot.seed)
+        losses = sample.under_rules(pilot.design, _RULES)
+        for rule, (coarse, fine) in zip(_RULES[:-1], pairwise(losses), strict=True):
             change = np.nan_to_num(fine - coarse)
             # Noise in a log-likelihood biases a gain by half its variance, and the next rule shows
             # only part of that noise.
             error = max(abs(change.mean()) - 2 * standard_error(change), 2 * change.var())
-            if not error > term.tolerance(valid_mean(fine)) / 3 or k == len(_RULES) - 2:
+            chosen = rule
+            if not error > trial.term.tolerance(valid_mean(fine)) / 3:
                 break
         missed = float(error) + sample.missed_mass(pilot.design)
-        return replace(self, nodes=_RULES[k][0], steps=_RULES[k][1], missed=missed)
+        return replace(self, nodes=chosen.nodes, steps=chosen.steps, missed=missed)
 
     @property
     def step(self) -> float:
         return 0.0
 
     @property
-    def favours_guide(self) -> bool:
+    def favours_normal_approximation(self) -> bool:
         return True
 
     def enlarged(self) -> Estimator:
-        return replace(self, inner=max(self.inner, 32))
+        return replace(self, inner=max(self.inner, _USUAL_INNER))
 
 
 def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
-    """The same difference of two gains without the gain about the groups, which is in both."""
-    groups = terms[0].experiment.groups
-    if len(terms) != 2 or groups is None or terms[1].experiment is not terms[0].experiment:
+    """The same difference of two gains without the gain about the random effects, which cancels.
+
+    None unless the loss is such a difference, and the effects can be integrated out of it.
+    """
+    experiment = terms[0].experiment
+    groups = experiment.groups
+    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
         return None
     if not np.isin(groups.own, terms[1].free).all():
         return None
+    # A term about the effects alone has nothing left.
     hidden = [
         replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.own)
     ]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -27,6 +28,13 @@ _TRUST = (0.3, 3.0)  # one group with a hard integral must not decide the curvat
 _WIDENING = 1.1  # a few groups' noise in the curvature should leave the proposal too wide
 _MOST_SHARE = 0.99  # so that one poor fit in hundreds does not condemn an estimate
 _ELEMENTS = 2**20  # effects in the inner draws of one batch of experiments
+
+
+class Rule(NamedTuple):
+    """For one group's integral: the points around its mode, and the Newton steps towards that."""
+
+    nodes: int
+    steps: int
 
 
 def has_many_groups(groups: Groups, shared: int) -> bool:
@@ -116,13 +124,13 @@ class GroupedSample(SimulatedSample):
     """`inner` draws of the shared rows for each experiment, and `nodes` for each group in each."""
 
     def __init__(
-        self, term: Term, sizes: tuple[int, int, int], steps: int, seed: int, final: bool
+        self, term: Term, rule: Rule, *, outer: int, inner: int, seed: int, final: bool
     ) -> None:
         experiment, groups = term.experiment, term.experiment.groups
         assert groups is not None
         self.experiment, self.term, self.groups = experiment, term, groups
-        self.outer, self.inner, nodes = sizes
-        self._steps, self._seed, self._final = steps, seed, final
+        self.outer, self.inner = outer, inner
+        self._steps, self._seed, self._final = rule.steps, seed, final
         self.rows = np.intersect1d(term.free, groups.shared)
         # The first Sobol dimensions are the most even, and the shared rows matter most.
         z = sobol.normals(
@@ -131,7 +139,7 @@ class GroupedSample(SimulatedSample):
         self.truth, self.noise = np.empty_like(z[: experiment.size]), z[experiment.size :]
         self.truth[np.r_[groups.shared, groups.own]] = z[: experiment.size]
         self.parameters = experiment.draw(self.truth)
-        self._nodes = Nodes.of(groups, nodes, seed)
+        self._nodes = Nodes.of(groups, rule.nodes, seed)
 
     def marginals(self, design: Design) -> _Marginals:
         experiment, conditions = self.experiment, self.experiment.conditions(design)
@@ -245,7 +253,7 @@ class GroupedSample(SimulatedSample):
             proposed = self._proposed(marginals, slice(first, first + count))
             yield self._particles(*proposed, self._nodes, self._steps)
 
-    def under_rules(self, design: Design, rules: Iterable[tuple[int, int]]) -> Iterator[Array]:
+    def under_rules(self, design: Design, rules: Iterable[Rule]) -> Iterator[Array]:
         """The losses on the same draws, for each number of nodes and of Newton steps."""
         proposed = self._proposed(self.marginals(design), slice(0, None))
         for count, steps in rules:
@@ -257,7 +265,7 @@ class GroupedSample(SimulatedSample):
         log_weights, scorer = particles.log_weights[:, 1:], self.term.scorer
         weights = special.softmax(log_weights, axis=1)
         share = np.minimum(special.softmax(particles.log_weights, axis=1)[:, 0], _MOST_SHARE)
-        diagnostic = Report.from_share(share, share, self.inner)
+        diagnostic = Report.from_truth_weight(share, share, self.inner)
         if scorer is None:
             evidence = special.logsumexp(log_weights, axis=1) - np.log(self.inner)
             losses = evidence - np.vecdot(

@@ -8,8 +8,9 @@ from scipy import sparse, special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.base import Estimator, Pilot
+from pymc_ace.estimators.base import Estimator
 from pymc_ace.estimators.nested.kernel import NEGLIGIBLE, weigh
+from pymc_ace.estimators.pilot import Assessment, Pilot
 from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, follows_the_design
 from pymc_ace.expected_loss import Linearisation
 from pymc_ace.graph.draws import Values
@@ -128,7 +129,7 @@ class SharedGroupsSample(SimulatedSample):
         losses, _, _, total, _ = self._weighed(
             self._log_weights(self._tables(self.experiment.conditions(design))[1])
         )
-        return Report.from_share(losses, np.minimum(1 / total, 1), self.inner)
+        return Report.from_truth_weight(losses, np.minimum(1 / total, 1), self.inner)
 
     def node_share(self, design: Design) -> float:
         shares = [
@@ -175,9 +176,11 @@ class _FinalSample(SharedGroupsSample):
         fine, _, _, total, _ = self._weighed(log_weights)
         quarters = log_weights.reshape(self.outer, 4, -1)
         coarse = self._weighed(quarters[np.arange(self.outer), 4 * self._owner // self.inner])[0]
-        each = Report.from_share(fine + (fine - coarse) / 3, np.minimum(1 / total, 1), self.inner)
+        each = Report.from_truth_weight(
+            fine + (fine - coarse) / 3, np.minimum(1 / total, 1), self.inner
+        )
         return Report(
-            *(a.reshape(-1, _POOLED).mean(1) for a in (each.losses, each.share, each.gap))
+            *(a.reshape(-1, _POOLED).mean(1) for a in (each.losses, each.truth_weight, each.gap))
         )
 
 
@@ -195,8 +198,12 @@ class SharedGroups(Estimator):
 
     nodes: int = 16
 
-    name, shares_draws, patience, precision = "grouped", True, 10.0, 0.006
-    scores_jumps = True
+    name = "grouped"
+    patience = 10.0
+    precision = 0.006
+    shares_draws = True
+    differentiates_jumps = True
+    may_be_searched_alone = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:
@@ -225,10 +232,10 @@ class SharedGroups(Estimator):
         return SharedGroupsSample(self.term, outer, self.inner, self.nodes, seed)
 
     def bias(self, report: Report) -> float:
-        return report.mean(report.gap) / 2  # extrapolation takes up more than half the gap
+        return report.mean_gap / 2  # extrapolation takes up more than half the gap
 
     @classmethod
-    def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float] | None:
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
         if cls(term, 64).sample(256, pilot.seed).node_share(pilot.design) > _MOST_NODE_SHARE:
             return None
         if not pilot.for_search:
@@ -241,7 +248,7 @@ class SharedGroups(Estimator):
         return replace(self, inner=4096, nodes=32)
 
     @property
-    def favours_guide(self) -> bool:
+    def favours_normal_approximation(self) -> bool:
         return True
 
     def at_level(self, level: int) -> Estimator:

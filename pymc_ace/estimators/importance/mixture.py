@@ -9,6 +9,8 @@ from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array
 from pymc_ace.estimators.importance.laplace import Fit, Posteriors, find_modes
 
+FEW_RESTARTS = 7
+
 _PRIOR_SHARE = 0.1  # of a mixture's weight, spread evenly over its components
 _STEPS_FROM_AFAR = 25
 _NEGLIGIBLE_MASS = 0.01  # nats: a third of the bias that is tolerated

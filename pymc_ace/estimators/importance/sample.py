@@ -48,6 +48,10 @@ class Proposal:
     steps: int = 25
     flat: bool = False
 
+    @property
+    def is_prior(self) -> bool:
+        return self.components == 0
+
 
 @dataclass(frozen=True)
 class Particles:
@@ -82,11 +86,11 @@ class ImportanceSample(SimulatedSample):
     """`outer` experiments with `inner` draws each. Rows outside `free` keep their true values."""
 
     def __init__(
-        self, term: Term, proposal: Proposal, sizes: tuple[int, int], seed: int, corrected: bool
+        self, term: Term, proposal: Proposal, *, outer: int, inner: int, seed: int, corrected: bool
     ) -> None:
         experiment, scorer, free = term.experiment, term.scorer, term.free
         self.experiment, self.scorer, self.free, self.proposal = experiment, scorer, free, proposal
-        self.outer, self.inner = sizes
+        self.outer, self.inner = outer, inner
         self._seed, self._corrected = seed, corrected
         rng = np.random.default_rng(seed)
         z = sobol.normals(experiment.size + experiment.noise_size, self.outer, rng)
@@ -191,7 +195,7 @@ class ImportanceSample(SimulatedSample):
             weighted = self._weigh(log_likelihood, particles)
             losses[block] = weighted.losses + weighted.correction
             share[block] = weighted.weights[:, 0]
-        return Report.from_share(losses, share, self.inner)
+        return Report.from_truth_weight(losses, share, self.inner)
 
     def _everything(self, conditions: Conditions) -> tuple[Posteriors, Particles, Array]:
         posteriors = self.posteriors(conditions)

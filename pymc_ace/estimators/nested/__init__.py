@@ -1,95 +1,145 @@
-"""Nested Monte Carlo on one shared inner sample."""
+"""Nested Monte Carlo on one shared inner sample (Ryan 2003).
+
+    wₖⱼ = p(yₖ | ψⱼ, ξ) / Σᵢ p(yₖ | ψᵢ, ξ)
+    SIL(ξ) ≈ 1/B Σₖ [ −log M − Σⱼ wₖⱼ log wₖⱼ ]
+
+ψ₁ … ψ_M are prior draws, and each of the B data sets yₖ is simulated from one of them. The bracket
+is the log evidence less the log-likelihood, with the latter averaged over the posterior. The gain
+cannot exceed log M, so M must be well above exp(gain). Other losses take posterior means under w.
+"""
 
 from dataclasses import dataclass, replace
 
-from pymc_ace.estimators.base import Estimator, Pilot, Term, power_of_two
+from pymc_ace.estimators.base import Estimator
 from pymc_ace.estimators.nested.other_runs import has_few_outcomes
 from pymc_ace.estimators.nested.sample import Extrapolated, NestedSample
-from pymc_ace.estimators.simulated import Report
+from pymc_ace.estimators.pilot import Assessment, Pilot, power_of_two
+from pymc_ace.estimators.simulated import Report, Term
 
-_MOST_VALUES = 400  # responses; the inner sample holds all of them for each of its draws
+# For memory: the inner sample holds every term of the likelihood for each of its draws.
+_MOST_TERMS = 400
 _MOST_ELEMENTS = 2**21
-_FEWEST_FINAL, _MOST_FINAL = 8192, 32768
-_FEWEST_IN_SEARCH, _MOST_IN_SEARCH = 256, 2048
-_FEW, _AMPLE = (512, 2048, 8192), 0.005  # for a dear term; the share is its relative bias
-_LENIENCE = 1.5  # extrapolation removes more of the bias than the diagnostic allows for
-_PER_POOLED = 6e-8  # seconds to simulate a replicate
+
+# Inner draws for an estimate.
+_FEWEST_INNER = 8192
+_MOST_INNER = 32768
+_ADEQUATE_SHORTFALL = 1.5  # extrapolation removes more of the bias than the bound allows for
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
-_DEAR_PAIRS = 150  # what a dear term's features add to the cost
-# A variance suffers sooner than a gain from few effective draws.
-_SEARCH_SHARE = {True: 0.2, False: 0.03}
-# Seconds for a pair of draws: the exponential, and each response, feature and pair of responses.
-_PAIR, _PER_VALUE, _PER_FEATURE, _PER_PAIR = 0.8e-9, 0.06e-9, 0.03e-9, 0.25e-9
+_INNER_IF_EXPENSIVE = (512, 2048, 8192)
+_AMPLE_INVERSE_ESS = 0.005  # for an expensive term, whose relative bias it is
+
+# Inner draws for a search. A variance suffers sooner than a gain from few effective draws.
+_FEWEST_IN_SEARCH = 256
+_MOST_IN_SEARCH = 2048
+_INVERSE_ESS_FOR_GAIN = 0.2
+_INVERSE_ESS_FOR_VARIANCE = 0.03
+
+# Seconds for one inner draw in one experiment.
+_PER_WEIGHT = 0.8e-9
+_PER_TERM = 0.06e-9
+_PER_FEATURE = 0.03e-9
+_PER_COVARIANCE_ENTRY = 0.25e-9
+_EXPENSIVE_AS_ENTRIES = 150  # what an expensive term's features count as
+
+_PER_REPLICATE = 6e-8  # seconds to simulate a run that is then pooled with its like
 
 
 @dataclass(frozen=True)
 class Nested(Estimator):
-    """Every experiment weighs the same M prior draws: wₘ ∝ p(y | θₘ).
+    """The estimator of Ryan (2003), J. Comput. Graph. Stat. 12, 585-603.
 
-    The gain is log M less the entropy of the weights. That is the nested estimator of Ryan (2003),
-    J. Comput. Graph. Stat. 12, 585-603, averaged over the simulated posterior. For an exponential
-    family, all the likelihoods are one matrix product.
+    It is for exponential families, whose likelihoods at all draws are one matrix product.
     """
 
-    name, shares_draws, scores_jumps = "nested", True, True
+    name = "nested"
+    shares_draws = True
+    differentiates_jumps = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        experiment = term.experiment
-        return experiment.factorises and term.is_whole and term.n_terms <= _MOST_VALUES
+        return term.experiment.factorises and term.is_whole and term.n_terms <= _MOST_TERMS
 
     @property
     def cost(self) -> float:
-        features = min(self.term.scorer.size, 30) if self.term.scorer else 0
-        values, experiment = self.term.n_terms, self.term.experiment
+        term = self.term
+        experiment = term.experiment
+        features = min(term.scorer.size, 30) if term.scorer else 0
         # Each inner draw's covariance is factorised, once for a search's whole sample.
-        pairs = experiment.n_terms - experiment.n_values
-        pairs += _DEAR_PAIRS * self.term.is_dear
-        pooled = (experiment.n_terms - values) * _PER_POOLED * (1 + (self.term.custom is not None))
-        return pooled + self.inner * (
-            _PAIR + _PER_VALUE * values + _PER_FEATURE * features + _PER_PAIR * pairs
+        entries = experiment.n_terms - experiment.n_values
+        if term.is_expensive:
+            entries += _EXPENSIVE_AS_ENTRIES
+        per_draw = (
+            _PER_WEIGHT
+            + _PER_TERM * term.n_terms
+            + _PER_FEATURE * features
+            + _PER_COVARIANCE_ENTRY * entries
         )
+        replicates = (experiment.n_terms - term.n_terms) * _PER_REPLICATE
+        if term.custom is not None:
+            replicates *= 2
+        return replicates + self.inner * per_draw
 
     def sample(self, outer: int, seed: int, final: bool = False) -> NestedSample:
-        kind = Extrapolated if final and self.term.custom is None else NestedSample
-        return kind(self.term, outer, self.inner, seed)
+        if final and self.term.custom is None:
+            return Extrapolated(self.term, outer, self.inner, seed)
+        return NestedSample(self.term, outer, self.inner, seed)
 
     def bias(self, report: Report) -> float:
         # A posterior's own draws are used only where they are known to suffice.
-        return 0.0 if self.term.experiment.own_draws else super().bias(report)
+        return 0.0 if self.term.experiment.own_draws else report.mean_gap
 
     @classmethod
-    def tuned(cls, term: Term, pilot: Pilot) -> tuple[Estimator, float]:
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment:
         if pilot.inner:
-            return cls(term, pilot.inner), 0.0
+            return Assessment.trusted(cls(term, pilot.inner))
         if pilot.for_search:
-            largest = cls(term, _MOST_IN_SEARCH)
-            lack = largest.crowding(pilot.report(largest)) / _SEARCH_SHARE[term.is_information]
-            lack *= 2 if term.reading else 1
-            inner = power_of_two(3 * largest.inner * lack, _FEWEST_IN_SEARCH, largest.inner)
-            return cls(term, inner), lack if lack < 1 else max(pilot.shortfall(largest), 1.001)
-        for few in (cls(term, inner) for inner in _FEW if term.is_dear):
-            if few.crowding(pilot.report(few)) < _AMPLE:
-                return few, 0.0
+            return cls._assess_for_search(term, pilot)
+        if term.is_expensive:
+            for inner in _INNER_IF_EXPENSIVE:
+                if pilot.inverse_ess(cls(term, inner)) < _AMPLE_INVERSE_ESS:
+                    return Assessment.trusted(cls(term, inner))
         if draws := term.experiment.own_draws:
-            return cls(term, draws.even_count), 0.0
-        lack = pilot.shortfall(cls(term, _FEWEST_FINAL))
-        chosen = cls(term, _FEWEST_FINAL).holding(4 * _FEWEST_FINAL * lack)
-        if lack > 1:
-            again = pilot.shortfall(chosen)
-            lack = again if lack < _BEYOND_REACH else max(again, 1.001 * _LENIENCE)
-        return chosen, min(lack, 1) if lack <= _LENIENCE else lack
+            return Assessment.trusted(cls(term, draws.even_count))
+        return cls._assess_for_estimate(term, pilot)
+
+    @classmethod
+    def _assess_for_estimate(cls, term: Term, pilot: Pilot) -> Assessment:
+        """The bias falls about as 1 / M, so the shortfall at the least M tells the M to take."""
+        smallest = cls(term, _FEWEST_INNER)
+        at_smallest = pilot.shortfall(smallest)
+        chosen = smallest._with_about(4 * _FEWEST_INNER * at_smallest)
+        shortfall = pilot.shortfall(chosen) if at_smallest > 1 else at_smallest
+        if at_smallest >= _BEYOND_REACH:
+            # A second pilot that looks adequate has only been lucky.
+            shortfall = max(shortfall, _ADEQUATE_SHORTFALL)
+            return Assessment(estimator=chosen, adequate=False, shortfall=shortfall)
+        adequate = shortfall <= _ADEQUATE_SHORTFALL
+        return Assessment(estimator=chosen, adequate=adequate, shortfall=shortfall)
+
+    @classmethod
+    def _assess_for_search(cls, term: Term, pilot: Pilot) -> Assessment:
+        largest = cls(term, _MOST_IN_SEARCH)
+        allowed = _INVERSE_ESS_FOR_GAIN if term.is_information else _INVERSE_ESS_FOR_VARIANCE
+        fraction_needed = pilot.inverse_ess(largest) / allowed  # of the largest's inner draws
+        if term.reads_shapes:
+            fraction_needed *= 2
+        wanted = 3 * largest.inner * fraction_needed
+        chosen = cls(term, power_of_two(wanted, least=_FEWEST_IN_SEARCH, most=_MOST_IN_SEARCH))
+        if fraction_needed < 1:
+            return Assessment(estimator=chosen, adequate=True, shortfall=fraction_needed)
+        # It is ranked against the other methods by the measure that they use.
+        return Assessment(estimator=chosen, adequate=False, shortfall=pilot.shortfall(largest))
+
+    def _with_about(self, inner: float) -> "Nested":
+        affordable = min(inner, _MOST_ELEMENTS / self.term.n_terms)
+        return replace(self, inner=power_of_two(affordable, least=_FEWEST_INNER, most=_MOST_INNER))
 
     @property
     def sums_outcomes(self) -> bool:
         return self.term.is_information and has_few_outcomes(self.term.experiment)
 
-    def holding(self, inner: float) -> "Nested":
-        affordable = min(inner, _MOST_ELEMENTS / self.term.n_terms)
-        return replace(self, inner=power_of_two(affordable, _FEWEST_FINAL, _MOST_FINAL))
-
     def at_level(self, level: int) -> Estimator:
         return replace(self, inner=self.inner * 2**level)
 
     def enlarged(self) -> Estimator:
-        return self.holding(16 * self.inner)
+        return self._with_about(16 * self.inner)

@@ -35,7 +35,7 @@ class NestedSample(SharedDraws, SimulatedSample):
             losses[rows], _, total[rows], _ = self.score(log_weights)
         losses[factors.bad_outer.any(0)] = np.nan
         share = np.minimum(1 / total, 1)
-        return Report.from_share(losses, share, self.inner)
+        return Report.from_truth_weight(losses, share, self.inner)
 
     def posterior(self, design: Design) -> InnerDraws:
         """On inner draws of its own: leaving one out of an even spread would lean away from it."""

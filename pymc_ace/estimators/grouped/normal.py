@@ -74,7 +74,7 @@ def _ignores_groups(term: Term) -> bool:
     return np.array_equal(before, after)
 
 
-def marginal_guide(terms: Sequence[Term]) -> Scheme | None:
+def marginal_approximation(terms: Sequence[Term]) -> Scheme | None:
     """For information, and for the variance of what the shared parameters determine."""
     terms, experiment, groups = (
         with_groups_hidden(terms) or terms,
