@@ -94,7 +94,7 @@ class Sequential:
             self._data = with_own_data(own, self._given_data)
             self._first = self._first_specification()
             binding = self._first.binding
-            by_run, prior = runs_stand_alone(binding), own.prior(binding.data, {}, (), {})
+            by_run, prior = runs_stand_alone(binding), own.prior(binding.data)
             rng = np.random.default_rng([self._seed, _START])
             count = -(-int(particles) // _CHAINS) * _CHAINS
             self._belief = Belief(

@@ -16,6 +16,7 @@ from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.fisher.fisher_model import FisherModel
+from pymc_ace.model.prediction import is_prediction
 
 
 class _Alphabetic(Loss):
@@ -137,7 +138,7 @@ class VOptimal(_Alphabetic):
     Parameters
     ----------
     at
-        The design or the space to predict at. In `optimize` the default is a space-filling set over the space.
+        The design or the space to predict at. In `optimize` the default is the design's own space.
     var_names
         Deterministics to predict instead, such as the linear predictor.
     point
@@ -160,7 +161,7 @@ class VOptimal(_Alphabetic):
     prior_information: bool = False
 
     def _target(self, model: FisherModel, binding: Binding) -> None:
-        if self.var_names and not binding.predicts(self.var_names, self.at):
+        if self.var_names and not is_prediction(binding, self.var_names, self.at):
             model.estimate(binding, self.var_names)
         else:
             model.predict(binding, self.var_names, self.at)

@@ -24,6 +24,7 @@ from pymc_ace.graph.program import Program
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.followup.processes import Process, in_place_of, products
 from pymc_ace.model.points import Points
+from pymc_ace.model.prediction import as_one_design
 from pymc_ace.model.responses.means import mean_graph
 
 _VALUE = ("value of the process",)
@@ -151,7 +152,7 @@ def kriging_for(binding: Binding, names: Sequence[str] | None, at: Points | None
     # Without old runs, a mean that has parameters is what is predicted, and the process is noise.
     if model.posterior is None and not names and _has_trend(binding, process):
         return None
-    values = binding.joined_points(at).values
+    values = as_one_design(binding, at).values
     points = {item.key: values[item.key] for item in model.runs.inputs}
     points |= {name: values[name] for name in dag.data if name not in model.runs.axes}
     moments = model.program(process.at(points))

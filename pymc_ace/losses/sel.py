@@ -4,7 +4,7 @@
 
 The mean is over parameters from the prior and responses y under the design ξ, and μ(xᵢ) is the mean
 response at one of m settings. The second form has the same mean and less noise, so it is the one
-that is estimated. With `var_names`, the sum of those variables' variances takes the average's place.
+that is estimated. With `var_names`, the sum of their variances takes the average's place.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.points import may_be_invalid
+from pymc_ace.model.prediction import is_prediction, prediction
 from pymc_ace.model.quantities import Quantities
 
 _TRIAL_DRAWS = 1024  # from the prior, to find the points where the prediction is not finite
@@ -36,7 +37,7 @@ class SEL(Loss):
         Free variables or Deterministics, whose variances are summed over their elements. Without
         them, the loss is the variance of the mean response, averaged over `at`.
     at
-        The design or the space to predict at. In `optimize` the default is a space-filling set over the space.
+        The design or the space to predict at. In `optimize` the default is the design's own space.
         With `var_names`, it gives the settings for Deterministics that depend on the design. For
         a Gaussian process, the loss is then the variance left in the fitted function.
 
@@ -54,15 +55,15 @@ class SEL(Loss):
 
     def _bind(self, binding: Binding) -> ModelLoss:
         names = self.var_names
-        predicts = names is None or (self.at is not None and binding.predicts(names, self.at))
+        predicts = names is None or (self.at is not None and is_prediction(binding, names, self.at))
         experiment = binding.experiment()
         if not predicts:
             term = _variance(experiment, binding.named(names or ()), may_drop=False)
         elif kriging := kriging_for(binding, names, self.at):
             term = Term(experiment, np.arange(experiment.size), custom=kriging, is_expensive=True)
         else:
-            prediction = binding.prediction(names, self.at)
-            term = _variance(experiment, prediction, may_drop=may_be_invalid(self.at))
+            predicted = prediction(binding, names, self.at)
+            term = _variance(experiment, predicted, may_drop=may_be_invalid(self.at))
         return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
 
 

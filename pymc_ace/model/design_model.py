@@ -111,7 +111,8 @@ class DesignModel:
         """
         later = copy.copy(self)
         later.posterior = later._draws = draws
-        later._smooths, later._priors = smoothed, {}
+        later._smooths = smoothed
+        later._priors = {}
         return later
 
     @property
@@ -138,25 +139,11 @@ class DesignModel:
                 "Drop the ones that the new runs do not involve."
             )
         for name, potential in dag.potentials.items():
-            on_runs = dag.parents([potential]) & {
-                *self.design_names,
-                *self.latents,
-                *self.responses,
-            }
-            if self.posterior is None or on_runs:
-                raise UnsupportedModelError(
-                    f"The Potential {name!r} cannot be simulated, and ignoring it would give the "
-                    "wrong design. Express it as a distribution (pm.Truncated, pm.CustomDist)"
-                    + (
-                        f": it involves {quoted(on_runs)}."
-                        if on_runs
-                        else ", or pass `posterior=`."
-                    )
-                )
-        for name in per_run & dag.observed_data:
+            self._check_potential(name, dag.parents([potential]))
+        if lagged := sorted(per_run & dag.observed_data):
             raise UnsupportedModelError(
-                f"The observed values {name!r} also enter the likelihood as an input, but a new "
-                "experiment has none yet. Use the observed variable itself in their place."
+                f"The observed values {quoted(lagged)} also enter the likelihood as an input, but "
+                "a new experiment has none yet. Use the observed variable itself in their place."
             )
         barred = {*self.design_names, *self.latents, *self.responses}
         if self.posterior is not None:
@@ -171,14 +158,29 @@ class DesignModel:
                     "likelihood."
                 )
 
+    def _check_potential(self, name: str, parents: set[str]) -> None:
+        """One on the parameters alone is part of the prior, so a posterior has taken it in."""
+        on_runs = parents & {*self.design_names, *self.latents, *self.responses}
+        if self.posterior is not None and not on_runs:
+            return
+        ending = f": it involves {quoted(on_runs)}." if on_runs else ", or pass `posterior=`."
+        raise UnsupportedModelError(
+            f"The Potential {name!r} cannot be simulated, and ignoring it would give the wrong "
+            f"design. Express it as a distribution (pm.Truncated, pm.CustomDist){ending}"
+        )
+
     def prior(
         self,
         data: Design,
-        first: Mapping[str, Array],
-        without: Collection[str],
-        point: Design,
+        *,
+        first: Mapping[str, Array] | None = None,
+        without: Collection[str] = (),
+        point: Design | None = None,
         grouping: Grouping | None = None,
     ) -> Prior:
+        """That of all parameters but those `without`, or the posterior that takes its place."""
+        first = first or {}
+        point = point or {}
         # A prior that summarises the old runs stays as it was, however many new ones there are.
         values = self.dag.old_values | self.runs.constants
         changed = {n: v for n, v in data.items() if self.lasts(n)}

@@ -1,5 +1,12 @@
-"""A model at a fixed number of runs, as array functions of the design. It holds no PyMC model."""
+"""A model at a fixed number of runs, as array functions of the design. It holds no PyMC model.
 
+    ψ = draw(z)        y = simulate(ψ, ξ, e)        log p(y | ψ, ξ) = log_likelihood(state(ψ, ξ, y))
+
+The base normals z and e are standard normal, so two designs ξ can be scored on the same ones. Every
+array has the draws as its last axis, of length 1 where they all share a value.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,7 +25,7 @@ from pymc_ace.model.responses.response import Response
 
 LATENT_NOISE = ("latent noise",)
 
-WORTH_COUNTING = 24  # runs
+WORTH_COUNTING = 24  # runs, below which finding the replicates costs more than pooling them saves
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,8 @@ class Conditions:
 
 @dataclass
 class Experiment:
-    """Parameters are drawn from rows of standard normal noise `z`, and responses from more rows.
+    """A `prior`, and the `steps` that follow it: per-run variables and responses, in order.
 
-    It `factorises` where the log-likelihood is a sum of products that `keeps_precision`.
     Results come by unit: one unit for each run if `by_run`, which holds where a run's responses
     depend on no other run; otherwise one unit for the whole experiment.
     """
@@ -54,34 +60,65 @@ class Experiment:
     def __post_init__(self) -> None:
         self.responses = [step for step in self.steps if isinstance(step, Response)]
         self.latents = [step for step in self.steps if isinstance(step, Sampler)]
-        values, latent_noise, noise = self.base.values | self.prior(None), Noise(), Noise()
+        values = self._lay_out_base_normals()
+        self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
+        self.supports = self._supports(values)
+
+    def _lay_out_base_normals(self) -> Values:
+        """Run every sampler once, to see which base normals it takes. Returns what they drew."""
+        values = self.base.values | self.prior(None)
+        of_latents = Noise()
+        of_responses = Noise()
         self.requests: dict[str, list[NoiseRows]] = {}
         rows = dict(self.prior.rows) if self.prior.resampler is None else {}
         for step in self.steps:
             if isinstance(step, Sampler):
-                first = latent_noise.used
-                step(values, latent_noise)
-                rows[step.name] = len(self.prior.kinds) + np.arange(first, latent_noise.used)
+                first = of_latents.used
+                step(values, of_latents)
+                rows[step.name] = len(self.prior.kinds) + np.arange(first, of_latents.used)
             else:
-                first = len(noise.requests)
-                [values[step.name]] = step.sampler(values, noise)
-                self.requests[step.name] = noise.requests[first:]
-        self.kinds = self.prior.kinds + latent_noise.kinds
-        # Each variable's rows of the noise, in its own shape where it has one row for each element.
+                first = len(of_responses.requests)
+                [values[step.name]] = step.sampler(values, of_responses)
+                self.requests[step.name] = of_responses.requests[first:]
+        self.kinds = self.prior.kinds + of_latents.kinds
+        self.noise_size = of_responses.used
+        # A variable with one base normal for each element has them in its own shape.
         self.rows = {
-            n: r.reshape(values[n].shape[:-1]) if len(r) == values[n].size else r
-            for n, r in rows.items()
+            name: own.reshape(values[name].shape[:-1]) if len(own) == values[name].size else own
+            for name, own in rows.items()
         }
-        self.size, self.noise_size = len(self.kinds), noise.used
-        self.shapes = {r.name: values[r.name].shape[:-1] for r in self.responses}
-        self.n_values = sum(int(np.prod(shape)) for shape in self.shapes.values())
+        return values
+
+    @property
+    def size(self) -> int:
+        """The number of base normals behind the parameters and the per-run variables."""
+        return len(self.kinds)
+
+    @cached_property
+    def n_values(self) -> int:
+        """In all the responses."""
+        return sum(math.prod(shape) for shape in self.shapes.values())
+
+    @cached_property
+    def n_terms(self) -> int:
+        """In the likelihood. A joint normal's has a term for each pair of its values too."""
         joint = (self.shapes[r.name] for r in self.responses if r.family == "multivariate_normal")
-        # A joint normal's likelihood has a term for each pair of its values too.
-        self.n_terms = self.n_values + sum(int(np.prod(shape)) * shape[-1] // 2 for shape in joint)
-        self.is_fast = all(response.family for response in self.responses)
-        self.factorises = self.is_fast and not self.responses_feed_others and self.keeps_precision
-        self.has_common_noise = all(request.kind != "opaque" for request in noise.requests)
-        self.supports = self._supports(values)
+        return self.n_values + sum(math.prod(shape) * shape[-1] // 2 for shape in joint)
+
+    @cached_property
+    def is_fast(self) -> bool:
+        """Whether every response belongs to an exponential family that we have formulas for."""
+        return all(response.family for response in self.responses)
+
+    @property
+    def factorises(self) -> bool:
+        """Whether the log-likelihood is a product of statistics with natural parameters."""
+        return self.is_fast and not self.responses_feed_others and self.keeps_precision
+
+    @property
+    def has_common_noise(self) -> bool:
+        """Whether two designs' responses come from the same base normals."""
+        return all(request.kind != "opaque" for own in self.requests.values() for request in own)
 
     def _supports(self, values: Values) -> list[int] | None:
         """The number of outcomes of each response's cells, if all are finite and independent."""
@@ -167,14 +204,16 @@ class Experiment:
 
     def simulate(self, parameters: Values, conditions: Conditions, z: Array) -> Values:
         """The responses, from their noise `z`, with one column for each draw."""
-        values, draws = conditions.values | parameters, z.shape[1]
+        values = conditions.values | parameters
+        draws = z.shape[1]
         if conditions.runs is not None:
             sizes = [request.size for requests in self.requests.values() for request in requests]
             blocks = np.split(z, np.cumsum(sizes)[:-1])
             z = np.vstack(
                 [flatten(b.reshape(self.n_runs, -1, draws)[conditions.runs]) for b in blocks]
             )
-        latent_noise, noise = Noise(parameters.get(LATENT_NOISE)), Noise(z)
+        latent_noise = Noise(parameters.get(LATENT_NOISE))
+        noise = Noise(z)
         observed: Values = {}
         for step in self.steps:
             if isinstance(step, Sampler):
@@ -214,7 +253,8 @@ class Experiment:
 
     def natural_parameters(self, state: Values, conditions: Conditions, draws: int) -> Array:
         """(units, statistics + 1, draws): the last row of a unit is minus its log partition."""
-        rows, partition = [], np.zeros(1)
+        rows = []
+        partition = np.zeros(1)
         for response in self.responses:
             natural = FAMILIES[response.family].natural(*response.parameters(state))
             *weights, last = (self.by_unit(a, response, conditions, draws) for a in natural)
@@ -232,17 +272,14 @@ class Experiment:
 
     def probabilities(self, state: Values, conditions: Conditions, draws: int) -> list[Array]:
         """For each response, (outcomes, units, cells, draws). It needs `supports`."""
-        return [
-            np.stack(
-                [
-                    self.by_unit(p, response, conditions, draws)
-                    for p in response.probabilities(
-                        state, self.cell_shape(response, conditions), count
-                    )
-                ]
+        tables = []
+        for response, count in zip(self.responses, self.supports or (), strict=True):
+            cells = self.cell_shape(response, conditions)
+            of_outcomes = response.probabilities(state, cells, count)
+            tables.append(
+                np.stack([self.by_unit(p, response, conditions, draws) for p in of_outcomes])
             )
-            for response, count in zip(self.responses, self.supports or (), strict=True)
-        ]
+        return tables
 
     def probe(self, conditions: Conditions, draws: int, seed: int = 0) -> tuple[Values, Values]:
         """A small fixed sample: parameters and responses."""

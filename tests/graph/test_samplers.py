@@ -25,7 +25,7 @@ def prior_of(declare):
     with pm.Model() as model:
         declare()
         pm.Normal("y", pm.Normal("slope") * pm.Data("x", np.zeros(7)), observed=np.zeros(7))
-    return DesignModel(DAG(model), ["x"]).prior({}, {}, (), {})
+    return DesignModel(DAG(model), ["x"]).prior({})
 
 
 def sample(declare, name="v"):

@@ -10,6 +10,7 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.points import Points
+from pymc_ace.model.prediction import prediction
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.families import FAMILIES
 
@@ -116,7 +117,7 @@ def test_likelihood_information_and_mean(name):
     if name.startswith("Categorical"):
         y = y[:, None] == np.arange(3)[:, None]
     mean, y = (
-        binding.prediction(None, Points([DESIGN]))(point, 1)[:, 0] * 2**0.5,
+        prediction(binding, None, Points([DESIGN]))(point, 1)[:, 0] * 2**0.5,
         y.reshape(-1, many),
     )
     assert (abs(mean - y.mean(1)) < 4 * y.std(1) / many**0.5).all()

@@ -74,7 +74,7 @@ def fitted(priors, draws):
     with pm.Model() as model:
         total = sum(pt.sum(prior(name)) for name, prior in zip(draws, priors, strict=True))
         pm.Normal("y", total * pm.Data("x", np.zeros(7)), observed=np.zeros(7))
-    prior = DesignModel(DAG(model), ["x"], as_posterior(draws)).prior({}, {}, (), {})
+    prior = DesignModel(DAG(model), ["x"], as_posterior(draws)).prior({})
     return prior.sample(2**14), prior.misfit
 
 

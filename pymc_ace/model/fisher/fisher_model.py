@@ -1,28 +1,30 @@
 """The Fisher information on a model's parameters as declared, and its predictions' slopes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_ace.arrays import Array, flatten
+from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.derivatives import DIRECTIONS, free_directions
 from pymc_ace.graph.draws import Values, repeat_draws, tile_draws
 from pymc_ace.graph.nodes import Variable, is_a, is_random, value_sources
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.checks.response_check import moving_range
-from pymc_ace.model.experiment import Conditions
+from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.information import by_direction, information_roots
 from pymc_ace.model.points import may_be_invalid
+from pymc_ace.model.prediction import predicted_graphs, prediction
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.model.read.dag import finite_array
 from pymc_ace.model.responses.response import Response
 from pymc_ace.model.structure.groups import MOST_EFFECTS
 from pymc_ace.model.structure.random_effects import likely_random_effects
 
-_RANGE_DRAWS, _PRECISION_DRAWS = 2048, 2**15
+_RANGE_DRAWS = 2048  # among which to look for a response that another draw rules out
+_PRECISION_DRAWS = 2**15  # for the prior's covariance, whose error no `mcse` shows
 
 
 def _checked_point(binding: Binding, point: Mapping[str, Any]) -> dict[str, Array]:
@@ -33,7 +35,8 @@ def _checked_point(binding: Binding, point: Mapping[str, Any]) -> dict[str, Arra
                 f"{name!r} in `point` is not a parameter. The parameters are: "
                 f"{quoted(binding.model.parameters)}."
             )
-        array, shape = finite_array(value, name, "`point`"), binding.dag.shapes[name]
+        array = finite_array(value, name, "`point`")
+        shape = binding.dag.shapes[name]
         if array.shape not in (shape, ()):
             raise ValueError(f"{name!r} in `point` has shape {array.shape}, but needs {shape}.")
         checked[name] = np.broadcast_to(array, shape).copy()
@@ -61,6 +64,34 @@ def _range_error(response: str, names: Sequence[str]) -> UnsupportedModelError:
     )
 
 
+def _integrated_out(binding: Binding, random: Sequence[str], held: Collection[str]) -> list[str]:
+    """The `random` effects, all that is drawn from them, and the per-run variables."""
+    dag = binding.dag
+    for name in random:
+        if name not in dag.free or name in held:
+            raise ValueError(
+                f"{name!r} in `random_effects` must be a free variable that is not in `point`. "
+                f"The free variables are: {quoted(dag.free)}. For non-centred effects, name "
+                "the standard normal ones."
+            )
+    return [
+        name
+        for name in dag.free
+        if name in binding.model.latents or {name, *dag.sources([name])}.intersection(random)
+    ]
+
+
+def _experiment_on_whole_prior(
+    binding: Binding, random: Sequence[str], integrated: Collection[str]
+) -> Experiment | None:
+    """None for an improper prior, which a `point` may replace."""
+    try:
+        binding.model.prior(binding.data, without=integrated)
+    except UnsupportedModelError:
+        return None
+    return binding.experiment(integrated=random)
+
+
 class FisherModel:
     """Its parameters are the continuous free variables that enter the likelihood directly.
 
@@ -70,17 +101,9 @@ class FisherModel:
     def __init__(
         self, binding: Binding, point: Mapping[str, Any], random: Sequence[str] = ()
     ) -> None:
-        model, dag = binding.model, binding.dag
-        for name in random:
-            if name not in dag.free or name in point:
-                raise ValueError(
-                    f"{name!r} in `random_effects` must be a free variable that is not in `point`. "
-                    f"The free variables are: {quoted(dag.free)}. For non-centred effects, name "
-                    "the standard normal ones."
-                )
-        self.random = [
-            n for n in dag.free if n in model.latents or {n, *dag.sources([n])} & {*random}
-        ]
+        model = binding.model
+        dag = binding.dag
+        self.random = _integrated_out(binding, random, point)
         used = dag.parents(dag.graphs[name] for name in [*model.responses, *self.random])
         direct = [name for name in model.parameters if name in used and name not in self.random]
         self.names = [name for name in direct if not dag.is_discrete(name)]
@@ -93,38 +116,21 @@ class FisherModel:
             if moving := dag.parents(_support_bounds(dag.graphs[name])) & {*self.names}:
                 raise _range_error(name, sorted(moving))
         held = _checked_point(binding, point)
-        try:
-            model.prior(binding.data, {}, set(self.random), {})
-        except UnsupportedModelError:  # an improper prior, which `point` may replace
-            whole = None
-        else:  # checked first, as a held parameter would hide a faulty sampler
-            whole = binding.experiment(integrated=random)
-        self.experiment = (
-            whole if whole and not held else binding.experiment(point=held, integrated=random)
-        )
-        self._whole, groups = whole, self.experiment.groups
-        if self.random and not (groups and (groups.is_linear or len(groups.rows) <= MOST_EFFECTS)):
-            raise UnsupportedModelError(
-                f"{quoted(self.random)} cannot be integrated out of the Fisher information: it is "
-                f"neither linear in a normal response, nor in independent groups of up to "
-                f"{MOST_EFFECTS} effects. Use the SIL or SEL loss."
-            )
-        self.is_simulated = bool(groups and not groups.is_linear)
-        self.has_formula = not self.is_simulated and (
-            self.experiment.is_fast and not self.experiment.responses_feed_others
-        )
         self.is_local = set(direct) <= set(point)
-        count = 64 + 2 * max(int(np.prod(dag.shapes[name])) for name in self.names)
-        prior = (whole or self.experiment).prior.sample(count)
+
+        # The whole prior is checked first, as a held parameter would hide a faulty sampler.
+        self._whole = _experiment_on_whole_prior(binding, random, self.random)
+        if self._whole and not held:
+            self.experiment = self._whole
+        else:
+            self.experiment = binding.experiment(point=held, integrated=random)
+        self._refuse_intractable_effects()
         if not self.experiment.is_fast and not self.random:
-            spread = (whole or self.experiment).prior.sample(_RANGE_DRAWS)
-            if whole is None:
-                jitter = np.exp(0.1 * np.random.default_rng(0).standard_normal(_RANGE_DRAWS))
-                spread |= {name: spread[name] * jitter + jitter - 1 for name in self.names}
-            for design in binding.examples[:2]:
-                conditions = self.experiment.conditions(design)
-                if found := moving_range(self.experiment, conditions, spread, self.names):
-                    raise _range_error(found[0], found[1:])
+            self._refuse_moving_range(binding.examples[:2])
+
+        # More draws than elements show the directions in which a constrained variable can move.
+        count = 64 + 2 * max(int(np.prod(dag.shapes[name])) for name in self.names)
+        prior = (self._whole or self.experiment).prior.sample(count)
         self._directions, self.owners = free_directions({n: prior[n] for n in self.names}, count)
         self._slopes = {
             response.name: binding.density_derivative(response, self.names)
@@ -134,6 +140,37 @@ class FisherModel:
         self._spread = self._coordinates(prior, count).std(1, keepdims=True)
         self._targets: Quantities | None = None
         self.may_drop_targets = False
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether random effects enter nonlinearly, so that whole groups must be simulated."""
+        groups = self.experiment.groups
+        return bool(groups and not groups.is_linear)
+
+    @property
+    def has_formula(self) -> bool:
+        experiment = self.experiment
+        return experiment.is_fast and not (self.is_simulated or experiment.responses_feed_others)
+
+    def _refuse_intractable_effects(self) -> None:
+        groups = self.experiment.groups
+        if self.random and not (groups and (groups.is_linear or len(groups.rows) <= MOST_EFFECTS)):
+            raise UnsupportedModelError(
+                f"{quoted(self.random)} cannot be integrated out of the Fisher information: it is "
+                f"neither linear in a normal response, nor in independent groups of up to "
+                f"{MOST_EFFECTS} effects. Use the SIL or SEL loss."
+            )
+
+    def _refuse_moving_range(self, designs: Sequence[Design]) -> None:
+        """A custom density does not declare its range, so it is tried at many draws."""
+        draws = (self._whole or self.experiment).prior.sample(_RANGE_DRAWS)
+        if self._whole is None:  # they are all at the point
+            jitter = np.exp(0.1 * np.random.default_rng(0).standard_normal(_RANGE_DRAWS))
+            draws |= {name: draws[name] * jitter + jitter - 1 for name in self.names}
+        for design in designs:
+            conditions = self.experiment.conditions(design)
+            if found := moving_range(self.experiment, conditions, draws, self.names):
+                raise _range_error(found[0], found[1:])
 
     def estimate(self, binding: Binding, names: Sequence[str]) -> None:
         graphs = binding.parameter_graphs(names)
@@ -148,8 +185,8 @@ class FisherModel:
         self._targets = replace(binding.named(names), program=derivative)
 
     def predict(self, binding: Binding, names: Sequence[str] | None, at: Any) -> None:
-        graphs, _ = binding.prediction_graphs(names, self.random)
-        quantities = binding.prediction(names, at, self.random)
+        graphs = predicted_graphs(binding.model, names, self.random)
+        quantities = prediction(binding, names, at, self.random)
         if quantities.averages or any(g.owner and is_random(g.owner.op) for g in graphs):
             raise UnsupportedModelError(
                 f"The mean of {quoted(binding.model.responses)} has no formula to differentiate. "
@@ -203,7 +240,8 @@ class FisherModel:
 
     def roots(self, parameters: Values, draws: int, nodes: int, seed: int = 0) -> Any:
         """The function from a setting to the information's roots at these draws."""
-        size, tangent = len(self.owners), self._along_directions(parameters, draws)
+        size = len(self.owners)
+        tangent = self._along_directions(parameters, draws)
 
         def at(conditions: Conditions) -> Array:
             def slopes(response: Response, observed: Values, times: int) -> list[Array]:
