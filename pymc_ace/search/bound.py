@@ -11,8 +11,9 @@ import numpy as np
 from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.replicates import standard_error
 from pymc_ace.search.objective import Objective
-from pymc_ace.search.problem import Problem, Sweep
-from pymc_ace.search.start import improve
+from pymc_ace.search.plan import improve
+from pymc_ace.search.problem import Problem
+from pymc_ace.search.sweep import Sweep
 from pymc_ace.search.tidy import tidy
 from pymc_ace.search.weighted import Survey, Weigher
 from pymc_ace.space.regions import feasible, values_of

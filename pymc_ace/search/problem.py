@@ -1,8 +1,5 @@
-"""What a search is to minimise, and the state that the moves of one sweep share."""
+"""What a search is to minimise, where, and on which samples."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,21 +14,41 @@ from pymc_ace.space.replicates import count_settings, is_replicated
 from pymc_ace.space.space import Space
 
 MOST_SCANNED = 20_000  # levels of one coordinate, in one sweep
-_PER_LISTED = 6e-6  # seconds
-_FAITHFUL = 0.03  # nats, or relative
+_SECONDS_PER_LEVEL = 6e-6  # to scan a long list
+_SHORT_LIST = 16  # levels, which are all tried as part of a coordinate's usual work
+
+# The normal approximation may replace the loss if they differ by less than the first of these, plus
+# two standard errors, and if that sum is under the second. Both are in nats, or relative.
+_APPROXIMATION_ERROR = 0.03
+_MOST_APPROXIMATION_ERROR = 0.3
 
 
 def scheme_for(loss: ExpectedLoss, method: ACE, design: Design, seed: int) -> Scheme:
-    sizes = {"outer": method.draws, "inner": method.inner_draws}
-    return loss.scheme(design, seed, estimator=method.estimator, guided=method.guide, **sizes)
+    """How to sample the loss near `design`, within the user's choices."""
+    return loss.scheme(
+        design,
+        seed,
+        estimator=method.estimator,
+        guided=method.guide,
+        outer=method.draws,
+        inner=method.inner_draws,
+    )
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`fallback` is a feasible, valid design, and `initial` begins the first start.
+    """A loss and a space. Each design here is a flat vector of the space's coordinates.
 
-    If the scouted design has few settings and many replicates, it is kept as `replicated`.
-    `own` is the design that the model holds, if that is feasible and valid.
+    Attributes
+    ----------
+    fallback
+        A feasible design at which the model is valid.
+    initial
+        The user's design for the first start.
+    replicated
+        The scouted design, if it has few settings and many replicates.
+    own
+        The design that the model holds, if that is feasible and valid.
     """
 
     loss: ExpectedLoss
@@ -45,101 +62,81 @@ class Problem:
     own: Array | None = None
 
     def objective(self, seed: int, level: int) -> Objective:
+        """The loss on one sample. Each `level` makes that about four times as large."""
         return Objective(self.loss, self.space, self.scheme, self.scheme.sample(seed, level))
+
+    def fresh_objective(self, rng: np.random.Generator, level: int) -> Objective:
+        return self.objective(int(rng.integers(2**62)), level)
 
     @cached_property
     def monitor(self) -> Objective:
-        """All starts are compared on the same sample."""
-        return self.objective(self.seed + 1, 1)
+        """The one sample on which all starts are compared."""
+        return self.objective(self.seed + 1, level=1)
 
     def __getstate__(self) -> dict[str, object]:
+        """The monitor is large, and a worker can draw it again."""
         return {name: value for name, value in vars(self).items() if name != "monitor"}
 
     def takes_scouted(self, start: int) -> bool:
         """Whether this start, the first that the user has not given, begins at `replicated`."""
-        return self.replicated is not None and start == (self.initial is not None)
+        first_free = 0 if self.initial is None else 1
+        return self.replicated is not None and start == first_free
 
     def invalidity(self, x: Array) -> float:
         return self.loss.invalidity(self.space.unpack(x))
 
-    def scale(self, value: float) -> float:
-        return 1.0 if self.loss.is_logarithmic else abs(value)
+    def is_usable(self, x: Array) -> bool:
+        """Whether `x` is feasible, and the model valid there."""
+        return self.space.is_feasible(x) and not self.invalidity(x)
+
+    def scale(self, loss: float) -> float:
+        """The unit of changes in a loss of this size: a nat, or else the loss itself."""
+        return 1.0 if self.loss.is_logarithmic else abs(loss)
+
+    def tolerance(self, loss: float) -> float:
+        """The change in a loss of this size that the user does not care about."""
+        return (self.method.tolerance or 0) * self.scale(loss)
+
+    @property
+    def sweep_seconds(self) -> float:
+        """The rough time of a sweep. It is a formula, so that a seed repeats."""
+        space = self.space
+        if self.replicated is not None:
+            settings = count_settings(space, self.replicated)
+            factors = space.rows.shape[1]
+            seconds = self.scheme.cost * settings * (factors + 2)
+            return 2 * seconds if self.scheme.exact else seconds
+        lengths = [len(space.levels[i]) for i in space.listed]
+        scanned = sum(min(length, MOST_SCANNED) for length in lengths if length > _SHORT_LIST)
+        return self.scheme.cost * len(space.free) + _SECONDS_PER_LEVEL * scanned
 
     def tuned(self, x: Array) -> "Problem":
         """With the scheme that suits designs as good as `x`."""
         scheme = scheme_for(self.loss, self.method, self.space.unpack(x), self.seed)
-        tuned = replace(self, scheme=scheme, replicated=x if is_replicated(self.space, x) else None)
-        # With many replicates, posteriors are often so nearly normal that the guide is the loss.
-        is_large = tuned.replicated is not None or self.space.is_whole.any()
-        return (is_large and tuned.faithful_guide(x)) or tuned
+        replicated = x if is_replicated(self.space, x) else None
+        tuned = replace(self, scheme=scheme, replicated=replicated)
+        # With much data, posteriors are often so nearly normal that the approximation is the loss.
+        if replicated is not None or self.space.is_whole.any():
+            return tuned.accurate_approximation(x) or tuned
+        return tuned
 
-    @property
-    def sweep_seconds(self) -> float:
-        """By formula."""
-        space, cost = self.space, self.scheme.cost
-        if self.replicated is not None:
-            settings = count_settings(space, self.replicated)
-            return cost * settings * (space.rows.shape[1] + 2) * (1 + self.scheme.exact)
-        lists = [len(space.levels[i]) for i in space.listed]
-        return cost * len(space.free) + _PER_LISTED * sum(
-            min(n, MOST_SCANNED) for n in lists if n > 16
-        )
-
-    def faithful_guide(self, x: Array) -> "Problem | None":
-        """The guided problem, if its loss at `x` is close to the real one."""
-        if (guide := self.guided()) is None:
+    def approximation(self) -> "Problem | None":
+        """The problem under the normal approximation, if there is one and the loss is noisy."""
+        if not self.method.guide or self.scheme.exact:
             return None
-        real, rough = (p.objective(self.seed, 1).losses(x) for p in (self, guide))
-        allowed = _FAITHFUL * self.scale(real.mean()) + 2 * np.hypot(
-            standard_error(real), standard_error(rough)
-        )
-        return (
-            guide
-            if abs(real.mean() - rough.mean()) < allowed < 0.3 * self.scale(real.mean())
-            else None
-        )
+        scheme = self.loss.guide()
+        return replace(self, scheme=scheme) if scheme else None
 
-    def guided(self) -> "Problem | None":
-        """On a cheap approximation of the loss, if there is one and it is needed."""
-        guide = self.loss.guide() if self.method.guide and not self.scheme.exact else None
-        return replace(self, scheme=guide) if guide else None
-
-
-@dataclass
-class Sweep:
-    """One pass of a start over its coordinates. At a higher `level`, its samples are larger."""
-
-    problem: Problem
-    rng: np.random.Generator
-    deadline: float = np.inf
-    level: int = 0
-    saw_invalid: bool = False
-
-    def __post_init__(self) -> None:
-        problem = self.problem
-        self.scheme, self.space, self.method = problem.scheme, problem.space, problem.method
-
-    def out_of_time(self) -> bool:
-        return time.time() > self.deadline
-
-    def fresh_objective(self, level: int | None = None) -> Objective:
-        seed = int(self.rng.integers(2**62))
-        return self.problem.objective(seed, self.level if level is None else level)
-
-    @cached_property
-    def screener(self) -> Objective:
-        """The quickest objective that ranks candidates, on draws of its own."""
-        problem = self.problem if self.scheme.is_precise else self.problem.guided() or self.problem
-        return problem.objective(int(self.rng.integers(2**62)), min(self.level, 1))
-
-    @contextmanager
-    def within(self, space: Space, objective: Objective) -> Iterator[tuple["Sweep", Objective]]:
-        """This sweep and its objective, in a part of the space."""
-        inner = replace(self, problem=replace(self.problem, space=space))
-        yield inner, replace(objective, space=space)
-        self.saw_invalid |= inner.saw_invalid
-
-    def means(self, objective: Objective, x: Array, candidates: Array) -> Array:
-        means = objective.trial(x, candidates).mean(1)
-        self.saw_invalid |= not np.isfinite(means).all()
-        return np.where(np.isfinite(means), means, np.inf)
+    def accurate_approximation(self, x: Array) -> "Problem | None":
+        """The same, if its loss at `x` is close to the real one."""
+        approximation = self.approximation()
+        if approximation is None:
+            return None
+        real = self.objective(self.seed, level=1).losses(x)
+        approximate = approximation.objective(self.seed, level=1).losses(x)
+        scale = self.scale(real.mean())
+        error = np.hypot(standard_error(real), standard_error(approximate))
+        allowed = _APPROXIMATION_ERROR * scale + 2 * error
+        if abs(real.mean() - approximate.mean()) < allowed < _MOST_APPROXIMATION_ERROR * scale:
+            return approximation
+        return None

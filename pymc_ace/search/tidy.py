@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.replicates import standard_error
-from pymc_ace.search.counts import destinations
+from pymc_ace.search.moves.counts import destinations
 from pymc_ace.search.objective import Objective
-from pymc_ace.search.problem import Sweep
-from pymc_ace.search.start import improve
+from pymc_ace.search.plan import improve
+from pymc_ace.search.sweep import Sweep
 from pymc_ace.space.replicates import can_replicate, capped
 from pymc_ace.space.space import Space
 
@@ -94,7 +94,7 @@ def tidy(sweep: Sweep, objective: Objective, x: Array) -> Array:
     )
     if space.strata is None or not can_replicate(space) or not 0 < tolerance < np.inf:
         return merge_clusters(space, objective, x, _NEGLIGIBLE * scale)
-    rough, guide = x, cache(lambda: problem.faithful_guide(rough))
+    rough, guide = x, cache(lambda: problem.accurate_approximation(rough))
     x = merge_clusters(space, objective, x, _NEGLIGIBLE * scale)
 
     def excess(fewer: Array) -> float:
@@ -113,7 +113,7 @@ def tidy(sweep: Sweep, objective: Objective, x: Array) -> Array:
             break
         fewer = options[0]
         if sweep.screener.scheme.is_precise:
-            before, *after = sweep.means(sweep.screener, x, np.array([x, *options]))
+            before, *after = sweep.mean_losses(x, np.array([x, *options]), on=sweep.screener)
             if min(after) - before > _REPAIRABLE * tolerance:
                 break
             fewer = options[np.argmin(after)]

@@ -21,12 +21,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_ace.arrays import keep_freed_memory
-from pymc_ace.search.problem import Problem
+from pymc_ace.search.plan import Plan
 from pymc_ace.search.start import Start, step
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
-_inherited: list[Problem] = []
+_inherited: list[Plan] = []
 _received = threading.local()
 
 
@@ -66,9 +66,9 @@ def _script_hidden() -> Iterator[None]:
         sys.modules["__main__"] = script
 
 
-def _pickled(problem: Problem) -> bytes:
+def _pickled(plan: Plan) -> bytes:
     try:
-        return bytes(cloudpickle.dumps(problem))
+        return bytes(cloudpickle.dumps(plan))
     except Exception as error:
         raise TypeError(
             f"The problem cannot be sent to other processes ({error}): a loss, cost or constraint "
@@ -77,10 +77,10 @@ def _pickled(problem: Problem) -> bytes:
         ) from error
 
 
-def _guarded_step(problem: Problem, start: Start, deadline: float) -> Start:
+def _guarded_step(plan: Plan, start: Start, deadline: float) -> Start:
     try:
         with single_blas_thread(), np.errstate(all="ignore"):
-            return step(problem, start, deadline)
+            return step(plan, start, deadline)
     except Exception as error:
         return _failed(start, f"{type(error).__name__}: {error}")
 
@@ -97,11 +97,11 @@ def _watch_parent(pid: int) -> None:
     os._exit(1)
 
 
-def _begin_worker(problem: Problem | bytes, parent: int) -> None:
+def _begin_worker(plan: Plan | bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_watch_parent, args=(parent,), daemon=True).start()
-    _inherited[:] = [cloudpickle.loads(problem) if isinstance(problem, bytes) else problem]
+    _inherited[:] = [cloudpickle.loads(plan) if isinstance(plan, bytes) else plan]
 
 
 def _local_step(start: Start, deadline: float) -> Start:
@@ -111,8 +111,8 @@ def _local_step(start: Start, deadline: float) -> Start:
 def _remote_step(payload: bytes, start: Start, deadline: float) -> Start:
     key = hashlib.sha256(payload).digest()
     if getattr(_received, "key", None) != key:
-        _received.problem, _received.key = cloudpickle.loads(payload), key
-    return _guarded_step(_received.problem, start, deadline)
+        _received.plan, _received.key = cloudpickle.loads(payload), key
+    return _guarded_step(_received.plan, start, deadline)
 
 
 def _reason(error: BaseException) -> str:
@@ -123,10 +123,10 @@ def _reason(error: BaseException) -> str:
 class Workers:
     """`notes` collects what went wrong with them."""
 
-    def __init__(self, problem: Problem, cores: int, executor: futures.Executor | None) -> None:
-        self._problem, self._cores, self._executor = problem, cores, executor
+    def __init__(self, plan: Plan, cores: int, executor: futures.Executor | None) -> None:
+        self._plan, self._cores, self._executor = plan, cores, executor
         self._in_process = cores == 1 and executor is None
-        self._payload = b"" if executor is None else _pickled(problem)
+        self._payload = b"" if executor is None else _pickled(plan)
         self._pool: futures.ProcessPoolExecutor | None = None
         self._pending: dict[futures.Future[Start], Start] = {}
         self.notes: list[str] = []
@@ -135,10 +135,10 @@ class Workers:
         if remote and self._executor is not None:
             return self._executor.submit(_remote_step, self._payload, start, deadline)
         if self._pool is None:
-            problem = self._problem if _START_METHOD == "fork" else _pickled(self._problem)
+            plan = self._plan if _START_METHOD == "fork" else _pickled(self._plan)
             context = multiprocessing.get_context(_START_METHOD)
             self._pool = futures.ProcessPoolExecutor(
-                self._cores, context, _begin_worker, (problem, os.getpid())
+                self._cores, context, _begin_worker, (plan, os.getpid())
             )
         with warnings.catch_warnings(), _script_hidden():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
@@ -172,7 +172,7 @@ class Workers:
         """Step each start once, and yield them as they finish."""
         remote, may_fork = self._executor is not None, not multiprocessing.current_process().daemon
         if self._in_process or not (remote or may_fork):
-            yield from (_guarded_step(self._problem, start, deadline) for start in starts)
+            yield from (_guarded_step(self._plan, start, deadline) for start in starts)
             return
         lost: list[tuple[Start, str]] = []
         yield from self._attempt(starts, deadline, lost, remote)
@@ -186,7 +186,7 @@ class Workers:
         # One at a time, so that a start that kills its worker takes no other start with it.
         for start, _ in sorted(lost, key=lambda item: item[0].index):
             if not may_fork:
-                yield _guarded_step(self._problem, start, deadline)
+                yield _guarded_step(self._plan, start, deadline)
                 continue
             again: list[tuple[Start, str]] = []
             yield from self._attempt([start], deadline, again, remote=False)

@@ -11,19 +11,26 @@ from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.search.controls import Controls
+from pymc_ace.search.finish import choose
 from pymc_ace.search.method import ACE
-from pymc_ace.search.multistart import Search, choose, raise_if_all_failed, run_search, scout
-from pymc_ace.search.problem import Problem, Sweep, scheme_for
+from pymc_ace.search.moves.zoom import wide_count, zoom
+from pymc_ace.search.multistart import Search, run_search
+from pymc_ace.search.plan import make_plan
+from pymc_ace.search.problem import Problem, scheme_for
+from pymc_ace.search.scout import scout
 from pymc_ace.search.start import Start, step
+from pymc_ace.search.sweep import Sweep
 from pymc_ace.search.valid import usable
-from pymc_ace.search.zoom import wide_count, zoom
 from pymc_ace.space.feasible import first_feasible
 from pymc_ace.space.regions import run_constraints
 from pymc_ace.space.replicates import without_used
 from pymc_ace.space.space import Space
 
+# A session waits for each batch, so its search stops sooner than that of `optimize`.
 _METHOD = ACE(max_sweeps=4, tolerance=0.005)
-_MOST_ZOOMED, _FEW_FACTORS, _REMEMBERED = 8, 3, 16  # runs, a run's coordinates, earlier settings
+_MOST_ZOOMED_RUNS = 8  # a larger batch takes sweeps only
+_FEW_FACTORS = 3  # for one run of so few, the zoom needs no sweeps after it
+_REMEMBERED_SETTINGS = 16  # of the latest runs, from which the zoom also sets out
 
 
 def counting_old_runs(loss: Loss) -> Loss:
@@ -61,12 +68,14 @@ class Planner:
 
 def _earlier_settings(space: Space, made: Sequence[Design], coordinates: Array) -> Array:
     """The latest settings of a run, or the latest whole designs if the space has no runs."""
-    recent, layouts = made[-_REMEMBERED:], space.layouts
+    recent = made[-_REMEMBERED_SETTINGS:]
     if not len(space.rows):
-        return np.array([space.pack(d) for d in recent]).reshape(-1, len(coordinates))
-    axes = {name: own.run_axis for name, own in layouts.items() if own.run_axis is not None}
-    rows = [np.hstack([as_rows(d[n], k) for n, k in axes.items()]) for d in recent]
-    return np.vstack([np.zeros((0, len(coordinates))), *rows])[-_REMEMBERED:]
+        return np.array([space.pack(design) for design in recent]).reshape(-1, len(coordinates))
+    axes = {name: own.run_axis for name, own in space.layouts.items() if own.run_axis is not None}
+    settings = [np.zeros((0, len(coordinates)))]
+    for design in recent:
+        settings.append(np.hstack([as_rows(design[name], axis) for name, axis in axes.items()]))
+    return np.vstack(settings)[-_REMEMBERED_SETTINGS:]
 
 
 def _joins_runs(space: Space, x: Array, rng: np.random.Generator) -> bool:
@@ -78,39 +87,70 @@ def _joins_runs(space: Space, x: Array, rng: np.random.Generator) -> bool:
 
 def _full_search(loss: ModelLoss, space: Space, x: Array, seed: int) -> Array:
     """The search of `optimize`, on one core."""
-    controls = Controls(ACE(), None, None, 1, None, None, seed, progressbar=False)
+    controls = Controls(
+        method=ACE(),
+        starts=None,
+        max_time=None,
+        cores=1,
+        executor=None,
+        checkpoint=None,
+        random_seed=seed,
+        progressbar=False,
+    )
     scheme = loss.guide() or scheme_for(loss, controls.method, space.unpack(x), seed)
-    problem = Problem(loss, space, scheme, controls.method, x, seed=seed)
-    scouted = scout(problem, x, np.inf)
-    problem, search = problem.tuned(scouted), Search(scouted)
+    problem = Problem(loss, space, scheme, controls.method, fallback=x, seed=seed)
+    scouted = scout(problem, end_of_budget=np.inf)
+    problem = problem.tuned(scouted)
+    search = Search(scouted)
     run_search(problem, search, controls, report=lambda search: None)
-    raise_if_all_failed(search)
-    return choose(problem, search, hurry=False, deadline=np.inf)[0]
+    best, _ = choose(problem, search, hurry=False, deadline=np.inf)
+    return best
+
+
+def _zoom_suffices(sweep: Sweep, rows: Array) -> bool:
+    """Whether the design is one free run of few factors, whose levels the wide look covers."""
+    space = sweep.space
+    is_one_run = len(rows) == 1 and rows.size == space.size
+    if not is_one_run or len(space.free) > _FEW_FACTORS or space.constraints:
+        return False
+    longest_list = max((len(space.levels[i]) for i in space.listed), default=0)
+    return 2 * longest_list <= wide_count(sweep, space.size)
+
+
+def _one_start(problem: Problem, x: Array) -> Array:
+    plan = make_plan(problem)
+    start = Start(0, x, guided=problem.scheme.favours_guide)
+    while not start.converged and len(start.trace) <= problem.method.max_sweeps:
+        start = step(plan, start, deadline=np.inf)
+    assert start.x is not None
+    return start.x
 
 
 def _search(
     loss: ModelLoss, space: Space, x: Array, made: Sequence[Design], rng: np.random.Generator
 ) -> Array:
-    runs, seed = len(space.rows), int(rng.integers(2**31))
+    """Place the runs one at a time, and sweep from there. `x` is feasible and valid."""
+    seed = int(rng.integers(2**31))
     if _joins_runs(space, x, rng):
         return _full_search(loss, space, x, seed)
-    if runs > 1:  # each batch sets out from a spread of its own
-        fresh = space.random(rng)
-        spread = usable(lambda c: loss.invalidity(space.unpack(c)), space, fresh, rng, x)
-        x = x if spread is None else spread
+
+    def invalidity(design: Array) -> float:
+        return loss.invalidity(space.unpack(design))
+
+    if len(space.rows) > 1:  # each batch sets out from a spread of its own
+        spread = usable(invalidity, space, space.random(rng), rng, valid=x)
+        if spread is not None:
+            x = spread
     scheme = scheme_for(loss, _METHOD, space.unpack(x), seed)
-    problem = Problem(loss, space, scheme, _METHOD, x, seed=seed)
-    sweep, parts = Sweep(problem, rng), space.rows if runs else np.arange(space.size)[None]
-    if len(parts) <= _MOST_ZOOMED:
-        objective, hints = sweep.fresh_objective(0), _earlier_settings(space, made, parts[0])
-        for coordinates in parts:
-            x = zoom(sweep, objective, x, coordinates, hints)
-    longest = max((len(space.levels[i]) for i in space.listed), default=0)
-    is_covered = parts.size == space.size and len(parts) == 1 and len(space.free) <= _FEW_FACTORS
-    if is_covered and 2 * longest <= wide_count(sweep, space.size) and not space.constraints:
+    problem = Problem(loss, space, scheme, _METHOD, fallback=x, seed=seed)
+    sweep = Sweep(problem, rng)
+    # A space without runs is placed as if it were one.
+    rows = space.rows if len(space.rows) else np.arange(space.size)[None]
+    if len(rows) <= _MOST_ZOOMED_RUNS:
+        sweep.use(sweep.fresh_objective(level=0))
+        hints = _earlier_settings(space, made, rows[0])
+        for row in rows:
+            x = zoom(sweep, x, row, hints)
+    if _zoom_suffices(sweep, rows):
         return x
-    start = Start(0, x, guided=scheme.favours_guide)
-    while not start.converged and len(start.trace) <= _METHOD.max_sweeps:
-        start = step(problem, start, np.inf)
-    assert start.x is not None
-    return start.x
+    return _one_start(problem, x)

@@ -97,8 +97,8 @@ def follow_up(folder):
 def _sweep_seconds(n_runs, method):
 
     from pymc_ace.api.specification import specify
-    from pymc_ace.search.problem import Sweep
-    from pymc_ace.search.start import improve
+    from pymc_ace.search.plan import improve
+    from pymc_ace.search.sweep import Sweep
     from pymc_ace.search.workers import single_blas_thread
 
     problem = specify(**logistic(n_runs)).problem(method)

@@ -8,7 +8,8 @@ from reference import linear_model, search
 
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
-from pymc_ace.search.multistart import Search, choose
+from pymc_ace.search.finish import choose
+from pymc_ace.search.multistart import Search
 from pymc_ace.search.start import Start
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_ace.DesignWarning")

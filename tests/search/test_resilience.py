@@ -29,11 +29,11 @@ import os, pathlib, time
 import test_resilience as test
 from pymc_ace.search import workers
 
-def step(problem, start, deadline, real=workers.step):
+def step(plan, start, deadline, real=workers.step):
     if len(start.trace) == 3:
         pathlib.Path(f"{os.getpid()}.pid").touch()
         time.sleep(300)
-    return real(problem, start, deadline)
+    return real(plan, start, deadline)
 
 workers.step = step
 test.search(cores=2, checkpoint="search.nc").save("result.nc")
@@ -60,9 +60,9 @@ def assert_same(result, expected):
 
 
 def before_each_step(monkeypatch, action):
-    def step(problem, start, deadline, real=workers.step):
+    def step(plan, start, deadline, real=workers.step):
         action(start)
-        return real(problem, start, deadline)
+        return real(plan, start, deadline)
 
     monkeypatch.setattr(workers, "step", step)
 

@@ -10,8 +10,8 @@ from problems import helicopter
 from scipy import stats
 
 import pymc_ace as ace
-from pymc_ace.search.acceptance import probability_better
 from pymc_ace.search.emulator import fit_emulator
+from pymc_ace.search.judge import probability_better
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 

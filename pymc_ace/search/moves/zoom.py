@@ -8,8 +8,7 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.search.objective import Objective
-from pymc_ace.search.problem import Sweep
+from pymc_ace.search.sweep import Sweep
 
 _EFFORT = 1.3  # seconds by formula, which counts a sweep's whole work for each candidate
 _FEWEST, _MOST = 16, 384  # the first is for each of up to four coordinates
@@ -22,7 +21,7 @@ def wide_count(sweep: Sweep, coordinates: int) -> int:
     return int(np.clip(_EFFORT / sweep.scheme.cost, _FEWEST * min(coordinates, 4), _MOST)) // 2
 
 
-def zoom(sweep: Sweep, objective: Objective, x: Array, moving: Array, hints: Array) -> Array:
+def zoom(sweep: Sweep, x: Array, moving: Array, hints: Array) -> Array:
     """`x` with its `moving` coordinates at their best. The rows of `hints` are tried too."""
     space, rng, count = sweep.space, sweep.rng, wide_count(sweep, len(moving))
     seen: set[bytes] = set()
@@ -46,7 +45,7 @@ def zoom(sweep: Sweep, objective: Objective, x: Array, moving: Array, hints: Arr
                 seen.add(key)
                 new.append(k)
         if new:
-            found = sweep.means(objective, x, whole(trials[new]))
+            found = sweep.mean_losses(x, whole(trials[new]))
             points, steps = np.vstack([points, trials[new]]), np.r_[steps, sizes[new]]
             losses = np.r_[losses, found]
         # Better settings have more offspring, which inherit a step of about the same size.
