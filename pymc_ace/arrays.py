@@ -16,9 +16,15 @@ Array = NDArray[Any]
 Design = dict[str, Array]
 
 
+# From this many rows, a matrix goes to LAPACK, provided that there are no more draws than rows.
+_LAPACK_ROWS = 32
+# From this many elements in each root, R Rᵀ goes to BLAS, which needs two transposed copies.
+_BLAS_ELEMENTS = 100
+
+
 def matmul(a: Array, b: Array) -> Array:
     """Product of (..., i, k, draws) and (..., k, j, draws)."""
-    if a.ndim == b.ndim == 3:
+    if a.ndim == b.ndim == 3:  # a matrix that all draws share takes one call of BLAS
         if a.shape[-1] == 1:
             return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
         if b.shape[-1] == 1:
@@ -29,23 +35,29 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def transpose(a: Array) -> Array:
+    """(..., i, j, draws) to (..., j, i, draws)."""
     return a.swapaxes(-2, -3)
 
 
 def gram(roots: Array) -> Array:
     """R Rᵀ for roots of shape (size, terms, draws)."""
-    if roots.shape[0] * roots.shape[1] < 100:
+    if roots.shape[0] * roots.shape[1] < _BLAS_ELEMENTS:
         return np.einsum("ikn,jkn->ijn", roots, roots)
     stack = np.ascontiguousarray(roots.transpose(2, 0, 1))
     return np.ascontiguousarray((stack @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
 
 
 def _suits_lapack(a: Array) -> bool:
-    return a.ndim == 3 and len(a) >= max(32, a.shape[-1])
+    return a.ndim == 3 and len(a) >= max(_LAPACK_ROWS, a.shape[-1])
 
 
 def cholesky(a: Array, floor: Array | None = None) -> Array:
-    """Lower factor, NaN where `a` is indefinite, unless pivots have a `floor` (size, draws)."""
+    """The lower factor L of `a` (..., size, size, draws), column by column.
+
+        Lᵢⱼ = cᵢ / √cⱼ,   where cᵢ = aᵢⱼ − Σₖ Lᵢₖ Lⱼₖ over k < j
+
+    It is NaN where `a` is indefinite, unless the pivots cⱼ have a `floor` (..., size, draws).
+    """
     if _suits_lapack(a):
         with suppress(np.linalg.LinAlgError):
             factor = np.linalg.cholesky(a.transpose(2, 0, 1)).transpose(1, 2, 0)
@@ -53,9 +65,8 @@ def cholesky(a: Array, floor: Array | None = None) -> Array:
                 return factor
     factor = np.zeros(a.shape)
     for j in range(a.shape[-2]):
-        column = a[..., j:, j, :] - np.einsum(
-            "...ikn,...kn->...in", factor[..., j:, :j, :], factor[..., j, :j, :]
-        )
+        known = np.einsum("...ikn,...kn->...in", factor[..., j:, :j, :], factor[..., j, :j, :])
+        column = a[..., j:, j, :] - known
         if floor is not None:
             column[..., 0, :] = np.maximum(column[..., 0, :], floor[..., j, :])
         factor[..., j:, j, :] = column / np.sqrt(column[..., :1, :])
@@ -77,11 +88,12 @@ def solve_lower(factor: Array, b: Array) -> Array:
 
 
 def solve_upper(factor: Array, b: Array) -> Array:
+    """As `solve_lower`. An upper triangle, read backwards, is a lower one."""
     return solve_lower(factor[..., ::-1, ::-1, :], b[..., ::-1, :, :])[..., ::-1, :, :]
 
 
 def inverse_factor(a: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
+    """L⁻¹, where L Lᵀ is `a` (..., size, size, draws)."""
     factor = cholesky(a)
     if _suits_lapack(a):
         return solve_lower(factor, identity(len(a)))
@@ -94,24 +106,35 @@ def inverse_factor(a: Array) -> Array:
 
 
 def expm(a: Array) -> Array:
-    """The matrix exponential, by scaling, a Taylor series and squaring."""
+    """The matrix exponential of `a` (..., size, size, draws), by scaling and squaring.
+
+        exp(A) = exp(A / 2ˢ)^(2ˢ)                                  (Moler and Van Loan 2003)
+
+    Each draw has its own s, which brings its norm to 1/4 or less. Twelve terms of the Taylor series
+    are then exact to double precision.
+    """
+    n_terms = 12
     norms = np.abs(a).sum(-2).max(-2)[..., None, None, :]
     halvings = np.ceil(np.log2(np.clip(np.nan_to_num(norms), 0.25, 1e18))) + 2
-    small, unit = a / 2**halvings, identity(a.shape[-2])
-    # The sum leaves out the identity, which would swamp the small rates of a stiff system.
-    rest = small / 12
-    for k in range(11, 0, -1):
-        rest = matmul(small, unit + rest) / k
+    scaled = a / 2**halvings
+    unit = identity(a.shape[-2])
+    # This is exp − I, since the identity would swamp the small rates of a stiff system.
+    expm1 = scaled / n_terms
+    for k in range(n_terms - 1, 0, -1):
+        expm1 = matmul(scaled, unit + expm1) / k
     for k in range(int(halvings.max())):
-        rest = np.where(k < halvings, 2 * rest + matmul(rest, rest), rest)
-    return unit + rest
+        squared = 2 * expm1 + matmul(expm1, expm1)  # (I + E)² − I
+        expm1 = np.where(k < halvings, squared, expm1)
+    return unit + expm1
 
 
 def diagonal(a: Array) -> Array:
+    """(..., size, size, draws) to a view (..., size, draws)."""
     return np.einsum("...iin->...in", a)
 
 
 def identity(size: int) -> Array:
+    """(size, size, 1): one matrix for all draws."""
     return np.eye(size)[..., None]
 
 
@@ -136,7 +159,10 @@ def keep_freed_memory() -> None:
 
 
 def label_rows(rows: Array) -> tuple[Array, Array]:
-    """The first of each set of equal rows, and each row's set. It is quicker than `np.unique`."""
+    """The index of the first row in each set of equal rows, and the number of each row's set.
+
+    It is quicker than `np.unique` along an axis.
+    """
     order = np.lexsort(rows.T) if rows.shape[1] else np.arange(len(rows))
     is_new = np.ones(len(rows), bool)
     is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(1)

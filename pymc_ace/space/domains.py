@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymc_ace.arguments import as_count
 from pymc_ace.categories import as_scalar, is_label
+from pymc_ace.space.indexing import MOST_COORDINATES
 
 
 @dataclass(frozen=True, init=False)
@@ -42,17 +43,20 @@ class Levels:
 
 
 def _are_labels(listed: list[Any]) -> bool:
-    """Text among numbers must be a number too."""
+    """Text alone is labels. Among other values it is of their kind, as "2" is in [1, "2"]."""
     others = [value for value in listed if not isinstance(value, str)]
-    return any(map(is_label, others)) if others else bool(listed)
+    if not others:
+        return bool(listed)
+    return any(map(is_label, others))
 
 
 def _distinct(values: Iterable[Any]) -> tuple[Any, ...]:
+    """Each value once: numbers in rising order, labels in the order given."""
     if isinstance(values, str):
         return (str(values),)
-    slip = f"Levels takes a list of numbers, or one of labels; got {values!r}."
+    wrong_kind = f"Levels takes a list of numbers, or one of labels; got {values!r}."
     if not np.iterable(values):
-        raise ValueError(slip)
+        raise ValueError(wrong_kind)
     listed = [as_scalar(value) for value in values]
     if any(pd.isna(value) is True for value in listed):
         raise ValueError(
@@ -63,7 +67,7 @@ def _distinct(values: Iterable[Any]) -> tuple[Any, ...]:
             return tuple(dict.fromkeys(listed))
         numbers = np.array(listed, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(slip) from None
+        raise ValueError(wrong_kind) from None
     if numbers.size == 0:
         raise ValueError("Levels is empty, so no setting is allowed. List at least one.")
     if numbers.ndim != 1 or not np.isfinite(numbers).all():
@@ -137,4 +141,4 @@ class Simplex:
         if self.total <= 0:
             raise ValueError(f"`total` in Simplex must be above 0; got {self.total!r}.")
         if self.max_nonzero is not None:
-            as_count(self.max_nonzero, "max_nonzero", 100_000)
+            as_count(self.max_nonzero, "max_nonzero", MOST_COORDINATES)

@@ -4,6 +4,8 @@ A constraint is only a function, so it is probed. Take its entries that hold at 
 design, but fail at a random one. From a constant design, a set of coordinates can move by itself
 without breaking them only if it is made of whole ties. Each such set that is found splits the
 coordinates further, and those that are never parted are tied.
+
+This is partition refinement. There are too many sets to try, so `_GUESSES` offers the likely ones.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,24 +14,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
-from pymc_ace.space.constraints import ROUNDING, probed_values
+from pymc_ace.space.constraints import ROUNDING, Constraint, probed_values
 from pymc_ace.space.planes import find_plane
 from pymc_ace.space.replicates import joined
 from pymc_ace.space.space import Reduction, Space, Ties
 
-_RANDOM_DESIGNS = 12
+_RANDOM_DESIGNS = 12  # more would miss fewer ties, at more calls of each constraint
 
 
 @dataclass(frozen=True)
 class EqualValues:
-    """Coordinates with the same label take the same value."""
+    """Coordinates with the same label take the same value. `strict` is as in `Ties`."""
 
     labels: Array
     strict: bool = False
 
     def reduced(self, space: Space) -> Reduction:
-        shared, kept, position = joined(space, self.labels)
-        return Reduction(shared, kept, lambda y: y[position])
+        smaller, kept, position = joined(space, self.labels)
+        return Reduction(smaller, kept, lambda y: y[position])
 
 
 def columns_of(space: Space) -> Array:
@@ -50,63 +52,79 @@ class _Probe:
         # Each coordinate takes the domain of the widest in its column.
         self.widest = np.arange(space.size)
         if len(space.rows):
-            runs = space.width[space.rows].argmax(0)
-            self.widest[space.rows] = space.rows[runs, np.arange(len(runs))]
-        self.low, self.high = self.design(0.3), self.design(0.7)
+            widest_runs = space.width[space.rows].argmax(0)
+            self.widest[space.rows] = space.rows[widest_runs, np.arange(len(widest_runs))]
+        self.listed = np.flatnonzero(np.isin(self.widest, space.listed))
+        # The two constant designs between which coordinates are moved.
+        self.low = self.design(0.3)
+        self.high = self.design(0.7)
+        self.entries = self._tying_entries()
+
+    def _tying_entries(self) -> list[tuple[Constraint, Array]]:
+        """Each constraint that may tie, with a mask of its entries that constant designs meet."""
+        space = self.space
         constants = [self.design(0.0), self.low, self.high, self.design(1.0)]
         randoms = [self.design(self.rng.random(space.size)) for _ in range(_RANDOM_DESIGNS)]
-        self.entries = []
+        found: list[tuple[Constraint, Array]] = []
         for constraint in space.constraints:
-            values = [probed_values(constraint, space.unpack(x)) for x in constants + randoms]
-            if len({len(own) for own in values}) > 1:
-                values = [own.min(initial=0, keepdims=True) for own in values]
-            holds = np.array(values) >= -ROUNDING
-            always = holds[: len(constants)].all(0)
-            if not holds[:, always].all():
-                self.entries.append((constraint, always))
+            seen = [probed_values(constraint, space.unpack(x)) for x in constants + randoms]
+            if len({len(values) for values in seen}) > 1:  # its entries cannot be matched up
+                seen = [values.min(initial=0, keepdims=True) for values in seen]
+            holds = np.array(seen) >= -ROUNDING  # (designs, entries)
+            holds_if_constant = np.all(holds[: len(constants)], axis=0)
+            if not holds[:, holds_if_constant].all():
+                found.append((constraint, holds_if_constant))
+        return found
 
     def design(self, shares: Array | float) -> Array:
         """Each coordinate at a share of its range."""
-        space, widest = self.space, self.widest
+        space = self.space
+        widest = self.widest
         shares = np.broadcast_to(shares, space.size)
         x = space.lower[widest] + shares * space.width[widest]
         x = np.where(space.is_whole, x.round(), x)
-        for i in np.flatnonzero(np.isin(widest, space.listed)):
+        for i in self.listed:
             levels = space.levels[widest[i]]
             x[i] = levels[min(int(shares[i] * len(levels)), len(levels) - 1)]
         return x
 
     def violation(self, x: Array) -> float:
-        design, total = self.space.unpack(x), 0.0
+        """The total shortfall of the entries that may tie."""
+        design = self.space.unpack(x)
+        total = 0.0
         for constraint, entries in self.entries:
             values = probed_values(constraint, design)
-            values = values[entries] if values.shape == entries.shape else values
+            if values.shape == entries.shape:
+                values = values[entries]
             total -= values[values < -ROUNDING].sum()
         return total
 
     def allows_any(self, labels: Array) -> bool:
         """Whether the entries hold at random designs with one value for each label."""
-        designs = (
-            self.design(self.rng.random(len(labels))[labels]) for _ in range(_RANDOM_DESIGNS)
-        )
-        return not any(map(self.violation, designs))
+        for _ in range(_RANDOM_DESIGNS):
+            shares = self.rng.random(len(labels))
+            if self.violation(self.design(shares[labels])):
+                return False
+        return True
 
-    def strain(self, moved: Array, start: Array, end: Array) -> float:
-        """The violation once the `moved` coordinates have gone from `start` to `end`."""
+    def violation_after(self, moved: Array, start: Array, end: Array) -> float:
+        """Once the `moved` coordinates have gone from their values in `start` to those in `end`."""
         x = start.copy()
         x[moved] = end[moved]
         return self.violation(x)
 
     def can_move(self, moved: Array) -> bool:
         """In either direction, so that an order among the runs is no tie."""
-        low, high = self.low, self.high
-        return not (self.strain(moved, low, high) and self.strain(moved, high, low))
+        if not self.violation_after(moved, start=self.low, end=self.high):
+            return True
+        return not self.violation_after(moved, start=self.high, end=self.low)
 
     def next_to_low(self) -> Array:
         """The next level, or a thousandth of the range further."""
-        space, widest = self.space, self.widest
+        space = self.space
+        widest = self.widest
         x = self.low + np.where(space.is_whole, 1, 1e-3 * space.width[widest])
-        for i in np.flatnonzero(np.isin(widest, space.listed)):
+        for i in self.listed:
             levels = space.levels[widest[i]]
             x[i] = levels[min(np.searchsorted(levels, self.low[i]) + 1, len(levels) - 1)]
         return x
@@ -131,33 +149,43 @@ def _runs(probe: _Probe, group: Array) -> Iterator[Array]:
 
 
 def _consecutive(probe: _Probe, group: Array) -> Iterator[Array]:
+    """Blocks of runs, as in AAABBBCC."""
     return (group[:end] for end in range(2, len(group) - 1))
 
 
 def _in_turn(probe: _Probe, group: Array) -> Iterator[Array]:
+    """Blocks that alternate, as in ABCABCAB."""
     for period in range(len(group) // 2 + 1, 1, -1):
         if probe.can_move(group[::period]):
             yield from (group[first::period] for first in range(period))
 
 
 def _mirrored(probe: _Probe, group: Array) -> Iterator[Array]:
+    """Pairs from both ends, as in ABCCBA."""
     return (group[[k, -1 - k]] for k in range(len(group) // 2))
 
 
 def _interacting(probe: _Probe, group: Array) -> Iterator[Array]:
     """Coordinates of different ties add their violations up. Those of one tie fall short of it."""
 
-    def strain(moved: Array) -> float:
-        return probe.strain(moved, probe.low, probe.high)
+    def violation(moved: Array) -> float:
+        return probe.violation_after(moved, start=probe.low, end=probe.high)
 
-    alone = {i: strain(np.array([i])) for i in group}
-    while len(group):
-        part, group = group[:1], group[1:]
-        while own := strain(part):
-            linked = [i for i in group if strain(np.r_[part, i]) < (own + alone[i]) * (1 - 1e-9)]
-            if not linked:
-                break
-            part, group = np.r_[part, linked], np.setdiff1d(group, linked)
+    alone = {i: violation(np.array([i])) for i in group}
+
+    def linked_to(part: Array, others: Array) -> list[int]:
+        own = violation(part)
+        if not own:
+            return []
+        return [i for i in others if violation(np.r_[part, i]) < (own + alone[i]) * (1 - 1e-9)]
+
+    rest = group
+    while len(rest):
+        part = rest[:1]
+        rest = rest[1:]
+        while linked := linked_to(part, rest):
+            part = np.r_[part, linked]
+            rest = np.setdiff1d(rest, linked)
         yield part
 
 
@@ -167,29 +195,43 @@ def _opposed(probe: _Probe, group: Array) -> Iterator[Array]:
     while len(group):
         raised = middle.copy()
         raised[group[0]] = top[group[0]]
-        alone = max(probe.violation(raised), probe.strain(group[:1], middle, bottom))
-        linked = [i for i in group[1:] if probe.strain(np.array([i]), raised, bottom) > alone]
-        yield (part := np.array([group[0], *linked]))
+        lowered_alone = probe.violation_after(group[:1], start=middle, end=bottom)
+        alone = max(probe.violation(raised), lowered_alone)
+        linked = [
+            i
+            for i in group[1:]
+            if probe.violation_after(np.array([i]), start=raised, end=bottom) > alone
+        ]
+        part = np.array([group[0], *linked])
+        yield part
         group = np.setdiff1d(group, part)
 
 
+# The last two take many calls for a large group, so the others split it first.
 _GUESSES = (_singles, _factors, _runs, _consecutive, _in_turn, _mirrored, _interacting, _opposed)
 
 
 def _groups(labels: Array) -> list[Array]:
-    """Those of more than one coordinate."""
+    """The sets of two or more coordinates that have the same label."""
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     return [group for group in groups if len(group) > 1]
 
 
 def _split(probe: _Probe, labels: Array, guess: Guess) -> Array:
+    """`labels`, with new ones for each guessed part that can move by itself."""
     labels = labels.copy()
     for group in _groups(labels):
         for part in guess(probe, group):
             if len(part) < len(group) and probe.can_move(part):
-                labels[part] = labels.max() + 1 + np.unique(labels[part], return_inverse=True)[1]
+                _, earlier_splits = np.unique(labels[part], return_inverse=True)
+                labels[part] = labels.max() + 1 + earlier_splits
     return labels
+
+
+def _unique_where(is_apart: Array) -> Array:
+    """A column of labels that sets these coordinates apart, from each other and from the rest."""
+    return np.where(is_apart, np.arange(1, len(is_apart) + 1), 0)
 
 
 def _joinable(space: Space, labels: Array) -> Array:
@@ -201,32 +243,37 @@ def _joinable(space: Space, labels: Array) -> Array:
         alone[group] |= space.lower[group].max() > space.upper[group].min()
     for rows in space.mixtures:  # which are tied whole, or not at all
         distinct = np.unique(labels[rows], axis=0)
-        is_whole = len(np.unique(distinct)) == distinct.size and not alone[rows].any()
-        alone[rows] = not is_whole or np.isin(np.delete(labels, rows), distinct).any()
-    return label_rows(np.column_stack([labels, alone * np.arange(1, space.size + 1)]))[1]
+        is_tied_whole = len(np.unique(distinct)) == distinct.size and not alone[rows].any()
+        is_tied_outside = np.isin(np.delete(labels, rows), distinct).any()
+        alone[rows] = not is_tied_whole or is_tied_outside
+    return label_rows(np.column_stack([labels, _unique_where(alone)]))[1]
 
 
 def equal_values(space: Space, x: Array) -> Ties:
     """The coordinates of a factor that are equal in `x`. Fixed coordinates stay apart."""
-    fixed = (space.width == 0) * np.arange(1, space.size + 1)
-    labels = label_rows(np.column_stack([columns_of(space), x, fixed]))[1]
+    _, labels = label_rows(np.column_stack([columns_of(space), x, _unique_where(space.width == 0)]))
     return EqualValues(_joinable(space, labels))
 
 
 def _find_equal_values(space: Space) -> EqualValues | None:
     """None unless some constraint favours them."""
-    if not (probe := _Probe(space)).entries:
+    probe = _Probe(space)
+    if not probe.entries:
         return None
-    labels = label_rows(np.column_stack([probe.low, probe.high]))[1]
+    _, labels = label_rows(np.column_stack([probe.low, probe.high]))  # by their domains
     for guess in _GUESSES:
         labels = _split(probe, labels, guess)
     labels = _joinable(space, labels)
-    groups, near = _groups(labels), probe.next_to_low()
-    columns = np.unique(columns_of(space), return_inverse=True)[1]
-    if not groups and not probe.allows_any(columns):
+
+    groups = _groups(labels)
+    _, factors = np.unique(columns_of(space), return_inverse=True)
+    if not groups and not probe.allows_any(factors):
         return None  # the constraint compares factors, not runs
-    needed = all(probe.strain(group[-1:], probe.low, near) for group in groups)
-    return EqualValues(labels, strict=needed and probe.allows_any(labels))
+    near = probe.next_to_low()
+    has_no_play = all(
+        probe.violation_after(group[-1:], start=probe.low, end=near) for group in groups
+    )
+    return EqualValues(labels, strict=has_no_play and probe.allows_any(labels))
 
 
 def with_ties(space: Space) -> Space:
