@@ -88,7 +88,7 @@ def runs_stand_alone(binding: Binding) -> bool:
         return False
     if joint := shared_noise(experiment, binding.base, ()):
         raise _dependent([joint], "they are correlated, as in a time series")
-    if is_resizable or structure_of_runs(binding, experiment)[1]:
+    if is_resizable or structure_of_runs(binding, experiment).carries_over:
         raise _dependent(
             model.responses, "a run depends on the other runs, or on its place among them"
         )

@@ -1,4 +1,8 @@
-"""The names of a run sheet's columns, and how a table's headers are matched to them."""
+"""The names of a run sheet's columns, and how a table's headers are matched to them.
+
+An input's `row_axis` is the one that runs down the table. Each position along its other axes is a
+column. With a `row_axis` of None, every element is a column.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
@@ -10,7 +14,7 @@ import pandas as pd
 from pymc_ace.errors import quoted
 from pymc_ace.model.read.dag import DAG
 
-_MOST_COLUMNS = 10_000
+_MAX_COLUMNS = 10_000  # of one input; listing the headers of a wider layout would be slow
 
 
 def tidy(header: object) -> str:
@@ -24,7 +28,8 @@ def model_inputs(dag: DAG) -> list[str]:
     return [name for name in dag.data if name in used]
 
 
-def _plain_labels(dag: DAG, name: str, row_axis: int | None) -> set[str]:
+def _column_labels(dag: DAG, name: str, row_axis: int | None) -> set[str]:
+    """The text labels of a matrix input's columns, unless they are the name of an input."""
     if row_axis is None or len(dag.shapes[name]) != 2:
         return set()
     labels = dag.labels(name, 1 - row_axis) or ()
@@ -33,45 +38,67 @@ def _plain_labels(dag: DAG, name: str, row_axis: int | None) -> set[str]:
     return {label for label in labels if isinstance(label, str) and label not in dag.data}
 
 
-def _own_labels(dag: DAG, name: str, row_axis: int | None) -> set[str]:
+def _unambiguous_labels(dag: DAG, name: str, row_axis: int | None) -> set[str]:
     """The labels that can head a column by themselves, as no other input has as good a claim."""
-    labels = _plain_labels(dag, name, row_axis)
-    lengths = {n for response in dag.responses for n in dag.shapes[response]}
-    for other in model_inputs(dag) if labels else ():
+    labels = _column_labels(dag, name, row_axis)
+    if not labels:
+        return labels
+    # An axis may count the runs only if some response has an axis of that length.
+    run_counts = {length for response in dag.responses for length in dag.shapes[response]}
+    may_be_per_run = dag.shapes[name][0] in run_counts
+    for other in model_inputs(dag):
+        if other == name:
+            continue
         for axis, length in enumerate(dag.shapes[other]):
-            if other != name and (length in lengths or dag.shapes[name][0] not in lengths):
-                labels -= _plain_labels(dag, other, axis)
+            if length in run_counts or not may_be_per_run:
+                labels -= _column_labels(dag, other, axis)
     return labels
 
 
 def column_spellings(dag: DAG, name: str, row_axis: int | None) -> list[list[str]]:
-    """For each column of an input, its accepted names: its label, ``X[label]`` and ``X[index]``."""
+    """For each column of an input, its accepted headers: its label, ``X[label]`` and ``X[index]``.
+
+    The first is the one that a run sheet prefers.
+    """
     shape = dag.shapes[name]
-    axes = [axis for axis in range(len(shape)) if axis != row_axis]
-    if not axes:
+    column_axes = [axis for axis in range(len(shape)) if axis != row_axis]
+    if not column_axes:
         return [[name]]
-    labels = [dag.labels(name, axis) or range(shape[axis]) for axis in axes]
-    plain = _own_labels(dag, name, row_axis)
-    positions = list(np.ndindex(*(shape[axis] for axis in axes)))
-    texts = [
-        ", ".join(str(names[k]) for names, k in zip(labels, position, strict=True))
+    axis_labels = [dag.labels(name, axis) or range(shape[axis]) for axis in column_axes]
+    positions = list(np.ndindex(*(shape[axis] for axis in column_axes)))
+    labels = [
+        ", ".join(str(own[k]) for own, k in zip(axis_labels, position, strict=True))
         for position in positions
     ]
     indices = [", ".join(map(str, position)) for position in positions]
-    by_index = set(texts).isdisjoint(indices)  # under the labels 1, 2, 3, X[1] is the first column
-    return [
-        [text] * (text in plain) + [f"{name}[{text}]"] + [f"{name}[{index}]"] * by_index
-        for text, index in zip(texts, indices, strict=True)
-    ]
+    stand_alone = _unambiguous_labels(dag, name, row_axis)
+    # Under the labels 1, 2, 3, X[1] is the first column, and so cannot mean the second as well.
+    accepts_indices = set(labels).isdisjoint(indices)
+
+    columns = []
+    for label, index in zip(labels, indices, strict=True):
+        spellings = [f"{name}[{label}]"]
+        if label in stand_alone:
+            spellings.insert(0, label)
+        if accepts_indices:
+            spellings.append(f"{name}[{index}]")
+        columns.append(spellings)
+    return columns
 
 
 def possible_headers(dag: DAG, name: str) -> Iterator[str]:
     """Every header that may belong to an input, whichever of its axes counts the runs."""
     shape = dag.shapes[name]
-    for axis in (None, *range(len(shape))):
-        if np.prod([n for k, n in enumerate(shape) if k != axis]) <= _MOST_COLUMNS:
-            for spellings in column_spellings(dag, name, axis):
+    for row_axis in (None, *range(len(shape))):
+        n_columns = np.prod([length for axis, length in enumerate(shape) if axis != row_axis])
+        if n_columns <= _MAX_COLUMNS:
+            for spellings in column_spellings(dag, name, row_axis):
                 yield from map(tidy, spellings)
+
+
+def headers_of_inputs(dag: DAG) -> set[str]:
+    """Every header that may belong to any input."""
+    return {header for name in model_inputs(dag) for header in possible_headers(dag, name)}
 
 
 def flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -84,6 +111,7 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def loosely(header: str) -> str:
+    """A form in which case, spaces, dashes and quotes make no difference."""
     return "".join(c for c in header.casefold() if c not in " _-\"'")
 
 
@@ -94,31 +122,39 @@ def is_empty(cell: Any) -> bool:
 def cleaned(frame: Any, dag: DAG) -> Any:
     """A table without its wholly empty rows, and with the inputs' headers spelt as in the model.
 
-    A header is respelt only if it fits one column of one input, which no other header does.
+    Anything but a table is returned as it is.
     """
     if not isinstance(frame, pd.DataFrame):
         return frame
-    possible = {h for name in model_inputs(dag) for h in possible_headers(dag, name)}
-    levels = [name for name in frame.index.names if name is not None]
-    headers = [*frame.columns, *levels]
-    exact = possible | set(dag.model.named_vars)
-    wanted: dict[str, list[str]] = defaultdict(list)
-    for header in possible:
-        wanted[loosely(header)].append(header)
-    counts = Counter(loosely(tidy(header)) for header in headers)
-    respelt = {
-        header: wanted[key][0]
-        for header in headers
-        if tidy(header) not in exact
-        and len(wanted[key := loosely(tidy(header))]) == counts[key] == 1
-    }
-    table = frame.rename(columns=lambda h: respelt.get(h, h)) if respelt else frame
+    possible = headers_of_inputs(dag)
+    respelt = _respellings(frame, possible, dag)
+    table = frame
+    if respelt:
+        table = table.rename(columns=lambda header: respelt.get(header, header))
     table = table.rename_axis(index=[respelt.get(name, name) for name in table.index.names])
-    settings = table.reset_index(
-        [n for n in table.index.names if tidy(n) in possible and n not in table]
-    )
-    empty = [all(map(is_empty, row)) for row in settings.to_numpy(object).tolist()]
-    return table[~np.array(empty, bool)]
+
+    # A row with a setting in its index is not empty.
+    in_index = [name for name in table.index.names if tidy(name) in possible and name not in table]
+    rows = table.reset_index(in_index).to_numpy(object).tolist()
+    is_empty_row = np.array([all(map(is_empty, row)) for row in rows], bool)
+    return table[~is_empty_row]
+
+
+def _respellings(frame: pd.DataFrame, possible: set[str], dag: DAG) -> dict[Any, str]:
+    """The model's spelling of each header that loosely fits one column, as no other header does."""
+    headers = [*frame.columns, *(name for name in frame.index.names if name is not None)]
+    n_alike = Counter(loosely(tidy(header)) for header in headers)
+    fitting: dict[str, list[str]] = defaultdict(list)
+    for header in possible:
+        fitting[loosely(header)].append(header)
+
+    exact = possible | set(dag.model.named_vars)
+    respelt = {}
+    for header in headers:
+        form = loosely(tidy(header))
+        if tidy(header) not in exact and len(fitting[form]) == 1 and n_alike[form] == 1:
+            respelt[header] = fitting[form][0]
+    return respelt
 
 
 def inputs_in(frame: pd.DataFrame, dag: DAG, given: Collection[str] = ()) -> list[str]:
@@ -126,20 +162,27 @@ def inputs_in(frame: pd.DataFrame, dag: DAG, given: Collection[str] = ()) -> lis
     headers = set(flat(frame).columns)
     possible = {name: set(possible_headers(dag, name)) for name in model_inputs(dag)}
     found = [name for name, spellings in possible.items() if headers & spellings]
-    # A header that could belong to several inputs must not leave one at the model's placeholder.
-    spare = headers.difference(dag.model.named_vars, *possible.values())
-    near = {loosely(header): header for header in sorted(spare)}
-    for name in (name for name in possible if name not in found and name not in given):
-        for wanted in sorted(h for h in possible[name] if loosely(h) in near):
-            raise ValueError(
-                f"The table has a column {near[loosely(wanted)]!r}, but the model's input is "
-                f"{wanted!r}. Rename the column, or drop it if it is something else."
-            )
+
+    unclaimed = headers.difference(dag.model.named_vars, *possible.values())
+    for name, spellings in possible.items():
+        if name not in found and name not in given:
+            _refuse_near_miss(unclaimed, spellings)
     if not found:
-        wanted_all = [s[0] for name in possible for s in column_spellings(dag, name, 0)]
+        wanted = [spellings[0] for name in possible for spellings in column_spellings(dag, name, 0)]
         raise ValueError(
-            f"The table lacks the model's inputs {quoted(wanted_all)}; its columns are "
+            f"The table lacks the model's inputs {quoted(wanted)}; its columns are "
             f"{quoted(frame.columns)}. Rename them; if it came from a file, check the separator "
             "and that the header is the first line."
         )
     return found
+
+
+def _refuse_near_miss(unclaimed: set[str], spellings: set[str]) -> None:
+    """A header too ambiguous to be respelt must not leave an input at the model's placeholder."""
+    by_form = {loosely(header): header for header in sorted(unclaimed)}
+    for wanted in sorted(spellings):
+        if loosely(wanted) in by_form:
+            raise ValueError(
+                f"The table has a column {by_form[loosely(wanted)]!r}, but the model's input is "
+                f"{wanted!r}. Rename the column, or drop it if it is something else."
+            )
