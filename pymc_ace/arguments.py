@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_ace.errors import DesignWarning
 
+# Far beyond any useful number, so that a slip is refused before it fills the memory.
 MOST_DRAWS = 10_000_000
 MOST_INNER_DRAWS = 2**18
 
@@ -36,12 +37,13 @@ def as_count(value: Any, name: str, most: int) -> int:
 
 
 def as_draws(draws: Any) -> int | tuple[int, int] | None:
+    """A number of simulated experiments, or a pair of that and the number of inner draws."""
     if draws is None:
         return None
     if isinstance(draws, tuple | list) and len(draws) == 2:
-        return as_count(draws[0], "draws", MOST_DRAWS), as_count(
-            draws[1], "draws", MOST_INNER_DRAWS
-        )
+        outer = as_count(draws[0], "draws", MOST_DRAWS)
+        inner = as_count(draws[1], "draws", MOST_INNER_DRAWS)
+        return outer, inner
     return as_count(draws, "draws", MOST_DRAWS)
 
 
@@ -57,5 +59,6 @@ def by_name(mapping: Any, argument: str, keys: str = "pm.Data names") -> dict[st
 
 
 def warn_of(messages: Iterable[str], depth: int = 3) -> None:
+    """Warn once of each. `depth` is the `stacklevel` of the user's own call."""
     for message in dict.fromkeys(messages):
         warnings.warn(message, DesignWarning, stacklevel=depth)

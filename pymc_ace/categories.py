@@ -1,4 +1,7 @@
-"""The labels of an input, and the numbers that the model holds for them."""
+"""The labels of an input, and the numbers that the model holds for them.
+
+A cell is one value as a user gave it: a number, text, a date, or anything else that a table holds.
+"""
 
 import datetime
 import re
@@ -21,6 +24,7 @@ _LABEL_TYPES = (str, pd.Interval, pd.Period, datetime.date, datetime.time, datet
 _LARGEST_EXACT = 2**53  # beyond it, neighbouring whole numbers share a float
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d($|[ T]\d\d:)")  # other orders are ambiguous
 _DURATION = re.compile(r"-?\d+ days?\b")
+_MAX_LISTED = 40  # labels in an error message
 
 
 def as_scalar(cell: Any) -> Any:
@@ -45,7 +49,9 @@ def as_array(labels: Any) -> Array:
     """With one of NumPy's own types, unless that would change a label."""
     cells = as_cells(labels)
     kinds = {type(cell) for cell in cells.flat}
-    return np.array(cells.tolist()) if kinds <= {int, float} or len(kinds) == 1 else cells
+    if kinds <= {int, float} or len(kinds) == 1:
+        return np.array(cells.tolist())
+    return cells
 
 
 def is_label(cell: Any) -> bool:
@@ -64,8 +70,8 @@ def as_number(cell: Any) -> float:
         return np.nan
 
 
-def _plain(label: str) -> str:
-    """Some systems write an accent apart from its letter."""
+def _normalised(label: str) -> str:
+    """Without outer spaces, and with each accent joined to its letter, as not all systems do."""
     return unicodedata.normalize("NFC", label.strip())
 
 
@@ -73,7 +79,7 @@ def matching_label(given: Any, labels: Sequence[Any]) -> int | None:
     """The position of `given` among `labels`, or of the only one that it differs from in form."""
 
     def loosely(label: Any) -> str:
-        return _plain(str(label)).casefold()
+        return _normalised(str(label)).casefold()
 
     for form in (str, loosely):
         wanted = form(given)
@@ -95,13 +101,16 @@ def _meaning(label: Any) -> Any:
     return label if isinstance(label, pd.Interval) else None
 
 
-def _unshared(forms: Sequence[Any]) -> dict[Any, int]:
+def _unique_positions(forms: Sequence[Any]) -> dict[Any, int]:
     """The position of each form that occurs once."""
     counts = Counter(forms)
-    return {form: k for k, form in enumerate(forms) if counts[form] == 1 and form is not None}
+    return {
+        form: place for place, form in enumerate(forms) if counts[form] == 1 and form is not None
+    }
 
 
 def holds_labels(values: Any) -> bool:
+    """Whether any cell `is_label`. A numeric array is not gone through cell by cell."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         return values.dtype.kind in "iu" and bool((np.abs(values) >= _LARGEST_EXACT).any())
     return any(map(is_label, as_cells(values).flat))
@@ -130,74 +139,95 @@ class Categories:
     def of_column(cls, labels: Sequence[Any], is_ordered: bool) -> "Categories":
         """A label that reads as a number is held as that, so that the two cannot be confused."""
         labels = tuple(map(as_scalar, labels))
-        own = np.array([as_number(label) for label in labels])
+        as_read = np.array([as_number(label) for label in labels])
         is_float = np.array([isinstance(label, float) for label in labels], bool)
-        is_small = np.abs(own) < _LARGEST_EXACT
-        is_exact = is_small | (is_float & np.isfinite(own))
-        spare = np.arange(len(own)) + (np.floor(own[is_small].max()) + 1 if is_small.any() else 0)
-        are_distinct = len(set(own[is_exact])) == is_exact.sum()
-        numbers = np.where(is_exact & are_distinct, own, spare)
-        return cls(labels, tuple(numbers.tolist()), True, is_ordered)
+        is_small = np.abs(as_read) < _LARGEST_EXACT
+        is_exact = is_small | (is_float & np.isfinite(as_read))
+        are_distinct = len(set(as_read[is_exact])) == is_exact.sum()
+
+        # The other labels get whole numbers above all of those.
+        first_spare = np.floor(as_read[is_small].max()) + 1 if is_small.any() else 0
+        spare = first_spare + np.arange(len(labels))
+        numbers = np.where(is_exact & are_distinct, as_read, spare)
+        return cls(labels, tuple(numbers.tolist()), is_column=True, is_ordered=is_ordered)
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
         texts = [str(label) for label in self.labels]
         # Spreadsheets trim spaces, and put an apostrophe before what would pass for a formula.
-        trimmed = _unshared([_plain(text) for text in texts])
-        marked = _unshared([f"'{text}" for text in texts])
+        trimmed = _unique_positions([_normalised(text) for text in texts])
+        marked = _unique_positions([f"'{text}" for text in texts])
         return trimmed | marked | {text: place for place, text in enumerate(texts)}
 
     @cached_property
     def _by_meaning(self) -> dict[Any, int]:
-        return _unshared([_meaning(label) for label in self.labels])
+        return _unique_positions([_meaning(label) for label in self.labels])
 
     def position(self, cell: Any) -> int | None:
         """That of the label which `cell` spells, if there is just one."""
         cell = as_scalar(cell)
-        for text in (str(cell), _plain(str(cell))):
+        for text in (str(cell), _normalised(str(cell))):
             if text in self._by_text:
                 return self._by_text[text]
-        if (meaning := _meaning(cell)) in self._by_meaning:
+        meaning = _meaning(cell)
+        if meaning in self._by_meaning:
             return self._by_meaning[meaning]
-        return matching_label(cell, self.labels) if isinstance(cell, str | bool) else None
+        if isinstance(cell, str | bool):
+            return matching_label(cell, self.labels)
+        return None
 
     def number(self, cell: Any) -> float:
-        """NaN for an unknown label."""
+        """What the model holds for a cell. NaN for an unknown label."""
         cell = as_scalar(cell)
-        is_named = is_label(cell) or isinstance(cell, bool)
-        if is_named and (place := self.position(cell)) is not None:
-            return self.numbers[place]
+        if is_label(cell) or isinstance(cell, bool):
+            place = self.position(cell)
+            if place is not None:
+                return self.numbers[place]
         number = as_number(cell)
-        return np.nan if self.is_column and number not in self.numbers else number
+        if self.is_column and number not in self.numbers:
+            return np.nan
+        return number
 
     def unknown(self, cell: Any) -> str:
-        more = f" and {len(self.labels) - 40} more" * (len(self.labels) > 40)
+        """The part of an error message that names a cell and the labels that it could have been."""
         cell = as_scalar(cell)
+        text = f"{cell!r}, which is not one of its labels: {quoted(self.labels[:_MAX_LISTED])}"
+        if len(self.labels) > _MAX_LISTED:
+            text += f" and {len(self.labels) - _MAX_LISTED} more"
         if isinstance(self.labels[0], datetime.date) and not isinstance(cell, datetime.date):
-            more += " (write a date with its year first)"
-        return f"{cell!r}, which is not one of its labels: {quoted(self.labels[:40])}{more}"
+            text += " (write a date with its year first)"
+        return text
 
     def encoded(self, values: Any, subject: str) -> Any:
+        """`values` with numbers in place of labels. `subject` names them in an error."""
         if not (self.is_column or holds_labels(values)):
             return values
         cells = as_cells(values)
         numbers = np.array([self.number(cell) for cell in cells.flat]).reshape(cells.shape)
-        for cell in cells[np.isnan(numbers)]:
-            raise ValueError(f"{subject} holds {self.unknown(cell)}. Use one of those.")
+        strangers = cells[np.isnan(numbers)]
+        if strangers.size:
+            raise ValueError(f"{subject} holds {self.unknown(strangers[0])}. Use one of those.")
         return numbers
 
     def in_table(self, cells: list[Any], subject: str) -> Array:
-        """A file turns labels such as "1" into numbers, which may then pass for indices."""
+        """The numbers for a table's column, with NaN for each cell that is unknown.
+
+        A file turns labels such as "1" into numbers, which may then pass for indices. If a column
+        could be either, it is read as indices, with a warning.
+        """
         numbers = np.array([self.number(cell) for cell in cells])
         if self.is_column:
             return numbers
-        texts = map(str, self.labels)
-        lookalikes = dict(zip(map(as_number, texts), self.numbers, strict=True))
-        if holds_labels(cells) or not set(numbers) <= set(lookalikes):
+        labels_as_numbers = [as_number(str(label)) for label in self.labels]
+        index_of = dict(zip(labels_as_numbers, self.numbers, strict=True))
+        could_be_labels = not holds_labels(cells) and set(numbers) <= set(index_of)
+        if not could_be_labels:
             is_index = (-len(self.labels) <= numbers) & (numbers < len(self.labels))
             return np.where(is_index, numbers, np.nan)  # not, say, a spreadsheet's count of days
-        as_labels = np.array([lookalikes[number] for number in numbers])
-        if not set(numbers) <= set(self.numbers):
+
+        as_labels = np.array([index_of[number] for number in numbers])
+        could_be_indices = set(numbers) <= set(self.numbers)
+        if not could_be_indices:
             return as_labels
         if (as_labels != numbers).any():
             warnings.warn(
@@ -209,8 +239,12 @@ class Categories:
         return numbers
 
     def decoded(self, numbers: Array) -> Array:
-        labels = dict(zip(self.numbers, self.labels, strict=True))
-        cells = [labels[n] if n in labels else self.labels[int(n)] for n in np.ravel(numbers)]
+        """The label for each number. A negative index counts from the end."""
+        label_of = dict(zip(self.numbers, self.labels, strict=True))
+        cells = [
+            label_of[number] if number in label_of else self.labels[int(number)]
+            for number in np.ravel(numbers)
+        ]
         return as_array(cells).reshape(np.shape(numbers))
 
 
@@ -240,16 +274,20 @@ class _Indices(np.ndarray):
 
 def as_shown(design: Design, categories: Mapping[str, Categories]) -> Design:
     """With labels in a data frame's columns. Indices stay, as `pm.set_data` needs them."""
-    columns = {name: own for name, own in categories.items() if own.is_column}
-    return {n: columns[n].decoded(v) if n in columns else v for n, v in design.items()}
+    shown = dict(design)
+    for name, values in design.items():
+        if name in categories and categories[name].is_column:
+            shown[name] = categories[name].decoded(values)
+    return shown
 
 
 def with_integers(design: Design, whole: Collection[str]) -> Design:
     """A search holds every input as floats, which can neither index nor count."""
-    return {
-        name: values.astype(np.int64) if name in whole and not (values % 1).any() else values
-        for name, values in design.items()
-    }
+    converted = dict(design)
+    for name, values in design.items():
+        if name in whole and not (values % 1).any():
+            converted[name] = values.astype(np.int64)
+    return converted
 
 
 def in_users_terms(
@@ -261,9 +299,11 @@ def in_users_terms(
 
     def call(design: Design, *others: Any) -> Any:
         shown = as_shown(with_integers(design, whole), categories)
-        for name in (n for n in shown if n in categories and not categories[n].is_column):
-            shown[name] = indices = shown[name].view(_Indices)
-            indices.categories = categories[name]
+        for name in design:
+            if name in categories and not categories[name].is_column:
+                indices = shown[name].view(_Indices)
+                indices.categories = categories[name]
+                shown[name] = indices
         return function(shown, *others)
 
     call.__name__ = getattr(function, "__name__", type(function).__name__)

@@ -12,7 +12,7 @@ class Estimate:
     value
         The estimate.
     mcse
-        Its Monte Carlo standard error, from independent replicates of the whole calculation.
+        Its Monte Carlo standard error, from independent repetitions of the whole calculation.
     name, unit
         The loss, such as ``"SIL"``, and its unit where it has a fixed one.
     estimator
@@ -21,7 +21,7 @@ class Estimate:
     draws
         The number of simulated experiments, or of points in the prior integral.
     ess
-        The typical effective sample size of the inner weights, where there are any.
+        The typical effective sample size of the importance weights, where there are any.
     reliable
         False if the estimate may be off by much more than `mcse`. `warnings` says why.
     warnings
@@ -51,6 +51,6 @@ class Estimate:
         return self.value
 
     def __str__(self) -> str:
-        error = f"{float(f'{self.mcse:.2g}'):g}"
-        text = f"{self.name} {self.value:.5g} ± {error} {self.unit}".rstrip()
+        error = float(f"{self.mcse:.2g}")  # two digits, but printed as 120 and not as 1.2e+02
+        text = f"{self.name} {self.value:.5g} ± {error:g} {self.unit}".rstrip()
         return text if self.reliable else f"{text} (unreliable)"

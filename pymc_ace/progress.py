@@ -8,7 +8,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 Draw = Callable[[float, str], None]  # the share that is done, and a status
 
-_PATIENCE, _TICK = 2.0, 0.25  # seconds before a waiting bar shows, and between its updates
+_PATIENCE = 2.0  # seconds before `bar_if_slow` shows, so that quick calls print nothing
+_TICK = 0.25  # seconds between its updates
 
 
 def _in_notebook() -> bool:
@@ -20,7 +21,8 @@ def _in_notebook() -> bool:
 def _notebook_bar() -> Iterator[Draw]:
     """Plain HTML, which needs no widgets and stays in the saved notebook."""
     display = sys.modules["IPython.display"]
-    handle, began = display.display(display.Pretty(""), display_id=True), time.time()
+    handle = display.display(display.Pretty(""), display_id=True)
+    began = time.time()
 
     def draw(done: float, text: str) -> None:
         text = f"{text} ({time.time() - began:.0f} s)"
@@ -58,21 +60,26 @@ def bar_if_wanted(enabled: bool) -> AbstractContextManager[Draw]:
 @contextmanager
 def bar_if_slow(enabled: bool) -> Iterator[Draw]:
     """A bar that shows only once the work has taken a while, even if it has yet to report."""
-    latest, finished = [(0.0, "Preparing")], threading.Event()
+    latest = (0.0, "Preparing")
+    finished = threading.Event()
+
+    def record(done: float, status: str) -> None:
+        nonlocal latest
+        latest = (done, status)
 
     def watch() -> None:
         if finished.wait(_PATIENCE):
             return
         with bar() as draw:
             while not finished.is_set():
-                draw(*latest[0])
+                draw(*latest)
                 finished.wait(_TICK)
-            draw(*latest[0])
+            draw(*latest)
 
     watcher = threading.Thread(target=watch if enabled else None, daemon=True)
     watcher.start()
     try:
-        yield lambda done, status: latest.__setitem__(0, (done, status))
+        yield record
     finally:
         finished.set()
         watcher.join()
