@@ -138,7 +138,7 @@ class Prior:
             if isinstance(fit := sampler.transport, Transport):
                 missed = fit.misfit > _MOST_MISFIT
                 self.misfit += [part.name for part in sampler.parts if missed[part.rows].any()]
-                self.fits_groups |= fit.n_shared < len(sampler.kinds)
+                self.fits_groups |= fit.has_groups
         else:
             names = list(sampler.draws) if isinstance(sampler, Resampler) else [sampler.name]
             self.rows |= dict.fromkeys(names, np.arange(first, len(self.kinds)))

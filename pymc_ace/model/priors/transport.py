@@ -1,8 +1,13 @@
-"""A smooth distribution fitted to draws, as an increasing triangular map of normal noise.
+"""A smooth distribution fitted to draws, as an increasing triangular map of base normals z.
 
-Each coordinate is a regression on the earlier ones, for its mean and for its log scale, with a free
-residual distribution. Unlike the draws themselves, the map has no repeats and no finite resolution.
-In a hierarchy, a group's coordinates are regressed only on the shared ones and on each other.
+    xⱼ = mⱼ(x₁, …, xⱼ₋₁) + exp(sⱼ(x₁, …, xⱼ₋₁)) Qⱼ(zⱼ)
+
+This is a Knothe-Rosenblatt map whose conditionals are location-scale families. The mean mⱼ is
+linear in the earlier coordinates, plus a few nonlinear terms. The log scale sⱼ is a sum of a few
+such terms. Qⱼ is the quantile function of the residual, a broken line.
+
+Unlike the draws themselves, the map has no repeats and no finite resolution. In a hierarchy, a
+group's random effects are regressed only on the population parameters and on each other.
 """
 
 from dataclasses import dataclass
@@ -13,231 +18,270 @@ import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
+from pymc_ace.model.priors import regression
 
 # How a coordinate's own scale relates to the unconstrained one that is modelled.
 Link = Literal["identity", "log", "logit", "discrete"]
 
+# Each coordinate offers later ones three features, held in an array (coordinates, 3, draws).
+_LINEAR = 0  # its standardised value
+_CLIPPED = 1  # the same within the range of the draws, so that its powers cannot blow up
+_CONSTRAINED = 2  # the clipped value on its own scale, such as a standard deviation for its log
+_N_FEATURES = 3
+
+# A product of features, each given as (coordinate, feature).
+Term = tuple[tuple[int, int], ...]
+
+# Only the leading coordinates enter nonlinear terms, whose number grows with the square of this.
 _NONLINEAR_PARENTS = 12
-_EVIDENCE_TO_ADD_TERM = 16.0  # a chi-squared on one degree of freedom, about four sigma
+_SIGNIFICANT_CORRELATION = 6  # standard errors
 
 
 @dataclass(frozen=True)
-class _Coordinate:
+class _Margin:
+    """One coordinate's marginal scale.
+
+    A discrete coordinate is modelled as a latent normal, which `thresholds` cut into `levels`.
+    """
+
     link: Link
-    centre: float
-    spread: float
+    mean: float
+    sd: float
     limits: tuple[float, float]
     levels: Array
-    cuts: Array
+    thresholds: Array
 
-    def value(self, standard: Array) -> Array:
+    @classmethod
+    def of(cls, draws: Array, link: Link) -> "_Margin":
+        levels = thresholds = np.zeros(0)
+        if link == "discrete":
+            levels, counts = np.unique(draws, return_counts=True)
+            thresholds = special.ndtri(np.cumsum(counts)[:-1] / len(draws))
+        return cls(
+            link=link,
+            mean=float(draws.mean()),
+            sd=float(draws.std()),
+            limits=(draws.min(), draws.max()),
+            levels=levels,
+            thresholds=thresholds,
+        )
+
+    def _z_score(self, value: Array) -> Array:
+        return (value - self.mean) / (self.sd or 1.0)
+
+    def to_standard(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Discrete draws become normal scores, with their ties broken at random."""
+        if self.link != "discrete":
+            return self._z_score(draws)
+        ranks = np.lexsort((rng.random(len(draws)), draws)).argsort()
+        return special.ndtri((ranks + 0.5) / len(draws))
+
+    def from_standard(self, standard: Array) -> Array:
         if self.link == "discrete":
-            return self.levels[np.searchsorted(self.cuts, standard)]
-        return self.centre + self.spread * standard
+            return self.levels[np.searchsorted(self.thresholds, standard)]
+        return self.mean + self.sd * standard
 
-    def parent_terms(self, value: Array) -> list[Array]:
-        """The linear term, and two bounded ones for nonlinear terms to be made from."""
-        linear = (value - self.centre) / (self.spread or 1.0)
+    def features(self, value: Array) -> list[Array]:
         inside = np.clip(value, *self.limits)
-        bounded = (inside - self.centre) / (self.spread or 1.0)
+        clipped = self._z_score(inside)
         if self.link == "log":
-            return [linear, bounded, np.exp(inside - self.centre)]
-        return [linear, bounded, special.expit(inside) if self.link == "logit" else bounded]
+            constrained = np.exp(inside - self.mean)
+        elif self.link == "logit":
+            constrained = special.expit(inside)
+        else:
+            constrained = clipped
+        return [self._z_score(value), clipped, constrained]
 
 
-Term = tuple[tuple[int, int], ...]  # a product of (coordinate, which of its parent terms)
+def _term_value(term: Term, features: Array) -> Array:
+    value = features[term[0]]
+    for factor in term[1:]:
+        value = value * features[factor]
+    return value
+
+
+def _sum_of_terms(slopes: dict[Term, float], features: Array) -> Array | float:
+    return sum((slope * _term_value(term, features) for term, slope in slopes.items()), 0.0)
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """The nonlinear terms that a regression may take, and their values (terms, draws)."""
+
+    terms: list[Term]
+    values: Array
+
+    @classmethod
+    def of(cls, features: Array) -> "_Candidates":
+        """Powers up to cubes, constrained values, and products of two coordinates."""
+        parents = range(len(features))
+        terms: list[Term] = [((k, _CLIPPED),) * power for k in parents for power in (1, 2, 3)]
+        terms += [((k, _CONSTRAINED),) for k in parents]
+        for j, k in combinations(parents, 2):
+            terms += [((j, feature), (k, _CLIPPED)) for feature in (_CLIPPED, _CONSTRAINED)]
+        values = np.array([_term_value(term, features) for term in terms])
+        return cls(terms, values.reshape(-1, features.shape[-1]))
+
+    def with_slopes(self, chosen: list[int], slopes: Array) -> dict[Term, float]:
+        return {self.terms[k]: slope for k, slope in zip(chosen, slopes, strict=True)}
 
 
 @dataclass(frozen=True)
 class _Conditional:
+    """One standardised coordinate given the earlier ones: m, s and Q of the module's formula."""
+
     parents: Array | slice
-    slopes: Array
     intercept: float
+    slopes: Array  # (parents,)
     mean_terms: dict[Term, float]
     scale_terms: dict[Term, float]
-    knots: Array
+    knots: Array  # Q runs through the points (knots, quantiles)
     quantiles: Array
 
-
-def _product(term: Term, parents: Array) -> Array:
-    value = parents[term[0]]
-    for factor in term[1:]:
-        value = value * parents[factor]
-    return value
-
-
-def _combination(terms: dict[Term, float], parents: Array) -> Array | float:
-    return sum((weight * _product(term, parents) for term, weight in terms.items()), 0.0)
+    def __call__(self, z: Array, features: Array) -> Array:
+        residual = np.interp(z, self.knots, self.quantiles)
+        if self.scale_terms:
+            residual *= np.exp(_sum_of_terms(self.scale_terms, features))
+        linear = self.intercept + self.slopes @ features[self.parents, _LINEAR]
+        return linear + _sum_of_terms(self.mean_terms, features) + residual
 
 
-def _library(count: int) -> list[Term]:
-    parents = range(min(count, _NONLINEAR_PARENTS))
-    powers: list[Term] = [((k, 1),) * power for k in parents for power in (1, 2, 3)]
-    pairs = [((j, a), (k, 1)) for j, k in combinations(parents, 2) for a in (1, 2)]
-    return powers + [((k, 2),) for k in parents] + pairs
+def _fit_conditional(
+    response: Array,
+    features: Array,
+    parents: Array,
+    candidates: _Candidates,
+    basis: Array,
+    ess: float,
+) -> tuple[_Conditional, Array]:
+    """The conditional, and the base normals (draws,) that it would map to `response`.
+
+    `features` are those of all earlier coordinates, and the mean is linear in the `parents` among
+    them. `basis` is orthonormal: the constant, and then the earlier population parameters.
+    """
+    in_mean = regression.select_terms(response, basis, candidates.values, ess)
+    regressors = np.vstack([features[parents, _LINEAR], candidates.values[in_mean]])
+    coefficients = regression.least_squares(response, regressors)
+    intercept = coefficients[0]
+    slopes = coefficients[1:]
+    residual = response - intercept - slopes @ regressors
+
+    # The offset keeps residuals near zero from dominating the logs.
+    log_size = np.log(np.abs(residual) + 0.1 * np.median(np.abs(residual)) + 1e-300)
+    in_scale = regression.select_terms(log_size, basis[:1], candidates.values, ess)
+    scale_slopes = np.zeros(0)
+    if in_scale:
+        scale_slopes = regression.log_scale_slopes(residual, candidates.values[in_scale])
+        residual /= np.exp(scale_slopes @ candidates.values[in_scale])
+
+    knots, quantiles = regression.quantile_function(residual, ess)
+    takes_all = len(parents) == len(features)
+    conditional = _Conditional(
+        parents=slice(len(parents)) if takes_all else parents,  # a slice saves a copy
+        intercept=intercept,
+        slopes=slopes[: len(parents)],
+        mean_terms=candidates.with_slopes(in_mean, slopes[len(parents) :]),
+        scale_terms=candidates.with_slopes(in_scale, scale_slopes),
+        knots=knots,
+        quantiles=quantiles,
+    )
+    return conditional, np.interp(residual, quantiles, knots)
 
 
-def _select(target: Array, basis: Array, candidates: Array, effective: float) -> list[int]:
-    """Forward selection of `candidates`, given the orthonormal rows of `basis`."""
-    size = np.square(candidates).sum(1)
-    candidates = candidates - candidates @ basis.T @ basis
-    residual = target - target @ basis.T @ basis
-    chosen: list[int] = []
-    while len(candidates) and len(chosen) < 8:
-        # A sandwich variance keeps a changing scale from passing for a changing mean.
-        products = candidates * residual
-        evidence = products.sum(1) ** 2 / (np.square(products).sum(1) + 1e-300)
-        evidence[np.square(candidates).sum(1) < 1e-12 * size] = 0
-        fits = products.sum(1) ** 2 / (np.square(candidates).sum(1) + 1e-300)
-        fits[evidence * effective / len(target) < _EVIDENCE_TO_ADD_TERM] = 0
-        if not fits.any():
-            break
-        chosen.append(int(fits.argmax()))
-        direction = candidates[chosen[-1]] / np.linalg.norm(candidates[chosen[-1]])
-        candidates = candidates - np.outer(candidates @ direction, direction)
-        residual = residual - (residual @ direction) * direction
-    return chosen
-
-
-def _regress(target: Array, columns: Array) -> Array:
-    design = np.vstack([np.ones(len(target)), columns])
-    if len(design) > 40:
-        return np.linalg.solve(design @ design.T + 1e-9 * np.eye(len(design)), design @ target)
-    return np.linalg.lstsq(design.T, target)[0]
-
-
-def _log_scale(residual: Array, columns: Array) -> Array:
-    """Slopes of log E|residual|, by iteratively reweighted least squares."""
-    size = np.abs(residual) + 1e-300
-    weights = _regress(np.log(size + 1e-3 * size.mean()), columns)
-    for _ in range(8):
-        fitted = np.exp(weights[0] + weights[1:] @ columns)
-        weights += _regress(np.minimum(size / fitted, 10) - 1, columns)
-    return weights[1:]
-
-
-def _quantile_function(residual: Array, effective: float) -> tuple[Array, Array]:
-    """A broken line through the normal quantile plot, with knots added where it misses."""
-    ordered, count = np.sort(residual), len(residual)
-    level = (np.arange(count) + 0.5) / count
-    scores = special.ndtri(level)
-    reach = -special.ndtri(min(8 / effective, 0.1))
-    spaced = np.linspace(-reach, reach, 9 if effective < 10_000 else 25)
-    marks = set(np.searchsorted(scores, spaced).tolist())
-    noise = np.sqrt(level * (1 - level) / effective)
-    while len(marks) < 60:
-        at = sorted(marks)
-        miss = np.abs(special.ndtr(np.interp(ordered, ordered[at], scores[at])) - level) / noise
-        miss[: at[0]] = miss[at[-1] :] = 0
-        miss[at] = 0
-        if miss.max() < 2.5:
-            break
-        marks.add(int(miss.argmax()))
-    knots, values = scores[sorted(marks)], ordered[sorted(marks)]
-    # The tails continue at the slopes that reproduce the mean of the draws beyond the end knots.
-    low, high = scores < knots[0], scores > knots[-1]
-    left = (values[0] - ordered[low].mean()) / (knots[0] - scores[low].mean())
-    right = (ordered[high].mean() - values[-1]) / (scores[high].mean() - knots[-1])
-    values = np.r_[values[0] - 10 * left, values, values[-1] + 10 * right]
-    knots = np.r_[knots[0] - 10, knots, knots[-1] + 10]
-    fitted = np.interp(scores, knots, values)
-    ratio = residual.std() / fitted.std() if fitted.std() > 0 else 1.0
-    return knots, residual.mean() + (values - fitted.mean()) * ratio
-
-
-def _describe(draws: Array, link: Link, rng: np.random.Generator) -> tuple[_Coordinate, Array]:
-    """A coordinate's scale, and its draws in standard form. Discrete ones are spread out."""
-    centre, spread = float(draws.mean()), float(draws.std())
-    levels = cuts = np.zeros(0)
-    standard = (draws - centre) / (spread or 1.0)
-    if link == "discrete":
-        levels, counts = np.unique(draws, return_counts=True)
-        cuts = special.ndtri(np.cumsum(counts)[:-1] / len(draws))
-        ranks = np.lexsort((rng.random(len(draws)), draws)).argsort()
-        standard = special.ndtri((ranks + 0.5) / len(draws))
-    return _Coordinate(link, centre, spread, (draws.min(), draws.max()), levels, cuts), standard
+def _extend_basis(basis: Array, regressor: Array) -> Array:
+    """One step of Gram-Schmidt."""
+    orthogonal = regressor - basis @ regressor @ basis
+    length = np.linalg.norm(orthogonal)
+    if length > 1e-8:
+        return np.vstack([basis, orthogonal / length])
+    return basis
 
 
 class Transport:
-    """The map fitted to `draws` (coordinates, draws), which are worth `effective` independent ones.
+    """The map fitted to `draws` (coordinates, draws), whose effective sample size is `ess`.
 
-    `misfit` holds, for each coordinate, the strongest dependence that the map leaves unexplained,
-    as a correlation. It is zero where that could be chance. `groups` labels the coordinates, with
-    -1 for the shared ones, which come first. They are `separable` if the draws agree with that.
+    `groups` gives each coordinate's group, or -1 for the population parameters, which come first.
+
+    Attributes
+    ----------
+    misfit
+        For each coordinate, the strongest dependence on an earlier one that the map leaves
+        unexplained, as a correlation. It is zero where that could be chance.
+    has_groups
+        Whether some coordinates were fitted as random effects.
+    groups_are_independent
+        Whether the draws agree that the groups are so, given the population parameters.
     """
 
     def __init__(
-        self, draws: Array, links: list[Link], effective: float, groups: Array | None = None
+        self, draws: Array, links: list[Link], ess: float, groups: Array | None = None
     ) -> None:
-        rng = np.random.default_rng(0)
-        size, count = draws.shape
-        groups = np.full(size, -1) if groups is None else groups
-        shared = self.n_shared = int((groups < 0).sum())
-        self._coordinates: list[_Coordinate] = []
+        size, n_draws = draws.shape
+        if groups is None:
+            groups = np.full(size, -1)
+        n_population = int((groups < 0).sum())
+        self._margins = [_Margin.of(draws[j], link) for j, link in enumerate(links)]
         self._conditionals: list[_Conditional] = []
-        parents, noise = np.empty((size, 3, count)), np.empty((size, count))
-        basis = np.full((1, count), count**-0.5)
-        for j, link in enumerate(links):
-            coordinate, target = _describe(draws[j], link, rng)
-            if j <= min(_NONLINEAR_PARENTS, shared):
-                terms = _library(j)
-                library = np.array([_product(t, parents) for t in terms]).reshape(-1, count)
-            in_mean = _select(target, basis, library, effective)
-            own = np.flatnonzero(np.isin(groups[:j], [-1, groups[j]]))
-            columns = np.vstack([parents[own, 0], library[in_mean]])
-            weights = _regress(target, columns)
-            residual = target - weights[0] - weights[1:] @ columns
-            magnitude = np.log(np.abs(residual) + 0.1 * np.median(np.abs(residual)) + 1e-300)
-            in_scale = _select(magnitude, basis[:1], library, effective)
-            slopes = _log_scale(residual, library[in_scale]) if in_scale else np.zeros(0)
-            residual /= np.exp(slopes @ library[in_scale])
-            knots, quantiles = _quantile_function(residual, effective)
-            self._coordinates.append(coordinate)
-            self._conditionals.append(
-                _Conditional(
-                    slice(j) if len(own) == j else own,
-                    weights[1 : len(own) + 1],
-                    weights[0],
-                    {terms[t]: w for t, w in zip(in_mean, weights[len(own) + 1 :], strict=True)},
-                    {terms[t]: w for t, w in zip(in_scale, slopes, strict=True)},
-                    knots,
-                    quantiles,
-                )
+
+        rng = np.random.default_rng(0)
+        features = np.empty((size, _N_FEATURES, n_draws))
+        z = np.empty((size, n_draws))
+        basis = np.full((1, n_draws), n_draws**-0.5)
+        for j, margin in enumerate(self._margins):
+            if j <= min(_NONLINEAR_PARENTS, n_population):
+                candidates = _Candidates.of(features[:j])
+            conditional, z[j] = _fit_conditional(
+                response=margin.to_standard(draws[j], rng),
+                features=features[:j],
+                parents=np.flatnonzero(np.isin(groups[:j], [-1, groups[j]])),
+                candidates=candidates,
+                basis=basis,
+                ess=ess,
             )
-            parents[j] = coordinate.parent_terms(draws[j])
-            noise[j] = np.interp(residual, quantiles, knots) if coordinate.spread else 0
-            fresh = parents[j, 0] - basis @ parents[j, 0] @ basis
-            if j < shared and np.linalg.norm(fresh) > 1e-8:
-                basis = np.vstack([basis, fresh / np.linalg.norm(fresh)])
-        self.misfit = _leftover_dependence(noise, effective)
-        self.separable = shared == size or _are_uncorrelated(noise[shared:], effective)
+            self._conditionals.append(conditional)
+            if margin.sd == 0:
+                z[j] = 0
+            features[j] = margin.features(draws[j])
+            if j < n_population:
+                basis = _extend_basis(basis, features[j, _LINEAR])
+
+        # If the map is right, then z is independent standard normal.
+        self.misfit = _leftover_dependence(z, ess)
+        self.has_groups = n_population < size
+        self.groups_are_independent = not self.has_groups or _is_white(z[n_population:], ess)
 
     def __call__(self, z: Array) -> Array:
-        values, parents = np.empty(z.shape), np.empty((len(z), 3, z.shape[1]))
-        for j, (coordinate, law) in enumerate(
-            zip(self._coordinates, self._conditionals, strict=True)
-        ):
-            residual = np.interp(z[j], law.knots, law.quantiles)
-            if law.scale_terms:
-                residual *= np.exp(_combination(law.scale_terms, parents))
-            mean = law.intercept + law.slopes @ parents[law.parents, 0]
-            values[j] = coordinate.value(mean + _combination(law.mean_terms, parents) + residual)
-            if j + 1 < len(z):
-                parents[j] = coordinate.parent_terms(values[j])
-        return values
+        """From base normals to draws, both (coordinates, draws)."""
+        size, n_draws = z.shape
+        x = np.empty((size, n_draws))
+        features = np.empty((size, _N_FEATURES, n_draws))
+        for j, margin in enumerate(self._margins):
+            x[j] = margin.from_standard(self._conditionals[j](z[j], features))
+            if j + 1 < size:
+                features[j] = margin.features(x[j])
+        return x
 
 
-def _are_uncorrelated(noise: Array, effective: float) -> bool:
-    """By chance, the eigenvalues keep to the range of Marchenko and Pastur (1967)."""
-    spreads = np.sqrt(np.abs(np.linalg.eigvalsh(noise @ noise.T / noise.shape[1])))
-    return bool(np.abs(spreads - 1).max() < 1.5 * np.sqrt((len(noise) + 4) / effective))
+def _is_white(z: Array, ess: float) -> bool:
+    """Whether the covariance of `z` (coordinates, draws) could be the identity.
+
+    By chance, the roots of its eigenvalues reach 1 ± √(coordinates / ess) (Marchenko and Pastur
+    1967). That is a limit for many coordinates, so the range is widened.
+    """
+    covariance = z @ z.T / z.shape[1]
+    roots = np.sqrt(np.abs(np.linalg.eigvalsh(covariance)))
+    return bool(np.abs(roots - 1).max() < 1.5 * np.sqrt((len(z) + 4) / ess))
 
 
-def _leftover_dependence(noise: Array, effective: float) -> Array:
-    size = len(noise)
-    waves = np.vstack([np.sin(noise), np.cos(noise), np.sin(2.5 * noise), np.cos(2.5 * noise)])
-    waves -= waves.mean(1, keepdims=True)
-    waves /= np.linalg.norm(waves, axis=1, keepdims=True) + 1e-9
-    strength = np.abs(waves @ waves.T).reshape(4, size, 4, size).max((0, 2))
-    worst = np.tril(strength, -1).max(1)
-    return np.where(worst > 6 / np.sqrt(effective), worst, 0)
+def _leftover_dependence(z: Array, ess: float) -> Array:
+    """Each coordinate's largest significant correlation with an earlier one, (coordinates,).
+
+    Sines and cosines of the coordinates are correlated, so that nonlinear dependence shows too.
+    """
+    waves = [wave(frequency * z) for frequency in (1, 2.5) for wave in (np.sin, np.cos)]
+    unit = np.vstack(waves)
+    unit -= unit.mean(1, keepdims=True)
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True) + 1e-9
+    correlations = np.abs(unit @ unit.T).reshape(len(waves), len(z), len(waves), len(z))
+    strongest = np.tril(correlations.max((0, 2)), -1).max(1)
+    return np.where(strongest > _SIGNIFICANT_CORRELATION / np.sqrt(ess), strongest, 0)

@@ -1,11 +1,17 @@
-"""Find effects that are independent between groups, given the shared parameters.
+"""Find the random effects: those that are independent between groups, given all other parameters.
 
-In terms of the noise, a hierarchy is always non-centred. So its groups are sets of rows, each of
-which reaches the likelihood in its own cells only. That is found by moving the rows.
+In its base normals z, every hierarchy is non-centred and every prior is independent. So we look
+for sets of coordinates G₁, G₂, … and the remaining population parameters P, such that
+
+    log p(y | z) = Σₖ log p(yₖ | z[Gₖ], z[P])
+
+where each cell of y (a part with a log-density of its own) belongs to one group k. They are found
+by moving coordinates and seeing which cells' densities change, however the model was written.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +21,31 @@ from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
 
 MOST_EFFECTS = 12  # in one group; beyond it an integral needs too many nodes
-MOST_SHARED = 60  # their curvature takes a number of evaluations that grows with the square
-_DRAWS = 4
+MOST_SHARED = 60  # population parameters; the cost of their Hessian grows with the square
+_DRAWS = 4  # points at which each move is tried, as a density may be level at one of them
 
-# From rows of noise (rows, blocks of `_DRAWS` draws) to each cell's log-density.
-Cells = Callable[[Array], Array]
+# From base normals (coordinates, blocks × `_DRAWS`) to log-densities (cells, blocks × `_DRAWS`).
+# All blocks are scored on the responses that the first one gives.
+CellDensities = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`rows` is (effects, groups). A group with fewer effects is padded with the row past the last.
+    """A model's random effects.
 
-    The groups are `linear` if the responses are normal, with means that are linear in these rows
-    and spreads that are free of them.
+    Attributes
+    ----------
+    rows
+        Their coordinates, (effects, groups). A group with fewer effects is padded with `size`.
+    size
+        The number of all coordinates, the population parameters' included.
+    variables
+        The names of the variables that they belong to.
+    is_smooth
+        Whether the effects are smooth functions of their coordinates.
+    is_linear
+        Whether the responses are normal, with means that are linear in these coordinates and
+        standard deviations that are free of them.
     """
 
     rows: Array
@@ -38,133 +56,188 @@ class Groups:
 
     @property
     def own(self) -> Array:
+        """The coordinates of the random effects, in order."""
         return np.sort(self.rows[self.rows < self.size])
 
     @property
     def shared(self) -> Array:
+        """The coordinates of the population parameters, in order."""
         return np.setdiff1d(np.arange(self.size), self.rows)
 
     def are_many(self, count: int) -> bool:
-        """Whether their effects among the first `count` rows would burden a general method."""
-        return (
-            self.rows.shape[1] >= FEWEST_GROUPS and int((self.own < count).sum()) >= FEWEST_EFFECTS
-        )
+        """Whether the effects among the first `count` coordinates would burden a general method."""
+        n_effects = int((self.own < count).sum())
+        return self.rows.shape[1] >= FEWEST_GROUPS and n_effects >= FEWEST_EFFECTS
 
     def labels(self, count: int) -> Array | None:
-        """The group of each of the first `count` rows, or -1. None if too few have one."""
-        labels = np.full(self.size + 1, -1)
+        """The group of each of the first `count` coordinates, or -1. None if too few have one."""
+        if not self.are_many(count):
+            return None
+        labels = np.full(self.size + 1, -1)  # the last is for the padding
         labels[self.rows] = np.arange(self.rows.shape[1])
-        return labels[:count] if self.are_many(count) else None
+        return labels[:count]
 
     def of_cells(self, experiment: Experiment, conditions: Conditions) -> Array:
         """Each cell's group. It may change with the design, if that holds an index."""
-        real = self.rows < self.size
-        labels = np.broadcast_to(np.arange(self.rows.shape[1]), self.rows.shape)[real]
-        found = label_cells(noise_cells(experiment, conditions), self.size, self.rows[real], labels)
-        if found is None:
+        is_effect = self.rows < self.size
+        _, group_of_effect = np.nonzero(is_effect)
+        densities = noise_cells(experiment, conditions)
+        groups = _label_cells(densities, self.size, self.rows[is_effect], group_of_effect)
+        if groups is None:
             raise ValueError("At this design a response depends on the effects of several groups.")
-        return np.maximum(found, 0)  # a cell that no effect reaches may count in any group
+        return np.maximum(groups, 0)  # a cell that no effect reaches may count in any group
 
 
-def noise_cells(experiment: Experiment, conditions: Conditions) -> Cells:
-    noise = 0.5 * np.random.default_rng(1).standard_normal((experiment.noise_size, _DRAWS))
+def noise_cells(experiment: Experiment, conditions: Conditions) -> CellDensities:
+    """The cells' log-densities as a function of the base normals, at one design."""
+    response_z = 0.5 * np.random.default_rng(1).standard_normal((experiment.noise_size, _DRAWS))
 
-    def cells(z: Array) -> Array:
-        observed = experiment.simulate(experiment.draw(z[:, :_DRAWS]), conditions, noise)
-        tiled = tile_draws(observed, z.shape[1] // _DRAWS)
-        state = experiment.state(experiment.draw(z), conditions, tiled)
+    def densities(z: Array) -> Array:
+        observed = experiment.simulate(experiment.draw(z[:, :_DRAWS]), conditions, response_z)
+        in_each_block = tile_draws(observed, z.shape[1] // _DRAWS)
+        state = experiment.state(experiment.draw(z), conditions, in_each_block)
         return experiment.cell_densities(state, conditions, z.shape[1])
 
-    return cells
+    return densities
 
 
-def label_cells(cells: Cells, size: int, rows: Array, labels: Array) -> Array | None:
-    """The label of the rows that reach each cell: -1 if none do, None if several labels do.
+def _label_cells(
+    densities: CellDensities, size: int, coordinates: Array, labels: Array
+) -> Array | None:
+    """The label of the `coordinates` that reach each cell, or -1. None if several reach one.
 
-    Two labels differ in some bit, and then the rows on both sides of that bit move the cell.
+    This is group testing. For each binary digit of the labels, one block of draws moves the
+    coordinates whose digit is 0, and another those whose digit is 1. The blocks that change a cell
+    spell out its label. Two labels differ in some digit, and then both of its blocks change it.
     """
-    rng, bits = np.random.default_rng(0), np.arange(max(int(labels.max()).bit_length(), 1))
-    z = np.repeat(0.5 * rng.standard_normal((size, 1, _DRAWS)), 1 + 2 * len(bits), axis=1)
-    sides = (labels[:, None, None] >> bits[:, None] & 1) == np.arange(2)
-    z[rows, 1:] += sides.reshape(len(rows), -1, 1) * rng.uniform(0.3, 1, (len(rows), 1, _DRAWS))
-    values = cells(z.reshape(size, -1)).reshape(-1, z.shape[1], _DRAWS)
-    same = np.isclose(values[:, 1:], values[:, :1], rtol=1e-11, atol=1e-13, equal_nan=True)
-    moved = ~same.all(-1).reshape(len(values), -1, 2)
-    if moved.all(-1).any():
+    rng = np.random.default_rng(0)
+    n_digits = max(int(labels.max()).bit_length(), 1)
+    places = np.arange(n_digits)
+    digits = (labels[:, None] >> places) & 1
+    is_moved = digits[..., None] == np.arange(2)  # (coordinates, digits, 2)
+
+    n_blocks = 1 + 2 * n_digits  # the first stays where it is
+    z = np.repeat(0.5 * rng.standard_normal((size, 1, _DRAWS)), n_blocks, axis=1)
+    shifts = rng.uniform(0.3, 1, (len(coordinates), 1, _DRAWS))
+    z[coordinates, 1:] += np.where(is_moved.reshape(len(coordinates), -1, 1), shifts, 0)
+
+    logp = densities(z.reshape(size, -1)).reshape(-1, n_blocks, _DRAWS)
+    is_same = np.isclose(logp[:, 1:], logp[:, :1], rtol=1e-11, atol=1e-13, equal_nan=True)
+    is_changed = ~is_same.all(-1).reshape(len(logp), -1, 2)  # (cells, digits, 2)
+    if is_changed.all(-1).any():
         return None
-    return np.where(moved.any((1, 2)), moved[..., 1] @ (1 << bits), -1)
+    spelt = is_changed[..., 1] @ (1 << places)
+    return np.where(is_changed.any((1, 2)), spelt, -1)
 
 
-def _partitions(
-    probes: Sequence[Cells], size: int, variables: Mapping[str, Array]
-) -> Iterator[tuple[str, Array, Array]]:
-    """For each variable that splits on an axis: its rows (effects, labels) and cells' labels."""
-    for name, rows in variables.items():
-        for axis, length in enumerate(rows.shape):
-            table = np.moveaxis(rows, axis, -1).reshape(-1, length)
-            if length > 1 and len(table) <= MOST_EFFECTS:
-                labels = np.tile(np.arange(length), len(table))
-                found = [label_cells(cells, size, table.ravel(), labels) for cells in probes]
-                kept = [part for part in found if part is not None]
-                if len(kept) == len(found) and (np.hstack(kept) >= 0).any():
-                    yield name, table, np.hstack(kept)
+class _Factor(NamedTuple):
+    """An axis of a variable, such that each cell depends on at most one of its levels."""
+
+    variable: str
+    coordinates: Array  # (effects, levels)
+    level_of_cell: Array  # (cells of all designs,), with -1 where no level reaches
+
+    @property
+    def n_levels(self) -> int:
+        return self.coordinates.shape[1]
 
 
-def _absorbed(table: Array, labels: Array, groups: Array, count: int) -> list[Array] | None:
-    """The rows that fall to each of `count` groups, unless some label spans several of them."""
-    reached = labels >= 0
-    pairs = np.unique(np.stack([labels[reached], groups[reached]]), axis=1)
-    if (pairs[1] < 0).any() or len(np.unique(pairs[0])) < pairs.shape[1]:
+def _factors(
+    probes: Sequence[CellDensities], size: int, variables: Mapping[str, Array]
+) -> Iterator[_Factor]:
+    for name, coordinates in variables.items():
+        for axis, n_levels in enumerate(coordinates.shape):
+            table = np.moveaxis(coordinates, axis, -1).reshape(-1, n_levels)
+            if n_levels <= 1 or len(table) > MOST_EFFECTS:
+                continue
+            levels = np.tile(np.arange(n_levels), len(table))
+            by_design = [_label_cells(probe, size, table.ravel(), levels) for probe in probes]
+            separated = [labels for labels in by_design if labels is not None]
+            if len(separated) < len(by_design):
+                continue
+            level_of_cell = np.hstack(separated)
+            if (level_of_cell >= 0).any():
+                yield _Factor(name, table, level_of_cell)
+
+
+def _nested_in(factor: _Factor, grouping: _Factor) -> list[Array] | None:
+    """The coordinates of `factor` within each level of `grouping`. None if it is not nested."""
+    is_reached = factor.level_of_cell >= 0
+    pairs = np.stack([factor.level_of_cell[is_reached], grouping.level_of_cell[is_reached]])
+    levels, groups = np.unique(pairs, axis=1)
+    spans_groups = len(np.unique(levels)) < len(levels)
+    if spans_groups or (groups < 0).any():
         return None
-    owner = np.full(table.shape[1], -1)
-    if table.shape[1] == count and (pairs[0] == pairs[1]).all():
-        owner = np.arange(count)  # also the groups in which there happens to be no run
-    owner[pairs[0]] = pairs[1]
-    order = np.argsort(owner, kind="stable")
-    return [
-        table[:, part].ravel()
-        for part in np.split(order, np.searchsorted(owner[order], np.arange(count)))[1:]
-    ]
+
+    group_of_level = np.full(factor.n_levels, -1)
+    if factor.n_levels == grouping.n_levels and (levels == groups).all():
+        # The same factor. That places the levels in which there happens to be no run, too.
+        group_of_level = np.arange(factor.n_levels)
+    group_of_level[levels] = groups
+
+    order = np.argsort(group_of_level, kind="stable")
+    starts = np.searchsorted(group_of_level[order], np.arange(grouping.n_levels))
+    _in_no_group, *in_each_group = np.split(order, starts)
+    return [factor.coordinates[:, own].ravel() for own in in_each_group]
+
+
+class _Layout(NamedTuple):
+    """As `Groups.rows` and `Groups.variables`."""
+
+    coordinates: Array
+    variables: tuple[str, ...]
+
+
+def _group_by(grouping: _Factor, factors: Sequence[_Factor], size: int) -> _Layout:
+    """A group for each level of `grouping`, with as many of the nested `factors` as fit."""
+    members: list[Array] = [np.zeros(0, int)] * grouping.n_levels
+    names: list[str] = []
+    for factor in [grouping, *factors]:
+        if factor.variable in names:
+            continue
+        nested = _nested_in(factor, grouping)
+        if nested is None:
+            continue
+        enlarged = [np.concatenate(pair) for pair in zip(members, nested, strict=True)]
+        if max(map(len, enlarged)) <= MOST_EFFECTS:
+            members = enlarged
+            names.append(factor.variable)
+
+    table = np.full((max(map(len, members)), grouping.n_levels), size)
+    for group, own in enumerate(members):
+        table[: len(own), group] = own
+    return _Layout(table, tuple(names))
 
 
 def grouped_rows(
-    probes: Sequence[Cells], size: int, variables: Mapping[str, Array]
-) -> tuple[Array, tuple[str, ...]] | None:
-    """Of the ways to group the rows, the one that leaves the fewest shared, and its variables."""
-    partitions, best = list(_partitions(probes, size, variables)), None
-    for first in partitions:
-        count = first[1].shape[1]
-        members: list[list[Array]] = []
-        names: list[str] = []
-        for name, table, labels in [first, *partitions]:
-            parts = None if name in names else _absorbed(table, labels, first[2], count)
-            if (
-                parts
-                and max(map(len, map(np.concatenate, zip(parts, *members, strict=True))))
-                <= MOST_EFFECTS
-            ):
-                members, names = [*members, parts], [*names, name]
-        lists = [np.concatenate(parts) for parts in zip(*members, strict=True)]
-        rows = np.full((max(map(len, lists)), count), size)
-        for group, own in enumerate(lists):
-            rows[: len(own), group] = own
-        merit = ((rows < size).sum(), -len(rows))
-        if best is None or merit > best[0]:
-            best = merit, rows, tuple(names)
-    return best[1:] if best else None
+    probes: Sequence[CellDensities], size: int, variables: Mapping[str, Array]
+) -> _Layout | None:
+    """The grouping that leaves the fewest population parameters, and then has the smallest groups.
+
+    There is a probe for each design. `variables` holds the coordinates that each variable takes.
+    """
+
+    def merit(layout: _Layout) -> tuple[int, int]:
+        return int((layout.coordinates < size).sum()), -len(layout.coordinates)
+
+    factors = list(_factors(probes, size, variables))
+    layouts = [_group_by(grouping, factors, size) for grouping in factors]
+    return max(layouts, key=merit, default=None)
 
 
-def _is_linear(experiment: Experiment, conditions: Conditions, rows: Array) -> bool:
+def _is_linear(experiment: Experiment, conditions: Conditions, effects: Array) -> bool:
+    """Tried at three evenly spaced points, along random lines in the coordinates `effects`."""
     if any(response.family != "normal" for response in experiment.responses):
         return False
     rng = np.random.default_rng(0)
     z = np.repeat(rng.standard_normal((experiment.size, 1, _DRAWS)), 3, axis=1)
-    z[rows] += np.arange(3)[:, None] * rng.standard_normal((len(rows), 1, _DRAWS))
+    z[effects] += np.arange(3)[:, None] * rng.standard_normal((len(effects), 1, _DRAWS))
     state = experiment.state(experiment.draw(z.reshape(len(z), -1)), conditions)
     for response in experiment.responses:
         mean, sd = (flatten(p, 3 * _DRAWS).reshape(-1, 3, _DRAWS) for p in response.density(state))
-        bend = np.abs(np.diff(mean, 2, axis=1)).max()
-        if not (bend <= 1e-9 * np.abs(mean).max() and np.allclose(sd, sd[:, :1], 1e-12, 0)):
+        second_difference = np.abs(np.diff(mean, 2, axis=1)).max()
+        mean_is_linear = second_difference <= 1e-9 * np.abs(mean).max()
+        if not (mean_is_linear and np.allclose(sd, sd[:, :1], rtol=1e-12, atol=0)):
             return False
     return True
 
@@ -179,16 +252,26 @@ def find_groups(
     if experiment.responses_feed_others or "opaque" in experiment.kinds:
         return None
     conditions = [experiment.conditions(design) for design in designs]
-    variables = {n: r for n, r in experiment.rows.items() if among is None or n in among}
+    variables = {
+        name: coordinates
+        for name, coordinates in experiment.rows.items()
+        if among is None or name in among
+    }
     probes = [noise_cells(experiment, each) for each in conditions]
-    found = grouped_rows(probes, experiment.size, variables)
+    layout = grouped_rows(probes, experiment.size, variables)
     if among is not None:
-        wanted = np.concatenate([rows.ravel() for rows in variables.values()])
-        if found is None or not np.isin(wanted, found[0]).all():
-            found = wanted[:, None], tuple(variables)
-    if found is None:
+        wanted = np.concatenate([coordinates.ravel() for coordinates in variables.values()])
+        if layout is None or not np.isin(wanted, layout.coordinates).all():
+            layout = _Layout(wanted[:, None], tuple(variables))
+    if layout is None:
         return None
-    own = found[0][found[0] < experiment.size]
-    is_smooth = len(experiment.smooth_rows(own)) == len(own)
-    is_linear = is_smooth and all(_is_linear(experiment, each, own) for each in conditions)
-    return Groups(found[0], experiment.size, found[1], is_smooth, is_linear)
+
+    effects = layout.coordinates[layout.coordinates < experiment.size]
+    is_smooth = len(experiment.smooth_rows(effects)) == len(effects)
+    return Groups(
+        rows=layout.coordinates,
+        size=experiment.size,
+        variables=layout.variables,
+        is_smooth=is_smooth,
+        is_linear=is_smooth and all(_is_linear(experiment, each, effects) for each in conditions),
+    )
