@@ -6,19 +6,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_ace.categories import Categories
+from pymc_ace.results.result import Result
 from pymc_ace.results.summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"`result` must be what ace.optimize returned; got {type(result).__name__}."
+        )
+
+
 def single_axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
+    """The user's `ax`, or else the axes of a new figure of that `size`, in inches."""
     from matplotlib.axes import Axes
 
     if ax is None:
         import matplotlib.pyplot as plt
 
-        return plt.subplots(figsize=size, layout="constrained")[1]
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+        return ax
     given = np.ravel(ax)
     if len(given) != 1 or not isinstance(given[0], Axes):
         raise TypeError(f"`ax` must be one matplotlib Axes for this plot; got {type(ax).__name__}.")

@@ -13,6 +13,10 @@ from pymc_ace.search.emulator import fit_emulator
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MIN_POINTS_TO_CLIP = 8  # fewer cannot show which losses are outliers
+_MIN_POINTS_TO_EMULATE = 4
+_MAX_TICKS = 12  # one for each level, while their labels fit
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -29,32 +33,46 @@ class Profile:
 
 
 def _on_scale(profile: Profile) -> Array:
-    """A few enormous losses, near a singular design, would flatten the rest."""
+    """Which losses to draw. A few enormous ones, near a singular design, would flatten the rest."""
     finite = np.isfinite(profile.losses)
-    if finite.sum() < 8:
+    if finite.sum() < _MIN_POINTS_TO_CLIP:
         return finite
     least, high = np.quantile(profile.losses[finite], [0, 0.7])
-    limit = max(least + 6 * (high - least), least + 0.1 * abs(least))
-    return finite & (profile.losses <= max(limit, profile.losses[profile.current]))
+    limit = max(
+        least + 6 * (high - least),
+        least + 0.1 * abs(least),  # a nearly flat profile has no outliers
+        profile.losses[profile.current],
+    )
+    return finite & (profile.losses <= limit)
 
 
 def draw_profile(profile: Profile, ax: Any) -> "Axes":
-    ax, shown = single_axes(ax), _on_scale(profile)
-    settings, losses = profile.settings[shown], profile.losses[shown]
+    """The estimates, the emulator through them, and the design's own setting."""
+    ax = single_axes(ax)
+    shown = _on_scale(profile)
+    settings = profile.settings[shown]
+    losses = profile.losses[shown]
     ax.plot(settings, losses, "o", color="0.25", markersize=4, zorder=3, label="estimates")
-    if not profile.is_discrete and len(settings) > 3:
+    if not profile.is_discrete and len(settings) >= _MIN_POINTS_TO_EMULATE:
         grid = np.linspace(settings.min(), settings.max(), 400)
         curve = fit_emulator(settings, losses)(grid)
-        curve[np.interp(grid, profile.settings, shown) < 1] = np.nan
+        beside_hidden_point = np.interp(grid, profile.settings, shown) < 1
+        curve[beside_hidden_point] = np.nan
         ax.plot(grid, curve, color="C0", linewidth=2, label="emulator")
     if not shown.all():
-        beyond, top = profile.settings[~shown], ax.get_xaxis_transform()
-        label = "off the scale or invalid"
-        ax.plot(beyond, np.full(len(beyond), 0.98), "^", color="C3", transform=top, label=label)
+        hidden = profile.settings[~shown]
+        ax.plot(
+            hidden,
+            np.full(len(hidden), 0.98),  # along the top edge
+            "^",
+            color="C3",
+            transform=ax.get_xaxis_transform(),
+            label="off the scale or invalid",
+        )
     here = profile.settings[profile.current]
     ax.axvline(here, color="C1", linestyle="--", linewidth=1.2, label="current setting")
     ax.plot(here, profile.losses[profile.current], "o", color="C1", markersize=8, zorder=4)
-    if profile.is_discrete and len(profile.settings) <= 12:
+    if profile.is_discrete and len(profile.settings) <= _MAX_TICKS:
         ax.set_xticks(profile.settings)
     label_ticks(ax.xaxis, profile.categories, profile.settings)
     ax.set(xlabel=literal(profile.coordinate), ylabel=loss_label(profile.loss_name, profile.unit))

@@ -10,6 +10,8 @@ from pymc_ace.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MAX_LINEAR_RATIO = 12  # of the largest size to the smallest; beyond it the axis is logarithmic
+
 
 def plot_sizes(result: Result, *, ax: Any = None) -> "Axes":
     """Draw the target, and the loss ± 2 standard errors of each size that `sample_size` tried.
@@ -33,20 +35,15 @@ def plot_sizes(result: Result, *, ax: Any = None) -> "Axes":
 
     if not isinstance(result, Result) or result.sizes is None:
         raise TypeError("`result` must be what ace.sample_size returned, with its table of sizes.")
-    table, ax = result.sizes[np.isfinite(result.sizes["loss"])], single_axes(ax)
-    target, size = result.sizes.attrs["target"], len(result._sheet.table)
+    ax = single_axes(ax)
+    table = result.sizes[np.isfinite(result.sizes["loss"])]
+    target = result.sizes.attrs["target"]
+    n_runs = len(result._sheet.table)
     ax.errorbar(table.index, table["loss"], 2 * table["mcse"], marker="o", markersize=4, color="C0")
     ax.axhline(target, color="0.5", linestyle="--", linewidth=1, label=f"target, {target:.4g}")
-    ax.plot(
-        size,
-        result.loss.value,
-        "o",
-        color="C1",
-        markersize=9,
-        zorder=3,
-        label=f"{size:,} run{'s' * (size > 1)}",
-    )
-    if table.index.max() > 12 * table.index.min():
+    label = "1 run" if n_runs == 1 else f"{n_runs:,} runs"
+    ax.plot(n_runs, result.loss.value, "o", color="C1", markersize=9, zorder=3, label=label)
+    if table.index.max() > _MAX_LINEAR_RATIO * table.index.min():
         ax.set_xscale("log")
         ax.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)),

@@ -6,31 +6,56 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymc_ace.arrays import Array
 from pymc_ace.plots.canvas import add_legend, literal, single_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ["sd_now", "sd_after", "sd_after_5%", "sd_after_95%"]
-_UNTAUGHT = 0.97  # of the present sd
-_MOST_ROWS = 120
+_NOT_LEARNT = 0.97  # a variable that keeps more than this share of its sd gets an open marker
+_MAX_ROWS = 120  # the figure grows with every row
+
+
+def _is_summary(table: Any) -> bool:
+    return isinstance(table, pd.DataFrame) and len(table) > 0 and set(_COLUMNS) <= set(table)
 
 
 def _named(tables: Any) -> dict[Any, pd.DataFrame]:
+    """A lone table has the name None."""
     named = dict(tables) if isinstance(tables, Mapping) else {None: tables}
-    usable = (
-        isinstance(t, pd.DataFrame) and len(t) and set(_COLUMNS) <= set(t) for t in named.values()
-    )
-    if not named or not all(usable):
+    if not named or not all(map(_is_summary, named.values())):
         raise TypeError(
             "`tables` must be what ace.summary returned, or a dict from a name to each of several."
         )
-    if (rows := sum(map(len, named.values()))) > _MOST_ROWS:
+    n_rows = sum(map(len, named.values()))
+    if n_rows > _MAX_ROWS:
         raise ValueError(
-            f"{rows:,} rows are too many for one picture. Pick at most {_MOST_ROWS} with `.loc`, "
+            f"{n_rows:,} rows are too many for one picture. Pick at most {_MAX_ROWS} with `.loc`, "
             "or give ace.summary `var_names`."
         )
     return named
+
+
+def _two_digits(number: float) -> str:
+    """With a trailing zero, as in 0.50, but no trailing point, as in 30."""
+    return f"{number:#.2g}".rstrip(".")
+
+
+def _draw_row(ax: "Axes", y: float, sds: Array, colour: str) -> None:
+    """`sds` holds one variable's `_COLUMNS`."""
+    sd_now, sd_after = sds[:2]
+    share, low, high = np.divide(sds[1:], sd_now) if sd_now else np.ones(3)
+    if share > _NOT_LEARNT:
+        face = "white"
+        text = f"{_two_digits(sd_now)}, not learnt"
+    else:
+        face = colour
+        text = f"{_two_digits(sd_now)} → {_two_digits(sd_after)}"
+    ax.plot([low, high], [y, y], color=colour, linewidth=2)
+    ax.plot(share, y, "o", color=colour, markerfacecolor=face)
+    transform = ax.get_yaxis_transform()
+    ax.text(1.02, y, text, transform=transform, va="center", color=colour, fontsize="small")
 
 
 def plot_summary(tables: Any, *, ax: Any = None) -> "Axes":
@@ -61,25 +86,9 @@ def plot_summary(tables: Any, *, ax: Any = None) -> "Axes":
     labels = list(dict.fromkeys(label for table in named.values() for label in table.index))
     ax = single_axes(ax, (7.2, 1.2 + 0.2 * len(labels) * (len(named) + 1)))
     for number, table in enumerate(named.values()):
-        colour, shift = f"C{number}", (number + 1) / (len(named) + 1) - 0.5
-        for label, (now, *later) in zip(table.index, table[_COLUMNS].to_numpy(), strict=True):
-            row, (after, low, high) = (
-                labels.index(label) + shift,
-                np.divide(later, now) if now else np.ones(3),
-            )
-            untaught = after > _UNTAUGHT
-            ax.plot([low, high], [row, row], color=colour, linewidth=2)
-            ax.plot(after, row, "o", color=colour, markerfacecolor="white" if untaught else colour)
-            text = f"{now:#.2g}, not learnt" if untaught else f"{now:#.2g} → {later[0]:#.2g}"
-            ax.text(
-                1.02,
-                row,
-                text.replace(". ", " ").replace(".,", ",").rstrip("."),
-                transform=ax.get_yaxis_transform(),
-                va="center",
-                color=colour,
-                fontsize="small",
-            )
+        shift = (number + 1) / (len(named) + 1) - 0.5  # the designs share each variable's row
+        for label, sds in zip(table.index, table[_COLUMNS].to_numpy(), strict=True):
+            _draw_row(ax, labels.index(label) + shift, sds, colour=f"C{number}")
     ax.axvline(1, color="0.5", linestyle="--", linewidth=1, zorder=1)
     ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
     ax.set(ylim=(len(labels) - 0.5, -0.5), xlim=(0, max(ax.get_xlim()[1], 1.05)))

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_ace.plots.canvas import loss_label, single_axes
+from pymc_ace.arrays import Array
+from pymc_ace.plots.canvas import loss_label, require_result, single_axes
 from pymc_ace.results.result import Result
+from pymc_ace.results.summary import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,30 +33,33 @@ def plot_trace(result: Result, *, ax: Any = None) -> "Axes":
     """
     from matplotlib.ticker import MaxNLocator
 
-    if not isinstance(result, Result):
-        raise TypeError(
-            f"`result` must be what ace.optimize returned; got {type(result).__name__}."
-        )
+    require_result(result)
     traces = [row for row in result.trace["loss"].to_numpy() if np.isfinite(row).any()]
     if not traces:
         raise ValueError("`result` has no trace: its search was stopped before a sweep had ended.")
     ends = [int(np.flatnonzero(np.isfinite(row))[-1]) for row in traces]
     finals = np.array([row[end] for row, end in zip(traces, ends, strict=True)])
-    best, ax = int(finals.argmin()), single_axes(ax)
+    best = int(finals.argmin())
+
+    ax = single_axes(ax)
+    bold: dict[str, Any] = {"color": "C0", "linewidth": 2, "zorder": 3}
     faint = {"color": "0.55", "alpha": 0.7 if len(traces) < 50 else 0.25, "linewidth": 1}
     lines = []
-    for k, (row, end) in enumerate(zip(traces, ends, strict=True)):
-        style: dict[str, Any] = {"color": "C0", "linewidth": 2, "zorder": 3} if k == best else faint
+    for start, (row, end) in enumerate(zip(traces, ends, strict=True)):
+        style = bold if start == best else faint
         lines += ax.plot(row[: end + 1], marker="o", markersize=4, markevery=[end], **style)
     if len(lines) > 1:
-        others = f"{len(lines) - 1} other start{'s' * (len(lines) > 2)}"
-        ax.legend([lines[best], lines[best - 1]], ["best start", others], loc="upper right")
-
-    # One nearly singular starting design would flatten all the rest.
-    firsts = np.array([row[np.isfinite(row)][0] for row in traces])
-    reach = 4 * (np.median(firsts) - finals[best])
-    if 0 < reach < firsts.max() - finals[best]:
-        ax.set_ylim(finals[best] - 0.05 * reach, finals[best] + reach)
+        names = ["best start", counted(len(lines) - 1, "other start")]
+        ax.legend([lines[best], lines[best - 1]], names, loc="upper right")
+    _clip_outlying_starts(ax, traces, finals[best])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Sweep", ylabel=loss_label(result.loss.name, result.loss.unit))
     return ax
+
+
+def _clip_outlying_starts(ax: "Axes", traces: list[Array], least: float) -> None:
+    """One nearly singular starting design would flatten all the rest."""
+    firsts = np.array([row[np.isfinite(row)][0] for row in traces])
+    span = 4 * (np.median(firsts) - least)
+    if 0 < span < firsts.max() - least:
+        ax.set_ylim(least - 0.05 * span, least + span)

@@ -25,6 +25,11 @@ class Sheet:
     order_matters: bool = False
     categories: dict[str, Categories] = field(default_factory=dict)
 
+    @property
+    def design_columns(self) -> list[str]:
+        """The headers of the design's inputs, without those of the blocks and the other data."""
+        return [header for headers in self.inputs.values() for header in headers]
+
     def labelled(self) -> pd.DataFrame:
         """A copy of the table, with labels in place of the numbers that stand for them."""
         table = self.table.copy()
