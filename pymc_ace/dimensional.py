@@ -1,4 +1,12 @@
-"""Dimensional analysis: the Buckingham Π groups of variables with units."""
+"""Dimensional analysis: the Buckingham Π groups of variables with units.
+
+Given repeating variables r₁, …, rₖ of independent dimensions, each other variable x has the group
+
+    Π = x · r₁^a₁ ⋯ rₖ^aₖ,    where  dim(x) + Σⱼ aⱼ dim(rⱼ) = 0,
+
+and dim(·) is the vector of a unit's powers of length, mass, time and so on. The exponents are found
+by Gaussian elimination in exact fractions.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -99,7 +107,7 @@ class PiGroup:
         others = self.exponents
         root = 1 / others.pop(name)
         label = f"the value of {self}"
-        power = _raise(label, _magnitude(label, value, "dimensionless"), root)
+        power = _power(label, _magnitude(label, value, "dimensionless"), root)
         return power * self._product(others, values, named) ** float(-root)
 
     def _product(self, exponents: _Powers, values: Any, named: Mapping[str, Any]) -> Any:
@@ -110,13 +118,14 @@ class PiGroup:
                 f"{self} takes its variables by name, got a {type(values).__name__}. "
                 "Pass keywords, a dict or a DataFrame."
             )
-        if missing := [name for name in exponents if name not in named and name not in values]:
+        missing = [name for name in exponents if name not in named and name not in values]
+        if missing:
             raise ValueError(f"{self} has no value for {missing}. Pass each by name.")
         product: Any = np.float64(self._scale)
         for name, exponent in exponents.items():
             value = named[name] if name in named else values[name]
             value = _magnitude(repr(name), value, self._units[name].pint_unit)
-            product = product * _raise(repr(name), value, exponent)
+            product = product * _power(repr(name), value, exponent)
         return product
 
     def __mul__(self, other: "PiGroup") -> "PiGroup":
@@ -131,7 +140,9 @@ class PiGroup:
         return PiGroup(_times(self._exponents, other._exponents), self._units | other._units)
 
     def __truediv__(self, other: "PiGroup") -> "PiGroup":
-        return self * other**-1 if isinstance(other, PiGroup) else NotImplemented
+        if not isinstance(other, PiGroup):
+            return NotImplemented
+        return self * other**-1
 
     def __pow__(self, power: float | Fraction) -> "PiGroup":
         if not isinstance(power, Real):
@@ -190,7 +201,8 @@ def pi_groups(
             f"variables must map names to units, such as {{'time': 's'}}, got {variables!r}."
         )
     repeating = [repeating] if isinstance(repeating, str) else list(repeating)
-    for name in repeating if response is None else [*repeating, response]:
+    mentioned = repeating if response is None else [*repeating, response]
+    for name in mentioned:
         if name not in variables:
             raise ValueError(f"{name!r} has no unit. Add it to variables: {list(variables)}.")
     units = {name: _read_unit(name, unit) for name, unit in variables.items()}
@@ -205,7 +217,7 @@ def pi_groups(
             "Add the variable or physical constant that relates them."
         )
     groups = {}
-    for name in sorted(others, key=lambda name: name != response):
+    for name in sorted(others, key=lambda name: name != response):  # the response comes first
         exponents, left = basis.cancel(name)
         if left:
             more = [other for other in others if other != response and basis.add(other)]
@@ -213,7 +225,8 @@ def pi_groups(
                 f"The repeating variables {repeating} are too few: they leave {_format(left)} "
                 f"of {name!r} uncancelled. Add {len(more)} more, such as {more}."
             )
-        groups[name] = PiGroup({n: exponents[n] for n in [name, *units] if n in exponents}, units)
+        in_order = {other: exponents[other] for other in [name, *units] if other in exponents}
+        groups[name] = PiGroup(in_order, units)
     return groups
 
 
@@ -222,15 +235,17 @@ class _Basis:
 
     def __init__(self, units: Mapping[str, _Unit]) -> None:
         self._units = units
-        self._rows: list[tuple[_Powers, _Powers]] = []
+        self._rows: list[tuple[_Powers, _Powers]] = []  # a product of variables; its dimensions
 
     def cancel(self, name: str) -> tuple[_Powers, _Powers]:
         """Scale a variable by the basis; return the product and the dimensions left over."""
-        product, left = {name: Fraction(1)}, self._units[name].dimensions
+        product = {name: Fraction(1)}
+        left = self._units[name].dimensions
         for row_product, row_dimensions in self._rows:
             pivot = min(row_dimensions)
             power = -left.get(pivot, Fraction(0)) / row_dimensions[pivot]
-            product, left = _times(product, row_product, power), _times(left, row_dimensions, power)
+            product = _times(product, row_product, power)
+            left = _times(left, row_dimensions, power)
         return product, left
 
     def add(self, name: str) -> bool:
@@ -251,7 +266,8 @@ def _check_response(response: str, repeating: list[str], units: Mapping[str, _Un
     for name in units:
         if name != response:
             basis.add(name)
-    if left := basis.cancel(response)[1]:
+    _, left = basis.cancel(response)
+    if left:
         raise ValueError(
             f"The response {response!r} cannot be made dimensionless: {_format(left)} is left "
             "over, whichever variables repeat. Add the variable or physical constant that "
@@ -297,7 +313,8 @@ def _read_unit(name: str, declared: Any) -> _Unit:
         one = 1.0 * unit
     except Exception as error:  # Pint's parser raises errors of many unrelated types
         raise unreadable from error
-    if type(one)(0.0, unit).to_root_units().magnitude != 0:
+    zero = type(one)(0.0, unit)  # a quantity of the unit's own registry
+    if zero.to_root_units().magnitude != 0:
         raise ValueError(
             f"{name!r} is in {unit}, an offset or logarithmic unit, whose ratios have no meaning. "
             "Use a proportional unit, such as K for a temperature or delta_degC for a difference."
@@ -343,7 +360,8 @@ def _magnitude(label: str, value: Any, unit: Any) -> Any:
     )
 
 
-def _raise(label: str, value: Any, exponent: Fraction) -> Any:
+def _power(label: str, value: Any, exponent: Fraction) -> Any:
+    """Return ``value ** exponent``, and refuse numbers for which that is not real and finite."""
     if isinstance(value, np.ndarray):
         if exponent.denominator > 1 and (value < 0).any():
             raise ValueError(f"The power {exponent} of {label} is not real. Pass no negatives.")
@@ -363,7 +381,9 @@ def _format(powers: _Powers) -> str:
     def term(name: str, exponent: Fraction) -> str:
         if exponent == 1:
             return name
-        return f"{name}**{exponent}" if exponent.denominator == 1 else f"{name}**({exponent})"
+        if exponent.denominator == 1:
+            return f"{name}**{exponent}"
+        return f"{name}**({exponent})"
 
     above = " * ".join(term(name, e) for name, e in powers.items() if e > 0) or "1"
     below = [term(name, -e) for name, e in powers.items() if e < 0]

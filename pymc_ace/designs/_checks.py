@@ -3,7 +3,7 @@
 import math
 from numbers import Integral
 
-MAX_SETTINGS = 10_000_000
+MAX_SETTINGS = 10_000_000  # runs times columns, or 80 MB
 
 
 def check_count(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from pymc_ace.categories import as_number
 from pymc_ace.designs._checks import check_count
 from pymc_ace.space import Integers, Levels, Simplex
 
+# Each column and each whole number of a range is listed, so a slip must not fill the memory.
 MAX_COLUMNS = 10_000
-_MOST_INTEGERS = 1_000_000
+_MAX_INTEGERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Factor:
         if self.levels is None:
             return settings
         levels = np.array(self.levels)
-        nearest = levels[np.searchsorted((levels[:-1] + levels[1:]) / 2, settings)]
+        midpoints = (levels[:-1] + levels[1:]) / 2
+        nearest = levels[np.searchsorted(midpoints, settings)]
         missing = np.abs(nearest - settings) > 1e-9 * (self.upper - self.lower)
         if missing.any():
             needed = ", ".join(f"{setting:.12g}" for setting in np.unique(settings[missing]))
@@ -56,8 +58,28 @@ class Factor:
         return nearest
 
 
+class _Input(NamedTuple):
+    """One `pm.Data`: a vector with one factor, or a matrix with a factor for each column."""
+
+    factors: list[Factor]
+    is_matrix: bool
+
+    def as_array(self, table: np.ndarray) -> np.ndarray:
+        """Give the settings, of shape (runs, factors), the input's own shape and type."""
+        # An integer pm.Data, such as a category index, does not take floats.
+        if all(factor.is_integer for factor in self.factors):
+            table = table.astype(int)
+        if self.factors[0].labels:
+            pairs = zip(self.factors, table.T, strict=True)
+            table = np.column_stack([np.array(factor.labels)[column] for factor, column in pairs])
+        return table if self.is_matrix else table[:, 0]
+
+
 class FactorSet:
-    """The factors of a space, and where each one goes in a design."""
+    """The factors of a space, and where each one goes in a design.
+
+    `factors` lists only those that vary, while `n_columns` counts the constant ones too.
+    """
 
     def __init__(self, space: Mapping[str, Any], columns: Mapping[str, int] | None) -> None:
         if not isinstance(space, Mapping) or not space:
@@ -68,7 +90,7 @@ class FactorSet:
         self._inputs = {
             name: _read_input(name, domain, widths.get(name)) for name, domain in space.items()
         }
-        every = [factor for factors, _ in self._inputs.values() for factor in factors]
+        every = [factor for own in self._inputs.values() for factor in own.factors]
         self.n_columns = len(every)
         self.factors = [factor for factor in every if factor.varies]
         if not self.factors:
@@ -78,20 +100,15 @@ class FactorSet:
 
     def assemble(self, settings: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Build the design from the settings of each factor that varies."""
-        n_runs, remaining = len(settings[0]), iter(settings)
+        n_runs = len(settings[0])
+        remaining = iter(settings)
         design = {}
-        for name, (factors, is_matrix) in self._inputs.items():
-            table = np.column_stack(
-                [next(remaining) if f.varies else np.full(n_runs, f.lower) for f in factors]
-            )
-            # An integer pm.Data, such as a category index, does not take floats.
-            if all(factor.is_integer for factor in factors):
-                table = table.astype(int)
-            if factors[0].labels:
-                table = np.column_stack(
-                    [np.array(f.labels)[column] for f, column in zip(factors, table.T, strict=True)]
-                )
-            design[name] = table if is_matrix else table[:, 0]
+        for name, own in self._inputs.items():
+            columns = [
+                next(remaining) if factor.varies else np.full(n_runs, factor.lower)
+                for factor in own.factors
+            ]
+            design[name] = own.as_array(np.column_stack(columns))
         return design
 
 
@@ -102,7 +119,8 @@ def _read_widths(columns: Mapping[str, int] | None, space: Mapping[str, Any]) ->
         raise ValueError(
             f"columns must map input names to counts, such as {{'X': 3}}, got {columns!r}."
         )
-    if unknown := [name for name in columns if name not in space]:
+    unknown = [name for name in columns if name not in space]
+    if unknown:
         raise ValueError(f"columns names {unknown}, but space has only {list(space)}.")
     return {
         name: check_count(f"columns[{name!r}]", width, 1, MAX_COLUMNS)
@@ -111,6 +129,7 @@ def _read_widths(columns: Mapping[str, int] | None, space: Mapping[str, Any]) ->
 
 
 def _as_levels(name: str, domain: Any) -> Any:
+    """Turn `Integers` into the `Levels` that they allow, and leave any other domain as it is."""
     if getattr(domain, "replace", True) is False:
         raise ValueError(
             f"{name} has Levels with `replace=False`, but a classical design repeats its settings. "
@@ -119,27 +138,26 @@ def _as_levels(name: str, domain: Any) -> Any:
     if not isinstance(domain, Integers):
         return domain
     lower, upper = _read_bounds(name, (domain.lower, domain.upper))
-    if domain.total is not None or lower.ndim or not 0 <= upper - lower <= _MOST_INTEGERS:
+    if domain.total is not None or lower.ndim or not 0 <= upper - lower <= _MAX_INTEGERS:
         raise ValueError(
             f"In a classical design, the Integers of {name} take two numbers at most "
-            f"{_MOST_INTEGERS:,} apart, and no `total`. Use ace.optimize for others."
+            f"{_MAX_INTEGERS:,} apart, and no `total`. Use ace.optimize for others."
         )
     return Levels(range(int(np.ceil(lower)), int(np.floor(upper)) + 1))
 
 
-def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor], bool]:
-    """Return an input's factors, and whether it is a matrix."""
+def _read_input(name: str, domain: Any, width: int | None) -> _Input:
     domain = _as_levels(name, domain)
     if isinstance(domain, Mapping):
         keys = _column_order(name, domain)
         factors = [_read_factor(f"{name}[{key!r}]", domain[key]) for key in keys]
-    elif not isinstance(domain, Levels) and (bounds := _read_bounds(name, domain))[0].ndim:
-        pairs = zip(*bounds, strict=True)
+    elif _has_bounds_by_column(name, domain):
+        pairs = zip(*_read_bounds(name, domain), strict=True)
         factors = [_read_factor(f"{name}[{j}]", pair) for j, pair in enumerate(pairs)]
     elif width is not None:
         factors = [_read_factor(f"{name}[{j}]", domain) for j in range(width)]
     else:
-        return [_read_factor(name, domain)], False
+        return _Input([_read_factor(name, domain)], is_matrix=False)
     if width not in (None, len(factors)):
         raise ValueError(
             f"columns gives {name} {width} columns, but space describes {len(factors)}. "
@@ -147,7 +165,14 @@ def _read_input(name: str, domain: Any, width: int | None) -> tuple[list[Factor]
         )
     if len({bool(factor.labels) for factor in factors}) > 1:
         raise ValueError(f"{name} is one array, so give all of its columns labels, or none.")
-    return factors, True
+    return _Input(factors, is_matrix=True)
+
+
+def _has_bounds_by_column(name: str, domain: Any) -> bool:
+    if isinstance(domain, Levels):
+        return False
+    lower, _ = _read_bounds(name, domain)
+    return lower.ndim > 0
 
 
 def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
@@ -164,13 +189,19 @@ def _column_order(name: str, domain: Mapping[Any, Any]) -> list[Any]:
     return positions
 
 
+def _read_levels(name: str, domain: Levels) -> Factor:
+    """Distinct numbers stand for themselves. Any other levels are numbered from 0, in order."""
+    numbers = [as_number(value) for value in domain.values]
+    if not np.isnan(numbers).any() and len(set(numbers)) == len(numbers):
+        return Factor(name, min(numbers), max(numbers), levels=tuple(sorted(numbers)))
+    places = tuple(map(float, range(len(numbers))))
+    return Factor(name, 0.0, places[-1], levels=places, labels=domain.values)
+
+
 def _read_factor(name: str, domain: Any) -> Factor:
-    if isinstance(domain := _as_levels(name, domain), Levels):
-        numbers = [as_number(value) for value in domain.values]
-        if not np.isnan(numbers).any() and len(set(numbers)) == len(numbers):
-            return Factor(name, min(numbers), max(numbers), tuple(sorted(numbers)))
-        places = tuple(map(float, range(len(numbers))))
-        return Factor(name, 0.0, places[-1], places, domain.values)
+    domain = _as_levels(name, domain)
+    if isinstance(domain, Levels):
+        return _read_levels(name, domain)
     lower, upper = _read_bounds(name, domain)
     if lower.ndim:
         raise ValueError(f"{name} is one column, so its bounds must be two numbers.")

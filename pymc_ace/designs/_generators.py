@@ -1,4 +1,8 @@
-"""Regular two-level fractions, from their generators."""
+"""Regular two-level fractions, from their generators.
+
+The k base factors form a full factorial of 2ᵏ runs at ±1. Every factor's column is a product of
+some of theirs, with a sign: the word "-ab" stands for the column −a·b.
+"""
 
 import re
 from dataclasses import dataclass
@@ -26,9 +30,10 @@ class Fraction:
         """Return the runs-by-factors table of ±1."""
         runs = np.arange(self.n_runs)
         # Reversing the bits makes the first base factor change slowest, as in full_factorial.
+        # Bit i of `low` is set in the runs where base factor i is at -1.
         low = sum(((~runs >> (self.n_base - 1 - i)) & 1) << i for i in range(self.n_base))
-        odd = np.bitwise_count(np.bitwise_and.outer(low, self.products)) & 1
-        return (1.0 - 2.0 * odd) * self.signs
+        n_low = np.bitwise_count(np.bitwise_and.outer(low, self.products))  # (runs, factors)
+        return np.where(n_low % 2, -1.0, 1.0) * self.signs
 
 
 def parse_generators(generators: str, names: list[str]) -> Fraction:
@@ -45,7 +50,7 @@ def parse_generators(generators: str, names: list[str]) -> Fraction:
             f"{', '.join(names)}. Give one word for each."
         )
     base = sorted({letter for word in words for letter in word} - {"+", "-"})
-    owners: dict[int, str] = {}
+    factor_with: dict[int, str] = {}
     for name, word in zip(names, words, strict=True):
         letters = word.lstrip("+-")
         if not re.fullmatch("[+-]?[a-z]+", word) or len(set(letters)) < len(letters):
@@ -54,15 +59,17 @@ def parse_generators(generators: str, names: list[str]) -> Fraction:
                 "sign, such as 'abc' or '-ab'."
             )
         product = sum(1 << base.index(letter) for letter in letters)
-        if product in owners:
+        if product in factor_with:
             raise ValueError(
-                f"{owners[product]} and {name} both have the generator {letters!r}, so their "
+                f"{factor_with[product]} and {name} both have the generator {letters!r}, so their "
                 "effects cannot be told apart. Give each its own product."
             )
-        owners[product] = name
-    if undefined := [letter for i, letter in enumerate(base) if 1 << i not in owners]:
+        factor_with[product] = name
+    undefined = [letter for i, letter in enumerate(base) if 1 << i not in factor_with]
+    if undefined:
         raise ValueError(
             f"generators uses {undefined} only in products. Each letter must also be a word of "
             "its own, as in 'a b ab'."
         )
-    return Fraction(len(base), list(owners), [-1 if word[0] == "-" else 1 for word in words])
+    signs = [-1 if word.startswith("-") else 1 for word in words]
+    return Fraction(n_base=len(base), products=list(factor_with), signs=signs)

@@ -1,7 +1,9 @@
 """Choose the generators of a fraction: highest resolution first, then few short words.
 
 A product of base factors is a bit mask, so multiplying two is XOR, and a word of the defining
-relation is a set of factors whose masks XOR to zero.
+relation is a set of factors whose masks XOR to zero. The resolution is the length of the shortest
+word. Of two fractions, the one with fewer words at the first length where they differ has less
+aberration.
 """
 
 import numpy as np
@@ -29,10 +31,12 @@ class _Aliases:
 
 def best_fraction(n_base: int, n_factors: int) -> Fraction:
     """Fit `n_factors`, at most ``2**n_base - 1``, into ``2**n_base`` runs."""
-    resolution = n_base + 1
-    while (products := _fill(n_base, n_factors, resolution)) is None:
+    resolution = n_base + 1  # that of a half fraction, which none can exceed
+    products = _fill(n_base, n_factors, resolution)
+    while products is None:
         resolution -= 1
-    return Fraction(n_base, _exchange(n_base, products, resolution), [1] * n_factors)
+        products = _fill(n_base, n_factors, resolution)
+    return Fraction(n_base, _exchange(n_base, products, resolution), signs=[1] * n_factors)
 
 
 def _fill(n_base: int, n_factors: int, resolution: int) -> list[int] | None:
@@ -60,6 +64,7 @@ def _exchange(n_base: int, products: list[int], resolution: int) -> list[int]:
             # Column m now counts, by length, the words that the generator m would create.
             best = int(np.lexsort(aliases.counts[::-1])[0])
             if (aliases.counts[:, best] != aliases.counts[:, products[j]]).any():
-                products[j], improved = best, True
+                products[j] = best
+                improved = True
             aliases.add(products[j])
     return products

@@ -1,4 +1,11 @@
-"""Central composite designs."""
+"""Central composite designs.
+
+In coded units, a design in k factors has a cube of F runs at ±1, 2k axial runs at ±α on each axis,
+and some runs at the centre: N runs in all. It is
+
+    rotatable    where  α = F^(1/4),
+    orthogonal   where  α² = (√(F N) − F) / 2.
+"""
 
 import math
 from collections.abc import Mapping
@@ -65,13 +72,16 @@ def central_composite(
     distance = _axial_distance(alpha, cube.n_runs, n_runs)
     axial = distance * np.eye(n_factors)
     coded = np.vstack([cube.coded(), axial, -axial, np.zeros((center_runs, n_factors))])
-    coded /= max(distance, 1.0)
-    cure = "Give it a range, or use alpha='face', which needs only the ends and the middle."
+    coded /= max(distance, 1.0)  # so that the outermost runs lie on the bounds
     if distance == 1:
         cure = "Give it a range, or add that level."
-    return layout.assemble(
-        [f.match_levels(f.decode(x), cure) for f, x in zip(layout.factors, coded.T, strict=True)]
-    )
+    else:
+        cure = "Give it a range, or use alpha='face', which needs only the ends and the middle."
+    settings = [
+        factor.match_levels(factor.decode(column), cure)
+        for factor, column in zip(layout.factors, coded.T, strict=True)
+    ]
+    return layout.assemble(settings)
 
 
 def _axial_distance(alpha: object, cube_runs: int, n_runs: int) -> float:

@@ -10,7 +10,7 @@ from pymc_ace.designs._factors import FactorSet
 from pymc_ace.designs._generators import parse_generators
 from pymc_ace.designs._resolution import best_fraction
 
-MAX_SEARCH_RUNS = 4096
+MAX_SEARCH_RUNS = 4096  # the search for generators counts words for every possible product
 
 
 def fractional_factorial(
@@ -59,27 +59,28 @@ def fractional_factorial(
     else:
         n_runs = check_count("n_runs", n_runs, 2, MAX_SEARCH_RUNS)
         check_size(n_runs, layout.n_columns, "Use fewer runs or factors.")
-        fraction = best_fraction(_count_base(n_runs, len(layout.factors)), len(layout.factors))
-    return layout.assemble(
-        [f.decode(coded) for f, coded in zip(layout.factors, fraction.coded().T, strict=True)]
-    )
+        n_factors = len(layout.factors)
+        fraction = best_fraction(_count_base(n_runs, n_factors), n_factors)
+    pairs = zip(layout.factors, fraction.coded().T, strict=True)
+    return layout.assemble([factor.decode(coded) for factor, coded in pairs])
 
 
 def _count_base(n_runs: int, n_factors: int) -> int:
+    """Return log2(n_runs), the number of base factors, if such a fraction exists."""
     n_base = n_runs.bit_length() - 1
     if n_runs <= n_factors:
         raise ValueError(
             f"n_runs={n_runs} cannot separate {n_factors} factors. "
-            f"Use at least {1 << n_factors.bit_length()} runs."
+            f"Use at least {2 ** n_factors.bit_length()} runs."
         )
-    if n_runs > 1 << n_factors:
+    if n_runs > 2**n_factors:
         raise ValueError(
             f"n_runs={n_runs} is more than the full factorial in {n_factors} factors. "
-            f"Use at most {1 << n_factors} runs, and repeat the design for more."
+            f"Use at most {2**n_factors} runs, and repeat the design for more."
         )
-    if n_runs != 1 << n_base:
+    if n_runs != 2**n_base:
         raise ValueError(
             f"n_runs must be a power of two for a regular fraction, got {n_runs}. "
-            f"The next is {2 << n_base}."
+            f"The next is {2 ** (n_base + 1)}."
         )
     return n_base

@@ -1,4 +1,12 @@
-"""Maximin Latin hypercube designs."""
+"""Maximin Latin hypercube designs.
+
+The aim is to maximise the least distance dᵢⱼ between two runs. Most swaps leave that minimum as it
+is, so simulated annealing lowers the energy
+
+    Σᵢ<ⱼ dᵢⱼ^(−16)
+
+instead, which rewards parting any close pair. The arrangement with the largest minimum is kept.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +17,13 @@ from pymc_ace.designs._checks import check_count, check_size
 from pymc_ace.designs._factors import Factor, FactorSet
 
 MAX_RUNS = 2000  # the search holds the distance between every pair of runs
-_STEPS = 3000
-_RUNS_PER_SWEEP = 64
-_PARTNERS = 24
+
+# The annealing. More swaps or partners give a wider spread, and take longer.
+_N_SWAPS = 3000
+_RUNS_PER_SWEEP = 64  # those with the highest energy are each offered one swap
+_N_PARTNERS = 24  # the random runs among which a swap is chosen
+_FIRST_TEMPERATURE = 0.5  # as shares of the median run's energy
+_LAST_TEMPERATURE = 0.02
 
 
 def latin_hypercube(
@@ -54,12 +66,11 @@ def latin_hypercube(
     n_runs = check_count("n_runs", n_runs, 1, MAX_RUNS)
     check_size(n_runs, layout.n_columns, "Use fewer runs or factors.")
     rng = np.random.default_rng(random_seed)
-    points = np.column_stack([rng.permutation(_cells(f, n_runs)) for f in layout.factors])
+    points = np.column_stack([rng.permutation(_cells(factor, n_runs)) for factor in layout.factors])
     if n_runs > 2 and len(layout.factors) > 1:  # otherwise all pairings have the same distances
         points = _spread(points, rng)
-    return layout.assemble(
-        [_settings(f, unit) for f, unit in zip(layout.factors, points.T, strict=True)]
-    )
+    pairs = zip(layout.factors, points.T, strict=True)
+    return layout.assemble([_settings(factor, unit) for factor, unit in pairs])
 
 
 def _cells(factor: Factor, n_runs: int) -> np.ndarray:
@@ -67,7 +78,8 @@ def _cells(factor: Factor, n_runs: int) -> np.ndarray:
     if factor.levels is None:
         return (np.arange(n_runs) + 0.5) / n_runs
     n_levels = len(factor.levels)
-    return ((2 * np.arange(n_runs) + 1) * n_levels // (2 * n_runs) + 0.5) / n_levels
+    level = (2 * np.arange(n_runs) + 1) * n_levels // (2 * n_runs)  # where each cell's middle falls
+    return (level + 0.5) / n_levels
 
 
 def _settings(factor: Factor, unit: np.ndarray) -> np.ndarray:
@@ -77,46 +89,56 @@ def _settings(factor: Factor, unit: np.ndarray) -> np.ndarray:
 
 
 def _spread(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Anneal by swaps within columns, and return the arrangement with the widest gap."""
+    """Anneal `points` (runs, factors) by swaps within columns, and return the best arrangement."""
     from scipy.spatial.distance import cdist
 
-    squared = cdist(points, points, "sqeuclidean")
+    squared = cdist(points, points, "sqeuclidean")  # distances, (runs, runs)
     np.fill_diagonal(squared, np.inf)
-    best, widest = points.copy(), squared.min()
-    n_sweeps = _STEPS // min(len(points), _RUNS_PER_SWEEP)
-    for temperature in np.geomspace(0.5, 0.02, n_sweeps):
-        crowding = _repulsion(squared).sum(axis=1)
-        for run in np.argsort(-crowding, kind="stable")[:_RUNS_PER_SWEEP]:
-            _swap(points, squared, run, temperature * np.median(crowding), rng)
-        if (gap := squared.min()) >= widest:
-            best, widest = points.copy(), gap
+    best = points.copy()
+    widest_gap = squared.min()
+    n_sweeps = _N_SWAPS // min(len(points), _RUNS_PER_SWEEP)
+    for share in np.geomspace(_FIRST_TEMPERATURE, _LAST_TEMPERATURE, n_sweeps):
+        energy_by_run = _energy(squared).sum(axis=1)
+        temperature = share * np.median(energy_by_run)
+        for run in np.argsort(-energy_by_run, kind="stable")[:_RUNS_PER_SWEEP]:
+            _swap(points, squared, run, temperature, rng)
+        gap = squared.min()
+        if gap >= widest_gap:
+            best = points.copy()
+            widest_gap = gap
     return best
 
 
-def _repulsion(squared: np.ndarray) -> np.ndarray:
-    """Return distance ** -16: unlike the minimum, its sum rewards parting any close pair."""
+def _energy(squared: np.ndarray) -> np.ndarray:
+    """Return distance ** -16 from squared distances. Squaring thrice is quicker than a power."""
     # Runs can coincide when every factor has Levels.
-    repulsion = 1 / np.maximum(squared, 1e-9)
+    energy = 1 / np.maximum(squared, 1e-9)
     for _ in range(3):
-        repulsion *= repulsion
-    return repulsion
+        energy *= energy
+    return energy
 
 
 def _swap(
     points: np.ndarray, squared: np.ndarray, run: int, temperature: float, rng: np.random.Generator
 ) -> None:
-    """Trade one setting of `run` with another run, or keep it, and update the distances."""
+    """Trade one setting of `run` with another run, or keep it. Updates `points` and `squared`."""
     column = points[:, rng.integers(points.shape[1])]
     # The run is its own first partner, which stands for no change.
-    partners = np.append(run, rng.permutation(len(column))[:_PARTNERS])
-    shift = (column[partners, None] - column) ** 2 - (column[run] - column) ** 2
+    partners = np.append(run, rng.permutation(len(column))[:_N_PARTNERS])
+
+    # What each swap adds to the run's squared distances, and takes from the partner's.
+    shift = (column[partners, None] - column) ** 2 - (column[run] - column) ** 2  # (partners, runs)
     # The two runs that trade stay as far apart as they were.
-    shift[:, run] = shift[np.arange(len(partners)), partners] = 0
-    mine, theirs = squared[run] + shift, squared[partners] - shift
-    change = _repulsion(mine) - _repulsion(squared[run])
-    change += _repulsion(theirs) - _repulsion(squared[partners])
+    shift[:, run] = 0
+    shift[np.arange(len(partners)), partners] = 0
+    from_run = squared[run] + shift
+    from_partner = squared[partners] - shift
+    change = _energy(from_run) - _energy(squared[run])
+    change += _energy(from_partner) - _energy(squared[partners])
+
+    # Gumbel noise picks each swap with probability proportional to exp(-change / temperature).
     choice = np.argmin(change.sum(axis=1) - temperature * rng.gumbel(size=len(partners)))
     partner = partners[choice]
     column[[run, partner]] = column[[partner, run]]
-    squared[run] = squared[:, run] = mine[choice]
-    squared[partner] = squared[:, partner] = theirs[choice]
+    squared[run] = squared[:, run] = from_run[choice]
+    squared[partner] = squared[:, partner] = from_partner[choice]

@@ -1,4 +1,13 @@
-"""The closed-form minimally supported design for Poisson regression."""
+"""The closed-form minimally supported design for Poisson regression.
+
+With q factors, the q + 1 runs are
+
+    xᵢ = c − 2 eᵢ / E(βᵢ)  for i = 1, …, q,    and c itself,
+
+where eᵢ is the ith unit vector, and the corner c has factor i at its upper bound if E(βᵢ) > 0, and
+at its lower bound otherwise. Woods et al. compare with it in their log-linear example, and credit
+the construction to Russell et al. (2009).
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -53,8 +62,9 @@ def minimally_supported_poisson(
                 f"slope {slope:g} over a range of {width:g}, which gives {abs(slope) * width:g}. "
                 "Widen the range, or use ace.optimize with loss='d'."
             )
-        column = np.full(n_runs, factor.upper if slope > 0 else factor.lower)
-        column[run] = np.clip(column[run] - 2 / slope, factor.lower, factor.upper)
+        corner = factor.upper if slope > 0 else factor.lower
+        column = np.full(n_runs, corner)
+        column[run] = np.clip(corner - 2 / slope, factor.lower, factor.upper)
         settings.append(factor.match_levels(column, "Give it a range, or use ace.optimize."))
     return layout.assemble(settings)
 
