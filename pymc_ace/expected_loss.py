@@ -167,15 +167,15 @@ class Scheme:
         For derivatives along the design, as a share of a coordinate's range. 0 if there are none.
     noiseless
         Every sample is the same.
-    favours_guide
-        The guide is close enough to this loss for every start to begin on it.
+    favours_approximation
+        The normal approximation is close enough to this loss for every start to begin on it.
     starts_slowly
         A sample's first score costs far more than later ones, as when it solves an ODE.
     by_counts
         Its samples have `by_counts`.
     sums_outcomes
         `run_losses` sums over the run's outcomes, so it is far less noisy than `losses`.
-    rugged
+    multimodal
         Posteriors have many modes and the loss many minima, so that a long descent beats sweeps.
     """
 
@@ -187,11 +187,11 @@ class Scheme:
     smooth: bool = False
     step: float = SMALL_STEP
     noiseless: bool = False
-    favours_guide: bool = False
+    favours_approximation: bool = False
     starts_slowly: bool = False
     by_counts: bool = False
     sums_outcomes: bool = False
-    rugged: bool = False
+    multimodal: bool = False
 
     @property
     def is_precise(self) -> bool:
@@ -234,7 +234,7 @@ class ExpectedLoss(ABC):
         """Seconds to keep back for the final estimate, once a scheme is chosen."""
         return RESERVE
 
-    def guide(self) -> Scheme | None:
+    def approximation(self) -> Scheme | None:
         """A quick, smooth approximation that leads a search towards good designs."""
         return None
 

@@ -93,7 +93,7 @@ class Specification:
         fallback, loss = self.valid_design(), self.loss
         design, initial = self.space.unpack(fallback), fallback if self.has_start else None
         loss.cost(design)  # a faulty cost function fails here, before the search
-        scheme = (method.guide and loss.guide()) or scheme_for(loss, method, design, 0)
+        scheme = (method.guide and loss.approximation()) or scheme_for(loss, method, design, 0)
         return Problem(loss, self.space, scheme, method, fallback, initial, own=self.usable_own())
 
     def forgotten_inputs(self) -> list[str]:

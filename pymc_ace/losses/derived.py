@@ -112,8 +112,8 @@ class DerivedInformation(MonteCarloLoss):
         )
         return replace(found, doubts=(*found.doubts, doubt))
 
-    def guide(self) -> Scheme | None:
-        return self.normal.guide()
+    def approximation(self) -> Scheme | None:
+        return self.normal.approximation()
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
         return self.normal.scheme(design, seed, **choices)

@@ -213,7 +213,7 @@ class MonteCarloLoss(ModelLoss):
     def reserve(self) -> float:
         return max([RESERVE, *(estimator.patience / 3 for estimator in self.searched)])
 
-    def guide(self) -> Scheme | None:
+    def approximation(self) -> Scheme | None:
         return choose_approximation(self.experiment, self.terms)
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
@@ -225,7 +225,7 @@ class MonteCarloLoss(ModelLoss):
             terms,
             pilot,
             name=choices.get("estimator"),
-            approximate=self.guide if choices.get("guided", True) else lambda: None,
+            approximate=self.approximation if choices.get("guided", True) else lambda: None,
         )
         self.searched = choice.for_estimate
         return choice.approximation or self._scheme_of(choice, inner_may_grow=pilot.inner is None)
@@ -256,9 +256,9 @@ class MonteCarloLoss(ModelLoss):
             exact=is_exact,
             smooth=is_exact or (shares_draws and is_continuous),
             step=step,
-            favours_guide=choice.is_multimodal or is_nearly_normal,
+            favours_approximation=choice.is_multimodal or is_nearly_normal,
             sums_outcomes=choice.by_run and all(each.sums_outcomes for each in estimators),
-            rugged=choice.is_multimodal,
+            multimodal=choice.is_multimodal,
             starts_slowly=any(each.density.starts_slowly for each in self.experiment.responses),
         )
 

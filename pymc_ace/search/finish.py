@@ -135,7 +135,7 @@ def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tu
             losses = objective.trial(designs[0], designs).mean(axis=1)
             x, settled = finalists[int(losses.argmin())]
 
-    if problem.method.point_exchange and not problem.scheme.rugged:
+    if problem.method.point_exchange and not problem.scheme.multimodal:
         sweep = Sweep(problem, np.random.default_rng(problem.seed), deadline, level=1)
         x = tidy(sweep, objective, x)
     return x, settled

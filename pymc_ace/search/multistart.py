@@ -79,7 +79,7 @@ def _add_wave(problem: Problem, search: Search, controls: Controls) -> None:
         elif leaders and parent is not None:
             start = Start(index, leaders[parent % len(leaders)].x, perturbed=True)
         else:
-            start = Start(index, guided=problem.scheme.favours_guide or place % 2 == 0)
+            start = Start(index, guided=problem.scheme.favours_approximation or place % 2 == 0)
         search.starts.append(start)
 
 
@@ -115,7 +115,9 @@ def _begin_round(problem: Problem, search: Search) -> None:
         has_sweeps_left = len(start.trace) <= problem.method.max_sweeps
         is_unrefined = start.converged and start.level == 0
         is_finalist = rank < _FINALISTS
-        may_refine = is_unrefined and is_finalist and has_sweeps_left and not problem.scheme.rugged
+        may_refine = (
+            is_unrefined and is_finalist and has_sweeps_left and not problem.scheme.multimodal
+        )
         if may_refine and start.value < promising:
             start = replace(start, level=1, converged=False)
         survives = rank < survivors

@@ -124,7 +124,7 @@ class Problem:
         """The problem under the normal approximation, if there is one and the loss is noisy."""
         if not self.method.guide or self.scheme.exact:
             return None
-        scheme = self.loss.guide()
+        scheme = self.loss.approximation()
         return replace(self, scheme=scheme) if scheme else None
 
     def accurate_approximation(self, x: Array) -> "Problem | None":

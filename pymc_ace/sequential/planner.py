@@ -97,7 +97,7 @@ def _full_search(loss: ModelLoss, space: Space, x: Array, seed: int) -> Array:
         random_seed=seed,
         progressbar=False,
     )
-    scheme = loss.guide() or scheme_for(loss, controls.method, space.unpack(x), seed)
+    scheme = loss.approximation() or scheme_for(loss, controls.method, space.unpack(x), seed)
     problem = Problem(loss, space, scheme, controls.method, fallback=x, seed=seed)
     scouted = scout(problem, end_of_budget=np.inf)
     problem = problem.tuned(scouted)
@@ -119,7 +119,7 @@ def _zoom_suffices(sweep: Sweep, rows: Array) -> bool:
 
 def _one_start(problem: Problem, x: Array) -> Array:
     plan = make_plan(problem)
-    start = Start(0, x, guided=problem.scheme.favours_guide)
+    start = Start(0, x, guided=problem.scheme.favours_approximation)
     while not start.converged and len(start.trace) <= problem.method.max_sweeps:
         start = step(plan, start, deadline=np.inf)
     assert start.x is not None

@@ -206,7 +206,7 @@ class Anneal(Move):
 
     def suits(self, problem: Problem) -> bool:
         is_continuous = not (problem.space.is_discrete.any() or problem.space.ties)
-        return problem.scheme.rugged and can_polish(problem) and is_continuous
+        return problem.scheme.multimodal and can_polish(problem) and is_continuous
 
     def is_due(self, sweep: Sweep, x: Array) -> bool:
         return sweep.level == 0

@@ -62,7 +62,9 @@ class OnApproximation(Move):
             x = run_moves(self.parts, replace(sweep, problem=approximation), x).x
         # Where sweeps on the loss itself would be slow, these stand in until the refinement.
         stands_in = (
-            _sweeps_are_expensive(sweep.problem) and sweep.method.polish and not sweep.scheme.rugged
+            _sweeps_are_expensive(sweep.problem)
+            and sweep.method.polish
+            and not sweep.scheme.multimodal
         )
         return Outcome(x, skips_rest=True, converged=stands_in)
 
