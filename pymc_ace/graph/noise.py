@@ -1,7 +1,8 @@
-"""The standard normal numbers that random variables are made from.
+"""The base normals: the independent standard normal numbers that random variables are made from.
 
-Every variable is a function of such numbers. That gives common random numbers and Sobol points for
-any model, and makes every prior a standard normal one in the coordinates that samplers work in.
+Every variable is a function of such numbers, z (coordinates, draws). That gives common random
+numbers and Sobol points for any model, and makes every prior standard normal in the coordinates
+that samplers work in.
 """
 
 import math
@@ -12,13 +13,15 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 
-# How a variable follows its noise: smoothly, in steps, or not at all (it has its own generator).
+# How a variable follows its base normals: smoothly, in steps, or as the seed of its own generator.
 Kind = Literal["smooth", "stepped", "opaque"]
 UNIFORM_WIDTH = math.sqrt(12)  # of a uniform variable with unit variance
 
 
 @dataclass(frozen=True)
 class NoiseRows:
+    """One variable's request for coordinates."""
+
     shape: tuple[int, ...]
     kind: Kind
     is_uniform: bool = False
@@ -29,42 +32,65 @@ class NoiseRows:
 
 
 class Noise:
-    """Hands out the rows of `z` in order, or zeros if there is no `z`, and notes each request.
+    """Hands out the coordinates of `z` in order, and records each request.
 
-    With `flat`, the rows of uniform variables are their standardised values instead. A likelihood
-    that is close to normal in such a variable then stays so in its row.
-    With `shapes_only`, a variable that has no sampler gives placeholders and no error.
+    Parameters
+    ----------
+    z
+        (coordinates, draws). Without it, zeros are handed out, which serves to count a graph's
+        coordinates.
+    flat
+        Whether the coordinates of uniform variables are their standardised values instead. A
+        likelihood that is close to normal in such a variable then stays so in its coordinate.
+    shapes_only
+        Whether a variable that has no sampler gives placeholders, and no error.
     """
 
     def __init__(
         self, z: Array | None = None, flat: bool = False, shapes_only: bool = False
     ) -> None:
-        self._z, self.flat, self.shapes_only = z, flat, shapes_only
-        self.used, self.is_blank, self.draws = 0, z is None, 1 if z is None else z.shape[1]
+        self._z = z
+        self.flat = flat
+        self.shapes_only = shapes_only
+        self.is_blank = z is None
+        self.draws = 1 if z is None else z.shape[1]
+        self.used = 0  # coordinates
         self.requests: list[NoiseRows] = []
 
     @property
     def kinds(self) -> list[Kind]:
-        """One for each row that has been handed out."""
+        """One for each coordinate that has been handed out."""
         return [request.kind for request in self.requests for _ in range(request.size)]
 
-    def fork(self, draws: Array) -> "Noise":
-        """The same source at the same row, for some of the draws."""
-        z = None if self._z is None else self._z[:, draws % self._z.shape[1]]
-        forked = Noise(z, self.flat, self.shapes_only)
-        forked.used, forked.requests = self.used, list(self.requests)
-        return forked
+    def take(self, shape: tuple[int, ...], kind: Kind, is_uniform: bool = False) -> Array:
+        """The next coordinates, as (*shape, draws)."""
+        request = NoiseRows(shape, kind, is_uniform)
+        self.requests.append(request)
+        first = self.used
+        self.used += request.size
+        if self._z is None:
+            return np.zeros((*shape, 1))
+        return self._z[first : self.used].reshape(*shape, self.draws)
+
+    def rewind(self, n_requests: int) -> None:
+        """Take back all but the first `n_requests`."""
+        while len(self.requests) > n_requests:
+            self.used -= self.requests.pop().size
 
     def latest(self) -> Array:
         """The numbers that were handed out last."""
-        request = self.requests.pop()
-        self.used -= request.size
+        request = self.requests[-1]
+        self.rewind(len(self.requests) - 1)
         return self.take(request.shape, request.kind, request.is_uniform)
 
-    def take(self, shape: tuple[int, ...], kind: Kind, is_uniform: bool = False) -> Array:
-        request = NoiseRows(shape, kind, is_uniform)
-        self.requests.append(request)
-        first, self.used = self.used, self.used + request.size
-        if self._z is None:
-            return np.zeros((*shape, 1))
-        return self._z[first : self.used].reshape(*shape, self._z.shape[1])
+    def fork(self, draws: Array) -> "Noise":
+        """The same source at the same coordinate, for some of the draws."""
+        z = None if self._z is None else self._z[:, draws % self.draws]
+        forked = Noise(z, flat=self.flat, shapes_only=self.shapes_only)
+        forked.catch_up(self)
+        return forked
+
+    def catch_up(self, other: "Noise") -> None:
+        """Go on from where `other` is."""
+        self.used = other.used
+        self.requests = list(other.requests)

@@ -3,14 +3,17 @@
 Every value carries one more axis than its variable declares, at the end. Its length is the number
 of draws, or 1 for a value that all draws share. Declared shapes and integer types are not enforced,
 so one graph serves any number of runs, and an integer placeholder can hold a continuous design.
+
+`_rule_for` picks a NumPy function for each node, `Translation` makes a list of steps of them, and
+a call runs that list. While a model is being bound, the first calls also compare each step with
+PyTensor's own evaluation.
 """
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from pymc_ace.arrays import Array
@@ -20,53 +23,12 @@ from pymc_ace.graph.agreement import CHECKED_CALLS, agrees, is_checking, log
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.draws import count_draws
 from pymc_ace.graph.memo import Memo
-from pymc_ace.graph.nodes import Node, RaggedError, Variable, is_a, is_array
+from pymc_ace.graph.nodes import Node, RaggedError, Variable, is_a
 from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.ragged import run_by_group
 from pymc_ace.graph.scan import run_scan
-from pymc_ace.graph.stable_rules import stable_form
-from pymc_ace.graph.steps import Early, Step, needed, run
-
-
-class _Origin(NamedTuple):
-    """The node behind a step, and what its stable form reads, if it has one."""
-
-    node: Node
-    stable_inputs: list[Variable] | None
-
-    def reference(self) -> Callable[..., list[Array]]:
-        if self.stable_inputs is None:
-            return draw_by_draw(self.node)
-        inputs = {variable: k for k, variable in enumerate(self.stable_inputs)}
-        return partial(_call_inner, Program(inputs, self.node.outputs, stabilise=False), None)
-
-
-def shared_by_all(value: Any) -> Array:
-    """`value` in double precision, with the axis of draws added."""
-    array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
-    wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind, array.dtype)
-    return array.astype(wide)[..., None]
-
-
-def _stored_value(variable: Variable) -> Any:
-    if "Random" in type(variable.type).__name__:
-        return None
-    if isinstance(variable, Constant):
-        value = variable.data
-    elif hasattr(variable, "get_value"):
-        value = variable.get_value()
-    else:
-        raise UnsupportedModelError(
-            f"The model uses the symbolic input {variable}, which has no value. Make it a pm.Data."
-        )
-    return shared_by_all(value) if is_array(variable) else value
-
-
-_MERGED = ("Elemwise", "DimShuffle", "Subtensor", "Shape", "Dot", "MakeVector", "ScalarFromTensor")
-
-
-def _finite_log(x: Array) -> Array:
-    return np.log(np.where(x > 0, x, np.nan))
+from pymc_ace.graph.steps import CachedSteps, Step, needed, run, slots_in_use
+from pymc_ace.graph.translation import Rule, Translation
 
 
 class Program:
@@ -85,6 +47,13 @@ class Program:
         Whether logs of exponentials take their stable forms.
     generators
         Whether random variables come from PyMC's own samplers, in place of our quantiles.
+
+    Attributes
+    ----------
+    n_steps
+        The number of steps in a call, as a measure of its cost.
+    starts_slowly
+        Whether the first call on a set of draws does slow work that later calls reuse.
     """
 
     def __init__(
@@ -95,165 +64,159 @@ class Program:
         stabilise: bool = True,
         generators: bool = False,
     ) -> None:
-        self._start: list[Any] = []
-        self._feeds: list[tuple[int, Hashable, bool]] = []
-        self._origins: dict[int, _Origin] = {}
-        steps: list[Step] = []
-        slots: dict[Variable, int] = {}
-        known: set[int] = set()
-        done: dict[Hashable, list[int]] = {}
-
-        def slot(variable: Variable, computed: bool = False) -> int:
-            if variable not in slots:
-                slots[variable] = len(self._start)
-                self._start.append(None)
-                if variable in inputs and not computed:
-                    logical = is_array(variable) and variable.type.dtype == "bool"
-                    self._feeds.append((slots[variable], inputs[variable], logical))
-                elif not computed:
-                    self._start[-1] = _stored_value(variable)
-                    known.add(slots[variable])
-            return slots[variable]
-
+        translation = Translation(inputs, settings, stabilise)
         for node in toposort(outputs, blockers=list(inputs)):
-            function, noisy, is_fast = _rule(node, generators)
-            read = node.inputs
-            if form := stabilise and stable_form(node, inputs):
-                function, read = form
-            elif settings and is_a(getattr(node.op, "scalar_op", None), "Log"):
-                keys = {inputs[v] for v in nodes.value_sources(node.inputs, inputs) if v in inputs}
-                if keys and keys <= set(settings):
-                    function = _finite_log
-            reads = [slot(variable) for variable in read]
-            # Derivative graphs repeat whole subexpressions, which are worked out only once.
-            same = (
-                node.op,
-                node.outputs[0].type,
-                *(_identity(v, i, self._start) for v, i in zip(read, reads, strict=True)),
-            )
-            mergeable = is_a(node.op, *_MERGED) and not form and node.outputs[0] not in inputs
-            if mergeable and same in done:
-                slots.update(zip(node.outputs, done[same], strict=True))
-                continue
-            writes = [slot(object() if v in inputs else v, True) for v in node.outputs]
-            if mergeable:
-                done[same] = writes
-            steps.append(
-                Step(function, reads, writes, noisy, not noisy and _is_slow(node, is_fast))
-            )
-            if is_fast:
-                self._origins[writes[0]] = _Origin(node, read if form else None)
-            if not noisy and known.issuperset(reads):
-                run(steps[-1:], self._start, None)
-                known.update(writes)
-        self._outputs = [slot(variable) for variable in outputs]
-        self._all_steps, self._known = needed(steps, self._outputs), known
-        self._steps = [step for step in self._all_steps if step.writes[0] not in known]
-        self._early = Early(self._steps, self._feeds, self._outputs, settings)
-        self._checks_left = CHECKED_CALLS
-        self._tries_left = 2 * CHECKED_CALLS  # a call that leaves a rule untried is no check
+            translation.add(node, _rule_for(node, generators))
+        self._outputs = [translation.slot_to_read(variable) for variable in outputs]
+        self._feeds = translation.feeds
+        self._initial = translation.initial
+
+        all_steps = needed(translation.steps, self._outputs)
+        steps = [step for step in all_steps if step.writes[0] not in translation.constants]
+        self._cache = CachedSteps(steps, self._feeds, self._outputs, settings)
+        self._checker: _Checker | None = _Checker(translation, all_steps, self._outputs)
+
         self.uses_generators = generators
-        self.n_steps, self.starts_slowly = len(self._steps), bool(self._early.inputs)
-        self.is_random = any(step.noisy for step in self._steps)
+        self.is_random = any(step.is_random for step in steps)
+        self.n_steps = len(steps)
+        self.starts_slowly = bool(self._cache.inputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_origins": {}, "_all_steps": [], "_checks_left": 0}
+        """A worker process needs no checks, nor the graph that they hold."""
+        return vars(self) | {"_checker": None}
 
     def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
-        slots = self._start.copy()
-        for index, key, logical in self._feeds:
-            slots[index] = _as_logical(values[key]) if logical else values[key]
-        position = noise and (noise.used, len(noise.requests))
-        checks = self._checks_left and self._tries_left and is_checking()
+        """The outputs. Random variables take their base normals from `noise`, in turn."""
+        slots = self._initial.copy()
+        for slot, key, is_boolean in self._feeds:
+            slots[slot] = _as_boolean(values[key]) if is_boolean else values[key]
+        earlier_requests = len(noise.requests) if noise else 0
         try:
-            # A call that only lays out the noise has no values worth checking.
-            if checks and not (noise and noise.is_blank and count_draws(slots) == 1):
-                self._run_checked(slots, noise)
+            if self._checker and self._checker.is_due(slots, noise):
+                self._checker.run(slots, noise)
             else:
-                run(self._early.fill(slots), slots, noise)
+                self._cache.fill(slots)
+                run(self._cache.remaining, slots, noise)
         except RaggedError as error:
-            if noise and position:
-                noise.used, noise.requests = position[0], noise.requests[: position[1]]
-            return run_by_group(self, {key: values[key] for _, key, _ in self._feeds}, noise, error)
-        return [slots[index] for index in self._outputs]
+            if noise:
+                noise.rewind(earlier_requests)
+            given = {feed.key: values[feed.key] for feed in self._feeds}
+            return run_by_group(self, given, noise, error)
+        return [slots[slot] for slot in self._outputs]
 
-    def _run_checked(self, slots: list[Any], noise: Noise | None) -> None:
-        """Run every step, constant ones too, and hand those that err over to PyTensor."""
-        is_complete = True
-        wanted = {*self._outputs, *(index for step in self._all_steps for index in step.reads)}
-        for step in self._all_steps:
-            if origin := self._origins.get(step.writes[0]):
-                inputs, reference = [slots[index] for index in step.reads], origin.reference()
-                stable = origin.stable_inputs is not None
-                used = [index in wanted for index in step.writes]
-                with np.errstate(all="ignore"):
-                    sound = agrees(step.function, reference, origin.node, inputs, stable, used)
-                is_complete &= sound is not None
-                if sound is False:
-                    log.info("The fast rule for %s disagrees with PyTensor.", origin.node.op)
-                    step.function = reference
-                    del self._origins[step.writes[0]]
+
+def _as_boolean(value: Array) -> Array:
+    """Settings are fed as floats. A continuous design in a Boolean placeholder stays so."""
+    boolean = value != 0
+    return boolean if np.array_equal(boolean, value) else value
+
+
+class _Checker:
+    """Runs all of a program's steps, constant ones too, and hands those that err to PyTensor."""
+
+    def __init__(self, translation: Translation, steps: list[Step], outputs: list[int]) -> None:
+        self._steps = steps
+        self._outputs = outputs
+        self._origins = translation.origins
+        self._constants = translation.constants
+        self._initial = translation.initial  # the program's own list, which is mended in place
+        self._checks_left = CHECKED_CALLS
+        self._tries_left = 2 * CHECKED_CALLS  # a call that leaves a rule untried is no check
+
+    def is_due(self, slots: list[Any], noise: Noise | None) -> bool:
+        if not (self._checks_left and self._tries_left and is_checking()):
+            return False
+        # A call that only counts its base normals has no values worth checking.
+        only_counts = noise is not None and noise.is_blank and count_draws(slots) == 1
+        return not only_counts
+
+    def run(self, slots: list[Any], noise: Noise | None) -> None:
+        in_use = slots_in_use(self._steps, self._outputs)
+        verdicts = []
+        for step in self._steps:
+            if step.writes[0] in self._origins:
+                verdicts.append(self._check_and_mend(step, slots, in_use))
             run([step], slots, noise)
-            for index in self._known.intersection(step.writes):
-                self._start[index] = slots[index]
+            for slot in self._constants.intersection(step.writes):
+                self._initial[slot] = slots[slot]
         self._tries_left -= 1
-        if is_complete:
+        if None not in verdicts:
             self._checks_left -= 1
 
+    def _check_and_mend(self, step: Step, slots: list[Any], in_use: set[int]) -> bool | None:
+        node, stable_inputs = self._origins[step.writes[0]]
+        if stable_inputs is None:
+            reference = draw_by_draw(node)
+        else:
+            reference = _function_of(stable_inputs, node.outputs, stabilise=False)
+        with np.errstate(all="ignore"):
+            verdict = agrees(
+                step.function,
+                reference,
+                node,
+                inputs=[slots[slot] for slot in step.reads],
+                is_stable_form=stable_inputs is not None,
+                used=[slot in in_use for slot in step.writes],
+            )
+        if verdict is False:
+            log.info("The fast rule for %s disagrees with PyTensor.", node.op)
+            step.function = reference
+            del self._origins[step.writes[0]]
+        return verdict
 
-def _is_slow(node: Node, is_fast: bool) -> bool:
-    op = getattr(node.op, "core_op", node.op)
-    by_draw = not (is_fast or is_a(op, "OpFromGraph", "AllocEmpty", "ARange"))
-    return by_draw or is_a(op, "Scan", "DifferentialEquation", "Expm", "Cholesky")
+
+def _by_position(arguments: Sequence[Variable]) -> dict[Variable, Hashable]:
+    return {variable: position for position, variable in enumerate(arguments)}
 
 
-def _as_logical(value: Array) -> Array:
-    """Settings are fed as floats. A continuous design in a Boolean placeholder stays so."""
-    logical = value != 0
-    return logical if np.array_equal(logical, value) else value
-
-
-def _identity(variable: Variable, index: int, values: list[Any]) -> Hashable:
-    """What tells one input from another: a small constant's value, or else its slot."""
-    value = values[index]
-    if isinstance(variable, Constant) and isinstance(value, np.ndarray) and value.size == 1:
-        return value.shape, value.dtype.kind, value.item()
-    return index
-
-
-def _call_inner(program: Program, noise: Noise | None, *arguments: Any) -> list[Array]:
+def _call_by_position(program: Program, noise: Noise | None, *arguments: Any) -> list[Array]:
     return program(dict(enumerate(arguments)), noise)
 
 
-def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]:
-    """A node's array function, whether it takes noise first, and whether to check its values."""
+def _function_of(
+    arguments: Sequence[Variable], outputs: Sequence[Variable], stabilise: bool = True
+) -> Callable[..., list[Array]]:
+    """A graph without random variables, as a function of positional arguments."""
+    program = Program(_by_position(arguments), outputs, stabilise=stabilise)
+    return partial(_call_by_position, program, None)
+
+
+def _rule_for(node: Node, generators: bool) -> Rule:
     op = node.op
-    sampler = random_rules.sampler(node, generators) if nodes.is_random(op) else None
-    if sampler is not None:
-        return sampler, True, False
+    core_op = getattr(op, "core_op", op)  # what a Blockwise repeats
+    if nodes.is_random(op):
+        sampler = random_rules.sampler(node, generators)
+        if sampler is not None:
+            return Rule(sampler, is_random=True)
+
     function = array_rules.rule(node)
     if function is not None:
-        return function, False, not is_a(op, "AllocEmpty")
+        return Rule(
+            function,
+            needs_check=not is_a(op, "AllocEmpty"),  # whose values are arbitrary
+            is_slow=is_a(core_op, "Expm", "Cholesky"),
+        )
     if is_a(op, "DifferentialEquation"):
         arguments, slope = ode.slope_graph(node)
-        slopes = Program({v: i for i, v in enumerate(arguments)}, [slope])
         # The slopes are checked by themselves; PyMC's own solver would take seconds to compile.
-        return ode.solver(node, partial(_call_inner, slopes, None)), False, False
+        return Rule(ode.solver(node, _function_of(arguments, [slope])), is_slow=True)
     if is_a(op, "ARange"):  # its inputs are mostly shapes, and so seldom change
-        return partial(Memo().call, draw_by_draw(node)), False, False
-    if not is_a(op, "OpFromGraph", "Scan"):
-        return draw_by_draw(node), False, False
-
-    if is_a(op, "TruncatedRV") and nodes.uses(op.inner_outputs, "Scan"):
-        arguments, outputs = truncation.cdf_graphs(node)
-        logcdf = Program({v: i for i, v in enumerate(arguments)}, outputs)
-        return truncation.by_bisection(node, partial(_call_inner, logcdf, None)), True, False
-
-    inner = Program(
-        {v: i for i, v in enumerate(op.inner_inputs)}, list(op.inner_outputs), generators=generators
+        return Rule(partial(Memo().call, draw_by_draw(node)))
+    if is_a(op, "TruncatedRV") and nodes.uses(op.inner_outputs, "Scan"):  # a rejection sampler
+        logcdf = _function_of(*truncation.cdf_graphs(node))
+        return Rule(truncation.by_bisection(node, logcdf), is_random=True)
+    if is_a(op, "OpFromGraph", "Scan"):
+        return _rule_for_inner_graph(op, generators)
+    return Rule(
+        draw_by_draw(node), is_slow=not is_a(core_op, "OpFromGraph", "AllocEmpty", "ARange")
     )
-    function = partial(_call_inner, inner)
-    if is_a(op, "Scan"):
+
+
+def _rule_for_inner_graph(op: Any, generators: bool) -> Rule:
+    inner = Program(_by_position(op.inner_inputs), list(op.inner_outputs), generators=generators)
+    function = partial(_call_by_position, inner)
+    is_scan = is_a(op, "Scan")
+    if is_scan:
         if op.info.as_while:
             raise UnsupportedModelError(
                 "The model has a scan that stops on a condition (`until`). Give it a fixed "
@@ -261,5 +224,6 @@ def _rule(node: Node, generators: bool) -> tuple[Callable[..., Any], bool, bool]
             )
         function = partial(run_scan, op.info, function)
     if inner.is_random:
-        return function, True, False
-    return partial(function, None), False, is_a(op, "Scan")
+        return Rule(function, is_random=True)
+    # The inner program checks its own steps, which leaves a scan's loop to be checked.
+    return Rule(partial(function, None), needs_check=is_scan, is_slow=is_scan)

@@ -1,6 +1,6 @@
 """Graphs in which the shape of an inner array differs between draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,42 @@ from pymc_ace.graph.nodes import RaggedError
 from pymc_ace.graph.noise import Noise
 
 
+def _joined(pieces: Sequence[Array], groups: Sequence[Array], n_draws: int) -> Array:
+    whole = np.empty((*pieces[0].shape[:-1], n_draws), pieces[0].dtype)
+    for draws, piece in zip(groups, pieces, strict=True):
+        whole[..., draws] = piece
+    return whole
+
+
 def run_by_group(
     program: Callable[..., list[Array]], values: Values, noise: Noise | None, error: RaggedError
 ) -> list[Array]:
-    """Run each group of like draws by itself. The outputs must have one shape for all."""
-    count = max(count_draws([*values.values()]), noise.draws if noise else 1)
-    groups = [np.flatnonzero(error.groups == k) for k in range(error.groups.max() + 1)]
-    if len(groups) < 2 or len(error.groups) != count:
+    """Run each set of draws that have the same shapes by itself.
+
+    The outputs must have one shape for all draws. Otherwise `error` is raised after all.
+    """
+    n_draws = count_draws(list(values.values()))
+    if noise:
+        n_draws = max(n_draws, noise.draws)
+    groups = [np.flatnonzero(error.groups == label) for label in range(error.groups.max() + 1)]
+    if len(groups) < 2 or len(error.groups) != n_draws:
         raise error
-    forks = [noise and noise.fork(draws) for draws in groups]
+
+    forks = [noise.fork(draws) if noise else None for draws in groups]
     with checking(False):
-        parts = [program(select_draws(values, d), n) for d, n in zip(groups, forks, strict=True)]
+        by_group = [
+            program(select_draws(values, draws), fork)
+            for draws, fork in zip(groups, forks, strict=True)
+        ]
     if noise and forks[0]:
-        noise.used, noise.requests = forks[0].used, forks[0].requests
-    results: list[Any] = []
-    for pieces in zip(*parts, strict=True):
-        if pieces[0] is not None and len({piece.shape[:-1] for piece in pieces}) > 1:
+        noise.catch_up(forks[0])
+
+    outputs: list[Any] = []
+    for pieces in zip(*by_group, strict=True):
+        if pieces[0] is None:  # a random generator
+            outputs.append(None)
+        elif len({piece.shape[:-1] for piece in pieces}) > 1:
             raise error
-        results.append(
-            None if pieces[0] is None else np.empty((*pieces[0].shape[:-1], count), pieces[0].dtype)
-        )
-        for draws, piece in zip(groups, pieces, strict=True) if pieces[0] is not None else ():
-            results[-1][..., draws] = piece
-    return results
+        else:
+            outputs.append(_joined(pieces, groups, n_draws))
+    return outputs

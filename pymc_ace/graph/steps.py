@@ -1,8 +1,8 @@
-"""The steps of a program, each a function from some numbered slots to others."""
+"""The steps of a program. Its values sit in a list of slots, which steps read and write."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,30 @@ from pymc_ace.graph.noise import Noise
 
 @dataclass(slots=True)
 class Step:
-    """A function, the slots that it reads and writes, and whether it takes noise first."""
+    """A function from the slots that it `reads` to those that it `writes`.
+
+    It returns one value, or a list of them. A random step takes the base normals first.
+    """
 
     function: Callable[..., Any]
     reads: list[int]
     writes: list[int]
-    noisy: bool
-    is_slow: bool = False
+    is_random: bool
+    is_slow: bool
+
+
+class Feed(NamedTuple):
+    """A slot that each call fills, with the value that it is given under `key`."""
+
+    slot: int
+    key: Hashable
+    is_boolean: bool
 
 
 def needed(steps: list[Step], outputs: list[int]) -> list[Step]:
-    """The steps without those that a stable form has bypassed."""
-    wanted, kept = set(outputs), []
+    """The steps that the `outputs` depend on. A stable form may have bypassed some."""
+    wanted = set(outputs)
+    kept = []
     for step in reversed(steps):
         if not wanted.isdisjoint(step.writes):
             wanted.update(step.reads)
@@ -31,11 +43,18 @@ def needed(steps: list[Step], outputs: list[int]) -> list[Step]:
     return kept[::-1]
 
 
+def slots_in_use(steps: list[Step], outputs: list[int]) -> set[int]:
+    return set(outputs).union(*(step.reads for step in steps))
+
+
 def run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
     with np.errstate(all="ignore"):
         for step in steps:
             arguments = [slots[index] for index in step.reads]
-            result = step.function(*([noise or Noise()] if step.noisy else ()), *arguments)
+            if step.is_random:
+                result = step.function(noise or Noise(), *arguments)
+            else:
+                result = step.function(*arguments)
             if type(result) is list:
                 for index, value in zip(step.writes, result, strict=True):
                     slots[index] = value
@@ -43,38 +62,54 @@ def run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
                 slots[step.writes[0]] = result
 
 
-class Early:
-    """Slow steps that no design input reaches, such as an ODE's path: run once for each draw."""
+_BASE_NORMALS = -1  # stands among the feeds for what a random step draws
+
+
+def _feeds_behind(steps: list[Step], feeds: list[Feed]) -> list[set[int]]:
+    """For each step, the slots of the feeds that it depends on."""
+    behind_slot = {feed.slot: {feed.slot} for feed in feeds}
+    behind_step = []
+    for step in steps:
+        if step.is_random:
+            found = {_BASE_NORMALS}
+        else:
+            found = set().union(*(behind_slot.get(index, ()) for index in step.reads))
+        behind_slot |= dict.fromkeys(step.writes, found)
+        behind_step.append(found)
+    return behind_step
+
+
+class CachedSteps:
+    """Slow steps that no design input reaches, such as an ODE's path.
+
+    They run once for a set of draws, and so does all else that depends only on their `inputs`.
+    """
 
     def __init__(
-        self,
-        steps: list[Step],
-        feeds: list[tuple[int, Hashable, bool]],
-        outputs: list[int],
-        settings: Collection[Hashable],
+        self, steps: list[Step], feeds: list[Feed], outputs: list[int], design: Collection[Hashable]
     ) -> None:
-        sources: dict[int, set[int]] = {index: {index} for index, _, _ in feeds}
-        barred = {-1, *(index for index, key, _ in feeds if key in settings)}
-        for step in steps:
-            found = {-1} if step.noisy else set().union(*(sources.get(i, ()) for i in step.reads))
-            sources |= dict.fromkeys(step.writes, found)
-        slow = [sources[step.writes[0]] for step in steps if step.is_slow]
-        self.inputs = set().union(*(found for found in slow if barred.isdisjoint(found)))
-        self._steps = [step for step in steps if self.inputs >= sources[step.writes[0]]]
-        self._later = [step for step in steps if not self.inputs >= sources[step.writes[0]]]
-        wanted = {*outputs, *(index for step in self._later for index in step.reads)}
-        self._kept = [index for step in self._steps for index in step.writes if index in wanted]
+        changing = {_BASE_NORMALS, *(feed.slot for feed in feeds if feed.key in design)}
+        with_feeds = list(zip(steps, _feeds_behind(steps, feeds), strict=True))
+        self.inputs: set[int] = set()
+        for step, behind in with_feeds:
+            if step.is_slow and changing.isdisjoint(behind):
+                self.inputs |= behind
+
+        self._cached = [step for step, behind in with_feeds if behind <= self.inputs]
+        self.remaining = [step for step, behind in with_feeds if not behind <= self.inputs]
+        wanted = slots_in_use(self.remaining, outputs)
+        self._results = [index for step in self._cached for index in step.writes if index in wanted]
         self._memo = Memo()
 
-    def fill(self, slots: list[Any]) -> list[Step]:
-        """Write their results into `slots`, and return the steps that remain."""
+    def fill(self, slots: list[Any]) -> None:
+        """Write into `slots` what the `remaining` steps need."""
+        if not self._cached:
+            return
 
         def compute() -> list[Any]:
-            run(self._steps, slots, None)
-            return [slots[index] for index in self._kept]
+            run(self._cached, slots, None)
+            return [slots[index] for index in self._results]
 
-        if self._steps:
-            results = self._memo.get([slots[index] for index in self.inputs], compute)
-            for index, value in zip(self._kept, results, strict=True):
-                slots[index] = value
-        return self._later
+        results = self._memo.get([slots[index] for index in self.inputs], compute)
+        for index, value in zip(self._results, results, strict=True):
+            slots[index] = value

@@ -11,10 +11,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories, as_cells, holds_labels
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.draws import Values
+from pymc_ace.graph.draws import Values, shared_by_all
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
 from pymc_ace.graph.noise import Noise
-from pymc_ace.graph.program import Program, shared_by_all
+from pymc_ace.graph.program import Program
 from pymc_ace.model.checks.package_check import NewRuns
 from pymc_ace.model.read.labels import index_categories
 from pymc_ace.model.responses.missing import restore_imputed

@@ -18,9 +18,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph import nodes
-from pymc_ace.graph.draws import Values
+from pymc_ace.graph.draws import Values, shared_by_all
 from pymc_ace.graph.nodes import Variable, is_a, is_array
-from pymc_ace.graph.program import shared_by_all
 from pymc_ace.model.followup.dates import as_dates
 from pymc_ace.model.read.dag import DAG
 

@@ -20,8 +20,9 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_ace.categories import Categories, as_cells, as_number, as_scalar, is_label
 from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.graph.draws import shared_by_all
 from pymc_ace.graph.nodes import Variable, is_a, size_input
-from pymc_ace.graph.program import Program, shared_by_all
+from pymc_ace.graph.program import Program
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.front import formula
 from pymc_ace.model.read.front.bambi_check import BambiCheck
