@@ -5,7 +5,7 @@ is no pass: the check is tried again at the next chance, and is logged if it nev
 """
 
 import logging
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,12 +16,18 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.graph.draws import count_draws, take_draws
+from pymc_ace.graph.draws import count_draws, take_draws, varies
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
 
 CHECKED_CALLS = 2  # of each function: one design may hide a fault that another shows
-_SINGLE_DRAWS = 6
-_MODERATE = 12.0  # up to here, the naive log of an exponential keeps ten digits
+_SINGLE_DRAWS = 6  # that are tried in turn, until PyTensor has an answer for one
+_LARGEST_EXPONENT = 12.0  # up to here, the naive log of an exponential keeps ten digits
+
+# The error allowed in a value is the sum of these shares of three sizes.
+_OF_VALUE = 1e-6
+_OF_LARGEST_INPUT = 1e-13
+_OF_LARGEST_OUTPUT = 1e-10
+_OF_LARGEST_OUTPUT_IF_MAGNIFIED = 1e-3
 
 log = logging.getLogger("pymc_ace")
 
@@ -30,9 +36,10 @@ log = logging.getLogger("pymc_ace")
 class _Record:
     """How often each operation has passed on each kind of argument, and what was skipped."""
 
-    passes: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
+    passes: Counter[Hashable] = field(default_factory=Counter)
+    failed: set[Hashable] = field(default_factory=set)
     tried: set[str] = field(default_factory=set)
-    skipped: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)  # with the reason
 
 
 _record: ContextVar[_Record | None] = ContextVar("record", default=None)
@@ -86,17 +93,17 @@ def _largest(array: Any) -> float:
     return float(np.abs(array * 1.0)[np.isfinite(array)].max(initial=0))
 
 
-def _close(ours: Any, theirs: Any, rounding: float, of_largest: float) -> bool | None:
+def _is_close(ours: Any, theirs: Any, rounding: float, of_largest_output: float) -> bool | None:
     if not isinstance(theirs, np.ndarray):
         return True  # a slice or a list, which shows in the operation that takes it
     if ours.shape[:-1] != theirs.shape[:-1]:
         return False
     ours, theirs = np.broadcast_arrays(ours * 1.0, theirs * 1.0)
-    known = np.isfinite(theirs)
-    if not known.any() and not (ours == theirs).all():
+    is_finite = np.isfinite(theirs)
+    if not is_finite.any() and not (ours == theirs).all():
         return None
-    allowed = 1e-6 * np.abs(theirs) + of_largest * _largest(theirs) + rounding
-    return bool((np.abs(ours - theirs) <= allowed)[known].all())
+    allowed = _OF_VALUE * np.abs(theirs) + of_largest_output * _largest(theirs) + rounding
+    return bool((np.abs(ours - theirs) <= allowed)[is_finite].all())
 
 
 def _draws_to_try(count: int) -> Iterator[Array]:
@@ -106,16 +113,23 @@ def _draws_to_try(count: int) -> Iterator[Array]:
         yield from np.unique(np.linspace(0, count - 1, _SINGLE_DRAWS).astype(int))[:, None]
 
 
-def _compared(
-    ours: Any, theirs: list[Any], node: Node, few: list[Any], used: Sequence[bool]
+def _magnifies_rounding(node: Node) -> bool:
+    """Ill-conditioned matrices, long loops and single precision all do."""
+    is_linear_algebra = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
+    dtypes = {variable.type.dtype for variable in node.outputs if is_array(variable)}
+    return is_linear_algebra or is_a(node.op, "Scan") or bool(dtypes & {"float16", "float32"})
+
+
+def _outputs_match(
+    ours: Any, theirs: list[Any], node: Node, arguments: list[Any], used: Sequence[bool]
 ) -> bool | None:
-    rounding = 1e-13 * max((_largest(x) for x in few if isinstance(x, np.ndarray)), default=0)
-    kinds = {variable.type.dtype for variable in node.outputs if is_array(variable)}
-    # Ill-conditioned matrices, long loops and single precision all magnify rounding.
-    magnified = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
-    magnified |= is_a(node.op, "Scan") or not kinds.isdisjoint({"float16", "float32"})
-    pairs = compress(zip(ours if type(ours) is list else [ours], theirs, strict=True), used)
-    return all_of(_close(*pair, rounding, 1e-3 if magnified else 1e-10) for pair in pairs)
+    largest_input = max((_largest(x) for x in arguments if isinstance(x, np.ndarray)), default=0)
+    rounding = _OF_LARGEST_INPUT * largest_input
+    share = _OF_LARGEST_OUTPUT_IF_MAGNIFIED if _magnifies_rounding(node) else _OF_LARGEST_OUTPUT
+    if type(ours) is not list:
+        ours = [ours]
+    pairs = compress(zip(ours, theirs, strict=True), used)
+    return all_of(_is_close(our, their, rounding, share) for our, their in pairs)
 
 
 def all_of(verdicts: Iterable[bool | None]) -> bool | None:
@@ -141,32 +155,37 @@ def agrees(
     record = _record.get()
     assert record is not None
     arrays = (x for x in inputs if isinstance(x, np.ndarray))
-    kind = (node.op, *((x.shape[:-1], x.shape[-1] > 1, x.dtype) for x in arrays))
-    # A model's sampler, density and derivatives repeat the same operations many times.
-    if record.passes[kind] >= CHECKED_CALLS and not is_stable_form and not is_a(node.op, "Scan"):
+    signature = (node.op, *((x.shape[:-1], varies(x), x.dtype) for x in arrays))
+    # A model's sampler, density and derivatives repeat the same operations many times. A stable
+    # form or a scan differs from one use to the next.
+    is_trusted = record.passes[signature] >= CHECKED_CALLS and signature not in record.failed
+    if is_trusted and not is_stable_form and not is_a(node.op, "Scan"):
         return True
 
     verdict = None
     reason = "PyTensor gave no finite value"
     for draws in _draws_to_try(count_draws(inputs)):
-        few = [take_draws(x, draws) if count_draws([x]) > 1 else x for x in inputs]
+        arguments = [take_draws(x, draws) if count_draws([x]) > 1 else x for x in inputs]
         if is_stable_form:
-            few = [np.clip(x, -_MODERATE, _MODERATE) for x in few]
+            arguments = [np.clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT) for x in arguments]
         else:
-            few = list(map(_as_pytensor_holds, few, node.inputs))
+            arguments = list(map(_as_pytensor_holds, arguments, node.inputs))
         with checking(False):
             try:
-                theirs = reference(*few)
+                theirs = reference(*arguments)
             except Exception as error:  # invalid arguments, or shapes for another number of runs
                 reason = f"PyTensor raised {error!r}"
                 continue
             try:
-                ours = fast(*few)
+                ours = fast(*arguments)
             except Exception:
                 return False
-        verdict = _compared(ours, theirs, node, few, used)
+        verdict = _outputs_match(ours, theirs, node, arguments, used)
         if verdict is not None:
-            record.passes[kind] += 1 if verdict else -np.inf
             break
+    if verdict is True:
+        record.passes[signature] += 1
+    elif verdict is False:
+        record.failed.add(signature)
     note(f"The fast rule for {node.op}", verdict, reason)
     return verdict

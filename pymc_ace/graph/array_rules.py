@@ -1,6 +1,11 @@
-"""NumPy functions for PyTensor's array operations, on values with a last axis of draws."""
+"""NumPy functions for PyTensor's array operations, on values with a last axis of draws.
+
+A rule takes a node, and gives its function of the inputs' values. It gives None for a case that it
+does not cover, which then runs one draw at a time.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +21,7 @@ Function = Callable[..., Any]
 
 
 def _lengths(*values: Array) -> tuple[int, ...]:
+    """The whole numbers in `values`, as for a shape. All draws must agree on them."""
     if any((value != value[..., :1]).any() for value in values if value.shape[-1] > 1):
         raise RaggedError(np.vstack([arrays.flatten(x) for x in values if x.shape[-1] > 1]))
     return tuple(int(length) for value in values for length in value[..., 0].ravel())
@@ -29,12 +35,11 @@ def _same_draws(values: tuple[Array, ...]) -> list[Array]:
 
 
 def reduced_axes(node: Node) -> tuple[int, ...]:
-    axis, ndim = node.op.axis, node.inputs[0].type.ndim
-    return (
-        tuple(range(ndim))
-        if axis is None or not ndim
-        else tuple(a % ndim for a in np.atleast_1d(axis))
-    )
+    """Counted from the front, as a negative axis would be off by the axis of draws."""
+    ndim = node.inputs[0].type.ndim
+    if node.op.axis is None or ndim == 0:
+        return tuple(range(ndim))
+    return tuple(axis % ndim for axis in np.atleast_1d(node.op.axis))
 
 
 def _along_axes(function: Function) -> Callable[[Node], Function]:
@@ -46,28 +51,30 @@ def _along_axes(function: Function) -> Callable[[Node], Function]:
 
 
 def _dimshuffle(node: Node) -> Function:
-    op, last = node.op, node.inputs[0].type.ndim
-    order = (*op.shuffle, *op.drop, last)
-    index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-    index_all = (*index, *[0] * len(op.drop))
-    return lambda x: x.transpose(order)[index_all]
-
-
-def _axis_and_rest(node: Node, position: int) -> Callable[..., tuple[int, tuple[Array, ...]]]:
-    """The axis is an input in PyTensor 2 and an attribute in PyTensor 3."""
-    axis, ndim = getattr(node.op, "axis", None), node.outputs[0].type.ndim
-    if axis is not None:
-        return lambda *xs: (axis % ndim, xs)
-    return lambda *xs: (xs[position].item() % ndim, xs[:position] + xs[position + 1 :])
+    op = node.op
+    draws_axis = node.inputs[0].type.ndim
+    order = (*op.shuffle, *op.drop, draws_axis)
+    kept_or_new = [None if axis == "x" else slice(None) for axis in op.new_order]
+    dropped = [0 for _ in op.drop]
+    index = (*kept_or_new, *dropped)
+    return lambda x: x.transpose(order)[index]
 
 
 def _with_axis(position: int, function: Function) -> Callable[[Node], Function]:
+    """The rule for `function(axis, *other_inputs)`.
+
+    The axis is an attribute in PyTensor 3, and in PyTensor 2 the input at `position`.
+    """
+
     def make(node: Node) -> Function:
-        separate = _axis_and_rest(node, position)
+        ndim = node.outputs[0].type.ndim
+        axis = getattr(node.op, "axis", None)
+        if axis is not None:
+            return partial(function, axis % ndim)
 
         def apply(*inputs: Array) -> Any:
-            axis, rest = separate(*inputs)
-            return function(axis, *rest)
+            others = inputs[:position] + inputs[position + 1 :]
+            return function(inputs[position].item() % ndim, *others)
 
         return apply
 
@@ -75,7 +82,8 @@ def _with_axis(position: int, function: Function) -> Callable[[Node], Function]:
 
 
 def _cumulative(node: Node) -> Function:
-    function, axis = np.cumsum if node.op.mode == "add" else np.cumprod, node.op.axis
+    function = np.cumsum if node.op.mode == "add" else np.cumprod
+    axis = node.op.axis
     if axis is None:
         return lambda x: function(arrays.flatten(x), axis=0)
     axis %= node.inputs[0].type.ndim
@@ -90,14 +98,22 @@ def _check(x: Array, *conditions: Array) -> Array:
     return x
 
 
-def _as_matrices(function: Function, left_is_vector: bool, right_is_vector: bool) -> Function:
+def _as_matrices(function: Function, *, left_is_vector: bool, right_is_vector: bool) -> Function:
+    """Extend a function of two matrices to a row vector on the left, or a column on the right."""
+
     def apply(a: Array, b: Array) -> Array:
-        result = function(
-            a[..., None, :, :] if left_is_vector else a, b[..., None, :] if right_is_vector else b
-        )
+        if left_is_vector:
+            a = a[..., None, :, :]
         if right_is_vector:
-            return result[..., 0, 0, :] if left_is_vector else result[..., 0, :]
-        return result[..., 0, :, :] if left_is_vector else result
+            b = b[..., None, :]
+        result = function(a, b)
+        if left_is_vector and right_is_vector:
+            return result[..., 0, 0, :]
+        if left_is_vector:
+            return result[..., 0, :, :]
+        if right_is_vector:
+            return result[..., 0, :]
+        return result
 
     return apply
 
@@ -108,6 +124,7 @@ def _stacked(function: Function) -> Function:
 
 
 def _solve(a: Array, b: Array) -> Array:
+    """NaN for a singular matrix, which leaves the other draws alone."""
     try:
         return np.linalg.solve(a, b)
     except np.linalg.LinAlgError:
@@ -118,17 +135,17 @@ def _solve(a: Array, b: Array) -> Array:
 def _linear_algebra(node: Node) -> Function | None:
     op = getattr(node.op, "core_op", node.op)
     if is_a(op, "Dot", "StructuredDot", "TrueDot"):  # sparse matrices are held dense
-        vectors = [op is node.op and x.type.ndim == 1 for x in node.inputs]
-        return _as_matrices(arrays.matmul, *vectors)
+        left, right = (op is node.op and x.type.ndim == 1 for x in node.inputs)
+        return _as_matrices(arrays.matmul, left_is_vector=left, right_is_vector=right)
     if is_a(op, "Cholesky"):
         if op.lower:
             return arrays.cholesky
         return lambda a: arrays.transpose(arrays.cholesky(arrays.transpose(a)))
     if is_a(op, "SolveTriangular") and not op.unit_diagonal:
         solve = arrays.solve_lower if op.lower else arrays.solve_upper
-        return _as_matrices(solve, False, op.b_ndim == 1)
+        return _as_matrices(solve, left_is_vector=False, right_is_vector=op.b_ndim == 1)
     if is_a(op, "Solve"):
-        return _as_matrices(_stacked(_solve), False, op.b_ndim == 1)
+        return _as_matrices(_stacked(_solve), left_is_vector=False, right_is_vector=op.b_ndim == 1)
     if is_a(op, "MatrixInverse"):
         return _stacked(lambda a: _solve(a, np.eye(a.shape[-1])))
     if is_a(op, "Expm"):
@@ -154,10 +171,12 @@ def _shape_entry(node: Node) -> Function:
 
 
 def _if_else(condition: Array, *branches: Array) -> list[Array]:
-    half = len(branches) // 2
+    n_outputs = len(branches) // 2
+    if_true = branches[:n_outputs]
+    if_false = branches[n_outputs:]
     if condition.size == 1:
-        return list(branches[:half] if condition.item() else branches[half:])
-    return [np.where(condition, a, b) for a, b in zip(branches, branches[half:], strict=False)]
+        return list(if_true if condition.item() else if_false)
+    return [np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)]
 
 
 def _make_slice(*parts: Array | None) -> slice:
@@ -172,14 +191,16 @@ def _choose(node: Node) -> Function:
 def _searchsorted(node: Node) -> Function | None:
     """Also for a stack of grids, each with its own value."""
     side = getattr(node.op, "core_op", node.op).side
-    stacked = is_a(node.op, "Blockwise")
-    if len(node.inputs) > 2 or (stacked and node.op.inputs_sig[1]):
+    has_sorter = len(node.inputs) > 2
+    seeks_vectors = is_a(node.op, "Blockwise") and node.op.inputs_sig[1]
+    if has_sorter or seeks_vectors:
         return None
 
     def search(grid: Array, x: Array) -> Array:
         if grid.size == grid.shape[-2]:
             return np.searchsorted(grid.ravel(), x, side)
-        return (np.less if side == "left" else np.less_equal)(grid, x[..., None, :]).sum(-2)
+        precedes = np.less if side == "left" else np.less_equal
+        return precedes(grid, x[..., None, :]).sum(-2)
 
     return search
 
@@ -209,7 +230,12 @@ def _blockwise(node: Node) -> Function | None:
 
 
 def _plain(function: Function) -> Callable[[Node], Function]:
+    """The rule for an operation whose function is the same for every node."""
     return lambda node: function
+
+
+def _unchanged(node: Node) -> Function:
+    return lambda x, *_: x
 
 
 _RULES: dict[str, Callable[[Node], Function | None]] = {
@@ -250,23 +276,24 @@ _RULES: dict[str, Callable[[Node], Function | None]] = {
     "IfElse": _plain(_if_else),
     "MakeSlice": _plain(_make_slice),
     "CheckAndRaise": _plain(_check),
-    **dict.fromkeys(
-        [
-            *("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"),
-            *("DenseFromSparse", "SparseFromDense"),
-        ],
-        _plain(lambda x, *_: x),
-    ),
-    **dict.fromkeys(
-        ["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], index_rules.subtensor
-    ),
-    **dict.fromkeys(
-        ["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], index_rules.inc_subtensor
-    ),
+    "Subtensor": index_rules.subtensor,
+    "AdvancedSubtensor": index_rules.subtensor,
+    "AdvancedSubtensor1": index_rules.subtensor,
+    "IncSubtensor": index_rules.inc_subtensor,
+    "AdvancedIncSubtensor": index_rules.inc_subtensor,
+    "AdvancedIncSubtensor1": index_rules.inc_subtensor,
+    "SpecifyShape": _unchanged,
+    "ScalarFromTensor": _unchanged,
+    "TensorFromScalar": _unchanged,
+    "ViewOp": _unchanged,
+    "DeepCopyOp": _unchanged,
+    "DenseFromSparse": _unchanged,
+    "SparseFromDense": _unchanged,
 }
 
 
 def rule(node: Node) -> Function | None:
+    """The node's function, by the rule for the nearest of its classes. None without one."""
     for name in class_names(node.op):
         if name in _RULES:
             return _RULES[name](node)

@@ -1,12 +1,13 @@
 """Indexing, for arrays with a last axis of draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import varies
 from pymc_ace.graph.nodes import Node, RaggedError, is_a, is_array
 
 
@@ -21,24 +22,34 @@ def whole(x: Array) -> Array:
     return x.astype(np.int64)
 
 
-def _entry(template: Any, values: Iterator[Any]) -> Any:
-    if isinstance(template, slice):
-        parts = (template.start, template.stop, template.step)
-        return slice(*(None if part is None else int(_entry(0, values)) for part in parts))
+def _next_index(values: Iterator[Any]) -> Any:
+    """The next value, without its axis of draws."""
     value = next(values)
     return whole(value[..., 0])[()] if isinstance(value, np.ndarray) else value
 
 
+def _fill_in(template: Any, values: Iterator[Any]) -> Any:
+    """An entry of PyTensor's `idx_list`, with the next `values` in place of its placeholders."""
+    if not isinstance(template, slice):
+        return _next_index(values)
+    parts = (template.start, template.stop, template.step)
+    return slice(*(None if part is None else int(_next_index(values)) for part in parts))
+
+
 def _index_builder(node: Node) -> Callable[[Any], tuple[Any, ...]]:
+    """The function from the values of the node's index inputs to a NumPy index."""
     templates = getattr(node.op, "idx_list", None)
     if is_a(node.op, "AdvancedSubtensor1", "AdvancedIncSubtensor1"):
         templates = None
 
     def build(values: Any) -> tuple[Any, ...]:
         remaining = iter(values)
-        return tuple(_entry(t, remaining) for t in templates or [0] * len(values))
+        if templates:
+            return tuple(_fill_in(template, remaining) for template in templates)
+        return tuple(_next_index(remaining) for _ in values)
 
-    indices = node.inputs[2 if hasattr(node.op, "set_instead_of_inc") else 1 :]
+    n_arrays = 2 if hasattr(node.op, "set_instead_of_inc") else 1
+    indices = node.inputs[n_arrays:]
     # An array index may have one entry for each run, and be replaced along with the runs.
     if all(isinstance(i, Constant) and np.ndim(i.data) == 0 for i in indices):
         fixed = build([np.asarray(i.data)[..., None] if is_array(i) else i.data for i in indices])
@@ -46,31 +57,35 @@ def _index_builder(node: Node) -> Callable[[Any], tuple[Any, ...]]:
     return build
 
 
+def _label_columns(keys: Array) -> Array:
+    if len(keys) == 1:  # far quicker without `axis`
+        return np.unique(keys[0], return_inverse=True)[1]
+    return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+
+
+def _at_draws(values: Sequence[Any], draws: Array) -> list[Any]:
+    return [x[..., draws] if varies(x) else x for x in values]
+
+
 def _by_distinct_index(function: Callable[..., Array], n_arrays: int) -> Callable[..., Array]:
-    """Extend `function` to indices that differ between draws, such as a model indicator."""
+    """Extend `function(*arrays, *indices)` to indices that differ between draws.
+
+    A model indicator is one. Each set of draws that have the same indices gets a call of its own.
+    """
 
     def apply(*inputs: Any) -> Array:
-        varying = [x for x in inputs[n_arrays:] if isinstance(x, np.ndarray) and x.shape[-1] > 1]
+        indices = inputs[n_arrays:]
+        varying = [index for index in indices if varies(index)]
         if not varying:
             return function(*inputs)
-        keys = np.vstack([x.reshape(-1, x.shape[-1]) for x in varying])
-        if len(keys) == 1:
-            groups = np.unique(keys[0], return_inverse=True)[1]
-        else:
-            groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+        keys = np.vstack([index.reshape(-1, index.shape[-1]) for index in varying])
+        labels = _label_columns(keys)
         result = None
-        for group in range(groups.max() + 1):
-            draws = np.flatnonzero(groups == group)
-            part = function(
-                *(
-                    x[..., draws if i < n_arrays else draws[:1]]
-                    if isinstance(x, np.ndarray) and x.shape[-1] > 1
-                    else x
-                    for i, x in enumerate(inputs)
-                )
-            )
+        for label in range(labels.max() + 1):
+            draws = np.flatnonzero(labels == label)
+            part = function(*_at_draws(inputs[:n_arrays], draws), *_at_draws(indices, draws[:1]))
             if result is None:
-                result = np.empty((*part.shape[:-1], len(groups)), part.dtype)
+                result = np.empty((*part.shape[:-1], len(labels)), part.dtype)
             if part.shape[:-1] != result.shape[:-1]:
                 raise RaggedError(keys)
             result[..., draws] = part
@@ -81,17 +96,20 @@ def _by_distinct_index(function: Callable[..., Array], n_arrays: int) -> Callabl
 
 
 def subtensor(node: Node) -> Callable[..., Array]:
+    """The rule for `x[indices]`."""
     build = _index_builder(node)
-    by_group = _by_distinct_index(lambda x, *indices: x[build(indices)], 1)
+    general = _by_distinct_index(lambda x, *indices: x[build(indices)], n_arrays=1)
     templates = getattr(node.op, "idx_list", None) or ()
     if is_a(node.op, "Subtensor") or any(isinstance(t, slice) for t in templates):
-        return by_group
+        return general
 
     def gather(x: Array, *indices: Any) -> Array:
-        arrays = all(isinstance(i, np.ndarray) and i.dtype != bool for i in indices)
-        if not arrays or len(indices) != x.ndim - 1 or all(i.shape[-1] == 1 for i in indices):
-            return by_group(x, *indices)
-        return x[(*(whole(np.nan_to_num(i)) for i in indices), np.arange(x.shape[-1]))]
+        """With an array of positions for every axis, all draws can be looked up at once."""
+        are_positions = all(isinstance(i, np.ndarray) and i.dtype != bool for i in indices)
+        if are_positions and len(indices) == x.ndim - 1 and any(map(varies, indices)):
+            positions = [whole(np.nan_to_num(index)) for index in indices]
+            return x[(*positions, np.arange(x.shape[-1]))]
+        return general(x, *indices)
 
     return gather
 
@@ -105,7 +123,10 @@ def entry_of_each(vectors: Array, index: Array) -> Array:
 
 
 def inc_subtensor(node: Node) -> Callable[..., Array]:
-    build, replaces = _index_builder(node), node.op.set_instead_of_inc
+    """The rule for a copy of x after `x[indices] = y`, or after `x[indices] += y`."""
+    build = _index_builder(node)
+    replaces = node.op.set_instead_of_inc
+    # Whether an entry that is indexed twice gets both increments.
     accumulates = not is_a(node.op, "IncSubtensor") and not getattr(node.op, "ignore_duplicates", 0)
 
     def update(x: Array, y: Array, *indices: Any) -> Array:
@@ -119,4 +140,4 @@ def inc_subtensor(node: Node) -> Callable[..., Array]:
             result[build(indices)] += y
         return result
 
-    return _by_distinct_index(update, 2)
+    return _by_distinct_index(update, n_arrays=2)

@@ -2,18 +2,26 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 
 
+class _Entry(NamedTuple):
+    shared_contents: Hashable
+    result: Any
+
+
 class Memo:
-    """Arrays of draws are recognised by identity, and shared values by their content."""
+    """Arrays of draws are recognised by identity, and shared values by their content.
+
+    Each set of draws keeps only its latest result. A pickled copy is empty.
+    """
 
     def __init__(self) -> None:
-        self._entries: dict[Hashable, tuple[Hashable, Any]] = {}
+        self._entries: dict[Hashable, _Entry] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()
@@ -22,17 +30,20 @@ class Memo:
         return self.get(arrays, lambda: function(*arrays))
 
     def get(self, arrays: Sequence[Any], compute: Callable[[], T]) -> T:
+        """What `compute` gives, which must depend on `arrays` alone."""
         present = [x for x in arrays if isinstance(x, np.ndarray)]
         drawn = [x for x in present if x.shape[-1] > 1]
-        key = tuple(map(id, drawn))
-        shared = tuple((x.shape, x.tobytes()) for x in present if x.shape[-1] == 1)
-        entry = self._entries.get(key)
-        if entry is not None and entry[0] == shared:
-            return entry[1]
+        identities = tuple(map(id, drawn))
+        contents = tuple((x.shape, x.tobytes()) for x in present if x.shape[-1] == 1)
+        entry = self._entries.get(identities)
+        if entry is not None and entry.shared_contents == contents:
+            return entry.result
+
         result = compute()
-        for array in drawn if entry is None else ():
-            weakref.finalize(array, self._entries.pop, key, None)
-        self._entries[key] = shared, _detached(result, drawn)
+        if entry is None:
+            for array in drawn:  # once it is freed, another array may get its id
+                weakref.finalize(array, self._entries.pop, identities, None)
+        self._entries[identities] = _Entry(contents, _detached(result, drawn))
         return result
 
 

@@ -13,7 +13,10 @@ Node = Any
 
 
 class RaggedError(UnsupportedModelError):
-    """An array's shape differs between draws. It is the same where the columns of `keys` are."""
+    """An array's shape differs between draws.
+
+    It is the same where the columns of `keys` (numbers, draws) are. `groups` labels those sets.
+    """
 
     def __init__(self, keys: Any) -> None:
         self.groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
@@ -32,6 +35,7 @@ def class_names(op: object) -> list[str]:
 
 
 def is_a(op: object, *names: str) -> bool:
+    """`isinstance`, by the names of classes."""
     return not set(names).isdisjoint(class_names(op))
 
 
@@ -40,6 +44,7 @@ def is_random(op: object) -> bool:
 
 
 def is_array(variable: Variable) -> bool:
+    """As opposed to a random generator, a slice or a list."""
     return isinstance(getattr(variable.type, "dtype", None), str)
 
 
@@ -73,14 +78,20 @@ def size_input(node: Node) -> Variable | None:
 def _value_inputs(node: Node) -> list[Variable]:
     if is_a(node.op, "Shape", "Shape_i"):
         return []
-    if is_a(getattr(node.op, "scalar_op", None), "Second"):
+    if is_a(getattr(node.op, "scalar_op", None), "Second"):  # `fill`, which takes a shape
         return node.inputs[1:]
     return node.inputs
 
 
 def value_sources(outputs: Iterable[Variable], stop: Collection[Variable] = ()) -> Iterator[Any]:
     """The ancestors whose values, not just shapes, reach `outputs`, as far back as `stop`."""
-    return walk(outputs, lambda v: _value_inputs(v.owner) if v.owner and v not in stop else None)
+
+    def parents(variable: Variable) -> list[Variable] | None:
+        if variable.owner is None or variable in stop:
+            return None
+        return _value_inputs(variable.owner)
+
+    return walk(outputs, parents)
 
 
 def substituted(graph: Variable, swaps: Mapping[Variable, Variable]) -> Variable:
@@ -105,6 +116,7 @@ def descendants(graph: Variable, is_source: Callable[[Variable], bool]) -> set[V
 
 
 def noisy_variables(graph: Variable) -> set[Variable]:
+    """The random variables in `graph`, and all that their values reach."""
     return descendants(graph, lambda variable: variable.owner and is_random(variable.owner.op))
 
 

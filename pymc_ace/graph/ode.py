@@ -12,58 +12,74 @@ from pymc_ace.graph.nodes import Node, Variable
 
 # Relative. All draws take the same steps, so differences between them are far more accurate.
 _TOLERANCE = 1e-8
-_MOST_SLOPES = 30_000  # past this the system is stiff, or some draws blow up
+_MOST_EVALUATIONS = 30_000  # of the slope; past this the system is stiff, or some draws blow up
 
 
 class _StiffError(Exception):
-    pass
+    """The draws cannot be solved for together."""
 
 
 def slope_graph(node: Node) -> tuple[list[Variable], Variable]:
     """The state, the time and the parameters, and the equation's right-hand side."""
-    state, time = pt.tensor(dtype="float64", shape=(node.op.n_states,)), pt.dscalar()
+    state = pt.tensor(dtype="float64", shape=(node.op.n_states,))
+    time = pt.dscalar()
     parameters = pt.tensor(dtype="float64", shape=(node.op.n_theta,))
     slope = node.op.func(state, time, parameters)
-    slope = pt.stack(slope) if isinstance(slope, list | tuple) else slope
+    if isinstance(slope, list | tuple):
+        slope = pt.stack(slope)
     return [state, time, parameters], pt.atleast_1d(slope)
+
+
+def _solve_together(
+    slope: Callable[..., list[Array]], start: float, times: Array, initial: Array, parameters: Array
+) -> Array:
+    """(times, states, draws), from `initial` (states, draws). `times` must be increasing."""
+    from scipy.integrate import solve_ivp
+
+    shape = (len(initial), max(initial.shape[-1], parameters.shape[-1]))
+    # Invalid draws are held at zero, so that they do not stop the others.
+    is_invalid = ~np.isfinite(initial.sum(0) + parameters.sum(0))
+    n_evaluations = 0
+
+    def flat_slope(time: float, state: Array) -> Array:
+        nonlocal n_evaluations
+        n_evaluations += 1
+        if n_evaluations > _MOST_EVALUATIONS:
+            raise _StiffError
+        [rates] = slope(state.reshape(shape), np.array([time]), parameters)
+        valid_rates = rates[..., ~is_invalid] if rates.shape[-1] > 1 else rates
+        if not np.isfinite(valid_rates).all():
+            raise _StiffError  # a trial step has left the domain, or a draw is invalid
+        return np.where(is_invalid, 0, np.broadcast_to(rates, shape)).ravel()
+
+    state = np.where(is_invalid, 0, np.broadcast_to(initial, shape))
+    scale = np.abs(state).max() or 1.0
+    solution = solve_ivp(
+        flat_slope,
+        t_span=(start, times[-1]),
+        y0=state.ravel(),
+        method="DOP853",
+        t_eval=times,
+        rtol=_TOLERANCE,
+        atol=1e-2 * _TOLERANCE * scale,
+    )
+    if not solution.success or not len(solution.t):
+        raise _StiffError
+    return np.where(is_invalid, np.nan, solution.y.T.reshape(-1, *shape))
 
 
 def solver(node: Node, slope: Callable[..., list[Array]]) -> Callable[..., list[Any]]:
     """The node's function, given that of `slope_graph`. It leaves out the sensitivities."""
-    start, times, one_by_one = float(node.op.t0), np.array(node.op.times, float), draw_by_draw(node)
-    distinct, order = np.unique(times, return_inverse=True)
+    start = float(node.op.t0)
+    distinct_times, positions = np.unique(np.array(node.op.times, float), return_inverse=True)
+    one_by_one = draw_by_draw(node)
 
-    def solve(first: Array, parameters: Array) -> list[Any]:
-        from scipy.integrate import solve_ivp
-
-        shape = (len(first), max(first.shape[-1], parameters.shape[-1]))
-        invalid, calls = ~np.isfinite(first.sum(0) + parameters.sum(0)), iter(range(_MOST_SLOPES))
-
-        def change(time: float, state: Array) -> Array:
-            if next(calls, None) is None:
-                raise _StiffError
-            [rates] = slope(state.reshape(shape), np.array([time]), parameters)
-            if not np.isfinite(rates[..., ~invalid] if rates.shape[-1] > 1 else rates).all():
-                raise _StiffError  # a trial step has left the domain, or a draw is invalid
-            return np.where(invalid, 0, np.broadcast_to(rates, shape)).ravel()
-
-        state = np.where(invalid, 0, np.broadcast_to(first, shape))
-        floor = 1e-2 * _TOLERANCE * (np.abs(state).max() or 1.0)
+    def solve(initial: Array, parameters: Array) -> list[Any]:
         try:
-            found = solve_ivp(
-                change,
-                (start, distinct[-1]),
-                state.ravel(),
-                "DOP853",
-                distinct,
-                rtol=_TOLERANCE,
-                atol=floor,
-            )
-            if not found.success or not len(found.t):
-                raise _StiffError
+            states = _solve_together(slope, start, distinct_times, initial, parameters)[positions]
         except (_StiffError, ValueError):
-            return one_by_one(first, parameters)
-        states = np.where(invalid, np.nan, found.y.T.reshape(-1, *shape)[order])
-        return [states, np.full((*states.shape[:-1], node.op.n_p, 1), np.nan)]
+            return one_by_one(initial, parameters)
+        no_sensitivities = np.full((*states.shape[:-1], node.op.n_p, 1), np.nan)
+        return [states, no_sensitivities]
 
     return solve

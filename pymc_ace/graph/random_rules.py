@@ -1,6 +1,10 @@
-"""Samplers for PyTensor's random variables, as functions of standard normal noise."""
+"""Samplers for PyTensor's random variables, as functions of base normals.
 
-from collections.abc import Callable
+Each takes the source of base normals, the shape of the batch, and the distribution's parameters.
+It returns (*shape, draws), or for a vector (*shape, elements, draws).
+"""
+
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -21,12 +25,14 @@ IMPROPER = ("flat", "half_flat")
 
 
 def _multivariate_normal(noise: Noise, shape: Shape, mean: Array, covariance: Array) -> Array:
+    """μ + L z, for the covariance L Lᵀ, which may be singular."""
     z = noise.take((*shape, mean.shape[-2]), "smooth")
     factor = arrays.cholesky(covariance, floor=1e-12 * arrays.diagonal(covariance))
     return mean + arrays.matmul(factor, z[..., None, :])[..., 0, :]
 
 
 def _dirichlet(noise: Noise, shape: Shape, alpha: Array) -> Array:
+    """Independent gammas, as shares of their sum."""
     parts = quantiles.gamma(noise.take((*shape, alpha.shape[-2]), "smooth"), alpha)
     return parts / parts.sum(-2, keepdims=True)
 
@@ -43,6 +49,7 @@ def _categorical(noise: Noise, shape: Shape, p: Array) -> Array:
 
 
 def _multinomial(noise: Noise, shape: Shape, n: Array, p: Array) -> Array:
+    """Each count is binomial, given those before it."""
     z = noise.take((*shape, p.shape[-2] - 1), "stepped")
     counts = []
     for k in range(p.shape[-2] - 1):
@@ -62,7 +69,8 @@ def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) 
     x, pdf, cdf = x.ravel(), pdf.ravel(), cdf.ravel()
     u = special.ndtr(noise.take(shape, "smooth")) * cdf[-1]
     piece = np.clip(np.searchsorted(cdf, u) - 1, 0, len(x) - 2)
-    mass, slope = u - cdf[piece], (np.diff(pdf) / np.diff(x))[piece]
+    mass = u - cdf[piece]
+    slope = (np.diff(pdf) / np.diff(x))[piece]
     root = np.sqrt(np.maximum(pdf[piece] ** 2 + 2 * slope * mass, 0))
     return x[piece] + 2 * mass / np.maximum(pdf[piece] + root, 1e-300)
 
@@ -70,7 +78,10 @@ def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) 
 def _conditional_autoregression(
     noise: Noise, shape: Shape, mean: Array, links: Array, alpha: Array, tau: Array, _valid: Array
 ) -> Array:
-    """As PyMC's log-density has it. PyMC's sampler gives the square of this covariance."""
+    """Normal with the precision τ (D − α W), for the `links` W and their row sums D.
+
+    That is PyMC's log-density. Its sampler gives the square of this covariance.
+    """
     size = links.shape[-2]
     degrees = arrays.identity(size) * links.sum(-2, keepdims=True)
     precision = tau[..., None, None, :] * (degrees - alpha[..., None, None, :] * links)
@@ -98,39 +109,56 @@ def _by_quantile(
     return quantile(noise.take(shape, kind), *parameters)
 
 
+def _all_at_once(
+    op: Any, rng: np.random.Generator, parameters: list[Array], size: Shape
+) -> Array | None:
+    """None if the generator cannot take a batch. The draws lead in `parameters` and `size`."""
+    with suppress(ValueError, TypeError, NotImplementedError):
+        values = np.asarray(op.rng_fn(rng, *parameters, size))
+        if values.shape[: len(size)] == size:
+            return np.moveaxis(values, 0, -1)
+    return None
+
+
+def _one_by_one(op: Any, rng: np.random.Generator, parameters: list[Array], size: Shape) -> Array:
+    values = []
+    for draw in range(size[0]):
+        own = [np.array(x[draw % len(x)]) for x in parameters]
+        values.append(np.array(op.rng_fn(rng, *own, size[1:])))
+    return np.stack(values, axis=-1)
+
+
+def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
+    """Ones, in the shape of a draw."""
+    support: Sequence[Any] = ()
+    if op.ndim_supp:
+        first = [x[0] for x in parameters]
+        support = op._supp_shape_from_params(first, [x.shape for x in first])
+    return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
+
+
 def _by_generator(
     op: Any, declared: list[Variable], noise: Noise, shape: Shape, *parameters: Array
 ) -> Array:
-    """Use the distribution's own sampler, seeded by the noise so that a call can be repeated."""
+    """Use the distribution's own sampler, seeded by a base normal so that a call repeats."""
     z = noise.take((), "opaque")
-    draws = max(x.shape[-1] for x in (z, *parameters))
     rng = np.random.default_rng(z[:4].copy().view(np.uint64))
-    leading = [
+    n_draws = max(x.shape[-1] for x in (z, *parameters))
+    draws_first = [
         np.moveaxis(x, -1, 0).astype(held_dtype(variable, x) if is_discrete(variable) else float)
         for x, variable in zip(parameters, declared, strict=True)
     ]
     # PyMC calls a user's function once a draw, so only its own samplers may get a batch.
     if standard_name(op):
-        with suppress(ValueError, TypeError, NotImplementedError):
-            values = np.asarray(op.rng_fn(rng, *leading, (draws, *shape)))
-            if values.shape[: len(shape) + 1] == (draws, *shape):
-                return np.moveaxis(values, 0, -1)
-
-    def one_by_one() -> Array:
-        each = [
-            np.array(op.rng_fn(rng, *(np.array(x[i % len(x)]) for x in leading), shape))
-            for i in range(draws)
-        ]
-        return np.stack(each, axis=-1)
-
+        values = _all_at_once(op, rng, draws_first, (n_draws, *shape))
+        if values is not None:
+            return values
     try:
-        return np.asarray(exclusively(one_by_one))
+        return np.asarray(exclusively(_one_by_one, op, rng, draws_first, (n_draws, *shape)))
     except NotImplementedError:
         if not noise.shapes_only:
             raise
-    cores = [x[0] for x in leading]
-    support = op._supp_shape_from_params(cores, [x.shape for x in cores]) if op.ndim_supp else ()
-    return np.ones((*shape, *(int(pt.as_tensor(n).eval()) for n in support), 1))
+    return _placeholder(op, draws_first, shape)
 
 
 def standard_name(op: Any) -> str | None:
@@ -139,10 +167,21 @@ def standard_name(op: Any) -> str | None:
     return op.name if builtin and type(op).__module__.startswith(("pymc.", "pytensor.")) else None
 
 
+def _batch_shape(size: Array | None, parameters: Sequence[Array], core_ndims: list[int]) -> Shape:
+    """`size`, or else the parameters' shape without the axes that one distribution takes."""
+    shapes = [x.shape[: x.ndim - 1 - core] for x, core in zip(parameters, core_ndims, strict=True)]
+    if size is None:
+        return np.broadcast_shapes(*shapes)
+    shape = tuple(map(int, size[:, 0]))
+    if np.broadcast_shapes(shape, *shapes) != shape:
+        raise ValueError(f"parameters of shapes {shapes} do not fit a variable of {shape}")
+    return shape
+
+
 def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | None:
     """The node's function of (noise, *inputs), or None if its inner graph draws it."""
-    op, name = node.op, standard_name(node.op)
-    returned = [is_array(variable) for variable in node.outputs]
+    op = node.op
+    returned = [is_array(variable) for variable in node.outputs]  # the other is its generator
     discrete = is_discrete(node.outputs[returned.index(True)])
     kind: Kind = "stepped" if discrete else "smooth"
     draw: Callable[..., Array]
@@ -153,22 +192,19 @@ def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | 
         draw = partial(_by_quantile, partial(quantiles.truncated, name, discrete), kind)
         core_ndims = [0] * (len(node.inputs) - 2)
     elif is_a(op, "RandomVariable"):
+        name = standard_name(op)
         core_ndims = list(op.ndims_params)
-        if generators or name not in {*quantiles.QUANTILES, *_COMPOSED}:
-            draw = partial(_by_generator, op, op.dist_params(node))
-        elif name not in _COMPOSED:
+        if not generators and name in _COMPOSED:
+            draw = _COMPOSED[name]
+        elif not generators and name in quantiles.QUANTILES:
             draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
         else:
-            draw = _COMPOSED[name]
+            draw = partial(_by_generator, op, op.dist_params(node))
     else:
         return None
 
     def sample(noise: Noise, _rng: None, size: Array | None, *parameters: Array) -> list[Any]:
-        shapes = [x.shape[: x.ndim - 1 - c] for x, c in zip(parameters, core_ndims, strict=True)]
-        shape = np.broadcast_shapes(*shapes) if size is None else tuple(map(int, size[:, 0]))
-        if np.broadcast_shapes(shape, *shapes) != shape:
-            raise ValueError(f"parameters of shapes {shapes} do not fit a variable of {shape}")
-        value = draw(noise, shape, *parameters)
+        value = draw(noise, _batch_shape(size, parameters, core_ndims), *parameters)
         return [value if is_value else None for is_value in returned]
 
     return sample

@@ -17,14 +17,17 @@ def _sigmoid(x: Array) -> Array:
 
 
 def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), without overflow."""
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
 def _log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)), each half in the form that is precise there."""
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
 def _second(like: Array, value: Array) -> Array:
+    """`value`, in the shape of `like`."""
     if like.shape[:-1] == value.shape[:-1]:
         return value
     shape = np.broadcast_shapes(like.shape[:-1], value.shape[:-1])
@@ -56,7 +59,8 @@ def _bitwise(node: Node, function: Callable[..., Array]) -> Callable[..., Array]
         if x.dtype == dtype:
             return x
         converted = np.nan_to_num(x).astype(dtype)
-        if (lost := (converted != x) & np.isfinite(x)).any():
+        lost = (converted != x) & np.isfinite(x)
+        if lost.any():
             raise _not_logical(x[lost])
         return converted
 
@@ -97,6 +101,28 @@ def _cast(node: Node) -> Callable[[Array], Array]:
     return (lambda x: x + 0) if is_discrete(node.inputs[0]) else np.trunc
 
 
+def _declared_function(op: Any) -> Callable[..., Array] | None:
+    """The function of NumPy or SciPy that the operation names as its equal."""
+    if not getattr(op, "nfunc_spec", None):
+        return None
+    path = op.nfunc_spec[0]
+    module = special if path.startswith("scipy") else np
+    return getattr(module, path.split(".")[-1], None)
+
+
+def _element_by_element(node: Node, op: Any) -> Callable[..., Any]:
+    """The last resort: the operation's own Python code."""
+    dtypes = [complex if "complex" in output.type.dtype else float for output in node.outputs]
+    function = partial(exclusively, np.vectorize(op.impl, otypes=dtypes))
+    if len(node.outputs) == 1:
+        return function
+    return lambda *xs: list(function(*xs))
+
+
+def _as_number(x: Array) -> Array:
+    return x + 0 if x.dtype == bool else x
+
+
 def elementwise(node: Node) -> Callable[..., Any]:
     op = getattr(node.op, "scalar_op", node.op)
     name = type(op).__name__
@@ -104,18 +130,15 @@ def elementwise(node: Node) -> Callable[..., Any]:
         return _cast(node)
     if name in _BITWISE:
         return _bitwise(node, _BITWISE[name])
-    function = _BY_NAME.get(name)
-    if function is None and getattr(op, "nfunc_spec", None):
-        path = op.nfunc_spec[0]
-        function = getattr(special if path.startswith("scipy") else np, path.split(".")[-1], None)
+    function = _BY_NAME.get(name) or _declared_function(op)
     if function is None:
-        kinds = [complex if "complex" in v.type.dtype else float for v in node.outputs]
-        slow = partial(exclusively, np.vectorize(op.impl, otypes=kinds))
-        return slow if len(node.outputs) == 1 else lambda *xs: list(slow(*xs))
-    if not is_discrete(node.outputs[0]) and all(map(is_discrete, node.inputs)):
+        return _element_by_element(node, op)
+
+    output = node.outputs[0]
+    if not is_discrete(output) and all(map(is_discrete, node.inputs)):
         return lambda *xs: function(*map(_as_float, xs))
-    declared = [variable.type.dtype for variable in node.inputs]
-    if "bool" in declared and name != "Switch" and node.outputs[0].type.dtype != "bool":
+    takes_booleans = any(variable.type.dtype == "bool" for variable in node.inputs)
+    if takes_booleans and name != "Switch" and output.type.dtype != "bool":
         # NumPy would add two of them as a logical or, and keep their powers in one byte.
-        return lambda *xs: function(*(x + 0 if x.dtype == bool else x for x in xs))
+        return lambda *xs: function(*map(_as_number, xs))
     return function

@@ -1,6 +1,7 @@
 """PyTensor's `scan`, with all draws taking each step together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -10,29 +11,51 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.noise import Noise
 
 
+@dataclass
+class _Recurrence:
+    """An output that later steps read. Its taps are offsets in time, such as −1."""
+
+    history: list[Array]  # starts at the earliest time that is read
+    read_taps: Sequence[int]
+    write_taps: Sequence[int]
+
+    def read(self, time: int) -> list[Array]:
+        now = time - min(self.read_taps)
+        return [self.history[now + tap] for tap in self.read_taps]
+
+    def write(self, time: int, results: Iterator[Array]) -> None:
+        now = time - min(self.read_taps)
+        for tap in self.write_taps:
+            self.history[now + tap] = next(results)
+
+
+def _recurrences(info: Any, inputs: Iterator[Any]) -> list[_Recurrence]:
+    """In PyTensor's names, "mit" and "sit" read many taps or one; "mot" and "sot" write them."""
+    taps = list(zip(info.mit_mot_in_slices, info.mit_mot_out_slices, strict=True))
+    taps += [(reads, (0,)) for reads in (*info.mit_sot_in_slices, *info.sit_sot_in_slices)]
+    return [_Recurrence(list(next(inputs)), reads, writes) for reads, writes in taps]
+
+
 def run_scan(
     info: Any, step: Callable[..., list[Array]], noise: Noise | None, n_steps: Array, *inputs: Any
 ) -> list[Any]:
-    reads = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    writes = [*info.mit_mot_out_slices] + [(0,)] * (len(reads) - len(info.mit_mot_out_slices))
+    """The outputs of a scan whose `ScanInfo` is `info`, and whose inner graph is `step`."""
     remaining = iter(inputs)
     sequences = list(islice(remaining, info.n_seqs))
-    states = [list(buffer) for buffer in islice(remaining, len(reads))]
-    untraced = list(islice(remaining, info.n_untraced_sit_sot))
-    collected: list[list[Array]] = [[] for _ in islice(remaining, info.n_nit_sot)]
+    recurrences = _recurrences(info, remaining)
+    untraced = list(islice(remaining, info.n_untraced_sit_sot))  # only their last values are kept
+    never_read: list[list[Array]] = [[] for _ in islice(remaining, info.n_nit_sot)]
     constants = list(remaining)
 
-    for t in range(int(n_steps.item())):
-        past = [
-            state[t + tap - min(taps)]
-            for state, taps in zip(states, reads, strict=True)
-            for tap in taps
-        ]
-        results = iter(step(noise, *(s[t] for s in sequences), *past, *untraced, *constants))
-        for state, read_taps, write_taps in zip(states, reads, writes, strict=True):
-            for tap in write_taps:
-                state[t + tap - min(read_taps)] = next(results)
-        for history in collected:
+    for time in range(int(n_steps.item())):
+        current = [sequence[time] for sequence in sequences]
+        past = [value for recurrence in recurrences for value in recurrence.read(time)]
+        results = iter(step(noise, *current, *past, *untraced, *constants))
+        for recurrence in recurrences:
+            recurrence.write(time, results)
+        for history in never_read:
             history.append(next(results))
         untraced = list(results)
-    return [np.stack(np.broadcast_arrays(*rows)) for rows in states + collected] + untraced
+
+    histories = [recurrence.history for recurrence in recurrences] + never_read
+    return [np.stack(np.broadcast_arrays(*history)) for history in histories] + untraced

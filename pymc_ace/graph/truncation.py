@@ -1,4 +1,7 @@
-"""Draw a truncated distribution that PyMC would sample by rejection, by inverting its log-cdf."""
+"""Draw a truncated distribution that PyMC would sample by rejection, by inverting its log-cdf.
+
+For the bounds a and b and a base normal z, bisection solves F(x) = F(a) + Φ(z) (F(b) − F(a)).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +15,12 @@ from scipy import special
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.nodes import Node, Variable, is_array, is_discrete
-from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.noise import Kind, Noise
 
-_WIDEST = 1e30
+_WIDEST = 1e30  # stands for an infinite bound
+# Bisection works on asinh(x × `_MAGNIFICATION`). That finds any value above 1 / `_MAGNIFICATION`
+# to the same relative precision: about 12 digits after these halvings.
+_MAGNIFICATION = 1e6
 _HALVINGS = 48
 
 
@@ -33,10 +39,23 @@ def cdf_graphs(node: Node) -> tuple[list[Variable], list[Variable]]:
             ) from None
 
 
+def _invert(cdf: Callable[[Array], Array], level: Array, low: Array, high: Array) -> Array:
+    """The least x between `low` and `high` at which `cdf` reaches `level`."""
+    low = np.arcsinh(low * _MAGNIFICATION)
+    high = np.arcsinh(high * _MAGNIFICATION)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_short = cdf(np.sinh(middle) / _MAGNIFICATION) < level
+        low = np.where(is_short, middle, low)
+        high = np.where(is_short, high, middle)
+    return np.where(np.isfinite(level), np.sinh(high) / _MAGNIFICATION, np.nan)
+
+
 def by_bisection(node: Node, logcdf: Callable[..., list[Array]]) -> Callable[..., list[Any]]:
     """The node's function of (noise, *inputs), given the function for `cdf_graphs`."""
     returned = [is_array(variable) for variable in node.outputs]
     discrete = is_discrete(node.outputs[returned.index(True)])
+    kind: Kind = "stepped" if discrete else "smooth"
 
     def sample(noise: Noise, *inputs: Any) -> list[Any]:
         *arguments, lower, upper = inputs
@@ -44,19 +63,17 @@ def by_bisection(node: Node, logcdf: Callable[..., list[Array]]) -> Callable[...
         def cdf(value: Array) -> Array:
             return np.exp(logcdf(np.floor(value) if discrete else value, *arguments)[0])
 
-        shape = tuple(map(int, logcdf(lower, *arguments)[1][:, 0]))
-        u = special.ndtr(noise.take(shape, "stepped" if discrete else "smooth"))
-        low, high = (np.clip(edge, -_WIDEST, _WIDEST) + 0 * u for edge in (lower - discrete, upper))
-        below = np.where(np.isinf(lower), 0, cdf(low))
-        target = below + u * (np.where(np.isinf(upper), 1, cdf(high)) - below)
-        # On this scale, halving finds large and small values to the same relative precision.
-        low, high = np.arcsinh(low * 1e6), np.arcsinh(high * 1e6)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            short = cdf(np.sinh(middle) / 1e6) < target
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        value = np.sinh(high) / 1e6 + 0 * target
-        value = np.clip(np.rint(value) if discrete else value, lower, upper)
+        _, shape = logcdf(lower, *arguments)
+        u = special.ndtr(noise.take(tuple(map(int, shape[:, 0])), kind))
+        excluded = lower - 1 if discrete else lower  # a count may equal its lower bound
+        low = np.clip(excluded, -_WIDEST, _WIDEST) + np.zeros_like(u)
+        high = np.clip(upper, -_WIDEST, _WIDEST) + np.zeros_like(u)
+        cdf_low = np.where(np.isinf(lower), 0, cdf(low))
+        cdf_high = np.where(np.isinf(upper), 1, cdf(high))
+        value = _invert(cdf, cdf_low + u * (cdf_high - cdf_low), low, high)
+        if discrete:
+            value = np.rint(value)
+        value = np.clip(value, lower, upper)
         return [value if is_value else None for is_value in returned]
 
     return sample
