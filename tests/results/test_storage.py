@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+from dataclasses import fields, replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,9 @@ import pytest
 import xarray as xr
 
 import pymc_ace as ace
+from pymc_ace.results import storage
+from pymc_ace.search.multistart import Search
+from pymc_ace.search.start import Start
 
 QUICK = {"starts": 2, "cores": 1, "random_seed": 2**70, "progressbar": False}
 
@@ -75,6 +79,21 @@ def test_a_scalar_result_of_minimize_comes_back(path):
     saved = ace.minimize(lambda x, draws, rng: (x - 0.5) ** 2, 0.0, (-1, 1), **QUICK)
     saved.save(path)
     assert_same(ace.load(path), saved)
+
+
+def test_every_field_of_a_start_comes_back(path):
+    """Storage names each field, so it would drop a new one in silence."""
+    start = Start(index=0, x=np.array([0.25, 0.5]), trace=(2.0, 1.0))
+    starts = [start, Start(index=1)]
+    for field in fields(Start):
+        if isinstance(field.default, bool):
+            starts.append(replace(start, **{field.name: not field.default}))
+        elif isinstance(field.default, int | float | str):
+            starts.append(replace(start, **{field.name: type(field.default)(7)}))
+    checkpoint = storage.Checkpoint(Search(starts=starts), {}, np.ones(1), np.ones((1, 2)), {})
+    storage.write(path, vars(result()), checkpoint)
+    _, loaded = storage.read(path)
+    np.testing.assert_equal(list(map(vars, loaded.search.starts)), list(map(vars, starts)))
 
 
 def test_the_file_is_plain_netcdf(path):
