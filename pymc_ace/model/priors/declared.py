@@ -18,6 +18,9 @@ from pymc_ace.model.priors.prior import FittedSampler, Held, Prior, Sampler
 from pymc_ace.model.priors.restricted import Restrictions, pool_of
 from pymc_ace.model.read.dag import DAG
 
+_NAN_CHECK_DRAWS = 256
+_MOST_NAN = 0.01  # of a variable's values
+
 
 def refuse_improper(dag: DAG, name: str) -> None:
     for variable in ancestors([dag.graphs[name]]):
@@ -32,18 +35,24 @@ def refuse_improper(dag: DAG, name: str) -> None:
 def _own_sampler(
     dag: DAG, keys: Mapping[Variable, Hashable], name: str, prior: Prior
 ) -> Sampler | FittedSampler:
+    """The checked sampler of `name`, whose parents are in `prior`."""
     refuse_improper(dag, name)
-    program, noise = Program(keys, [dag.graphs[name]]), Noise()
+    program = Program(keys, [dag.graphs[name]])
     program(prior.data | prior(None), Noise())  # a missing sampler shows here
     has_parents = not dag.sources([name]) <= set(dag.data)
-    parents = prior.data | (prior.sample(prior_check.PARENT_DRAWS) if has_parents else {})
+    parents = dict(prior.data)
+    if has_parents:
+        parents |= prior.sample(prior_check.PARENT_DRAWS)
     sampler = Sampler(name, prior_check.checked_sampler(dag, keys, name, program, parents))
-    sampler(prior.data | prior(None), noise)
-    opaque = any(request.kind == "opaque" for request in noise.requests)
-    if opaque and not has_parents and dag.shapes[name] == ():
-        trial = Prior(prior.data, list(prior.samplers), dict(prior.rows), list(prior.kinds))
-        trial.add(sampler)
-        return fit_draws(dag, keys, prior.data, {name: pool_of(trial)[name]}, {})
+
+    # A variable with its own generator is no function of its base normal, but a fit to it is.
+    layout = Noise()
+    sampler(prior.data | prior(None), layout)
+    has_own_generator = any(request.kind == "opaque" for request in layout.requests)
+    if has_own_generator and not has_parents and dag.shapes[name] == ():
+        extended = Prior(prior.data, list(prior.samplers), dict(prior.rows), list(prior.kinds))
+        extended.add(sampler)
+        return fit_draws(dag, keys, prior.data, {name: pool_of(extended)[name]}, first={})
     return sampler
 
 
@@ -52,19 +61,21 @@ def _with_restrictions(
 ) -> Prior:
     """With a distribution fitted to each group of variables that a transform restricts."""
     samplers = dict(zip(declared.rows, declared.samplers, strict=True))
-    held = {name: own for name, own in samplers.items() if isinstance(own, Held)}
+    held = {name: sampler for name, sampler in samplers.items() if isinstance(sampler, Held)}
     free = [name for name in samplers if name not in held]
     restrictions = Restrictions(dag, keys, declared)
-    groups = {group[0]: group for group in restrictions.groups(free)}
+    groups = restrictions.groups(free)
     if not groups:
         return declared
-    prior = Prior(declared.data, restricted=[name for group in groups.values() for name in group])
+
+    prior = Prior(declared.data, restricted=[name for group in groups for name in group])
     for sampler in held.values():
         prior.add(sampler)
     known = prior.data | prior(None)
+    led_by = {group[0]: group for group in groups}  # a group takes the place of its first member
     for name in free:
-        if name in groups:
-            prior.add(fit_draws(dag, keys, known, restrictions.draws(groups[name]), first))
+        if name in led_by:
+            prior.add(fit_draws(dag, keys, known, restrictions.draws(led_by[name]), first))
         elif name not in prior.restricted:
             prior.add(samplers[name])
     return prior
@@ -81,18 +92,19 @@ def declared_prior(
     """Variables in `point` are held there. See `fit_draws` for `first`."""
     prior = Prior(data)
     for name in names:
+        if name in point:
+            prior.add(Held(name, point[name]))
+            continue
         try:
-            prior.add(
-                Held(name, point[name]) if name in point else _own_sampler(dag, keys, name, prior)
-            )
+            prior.add(_own_sampler(dag, keys, name, prior))
         except NotImplementedError:
             raise UnsupportedModelError(
                 f"The prior of {name!r} has no sampler. Give its pm.CustomDist `random=` or "
                 "`dist=`, or pass `posterior=`."
             ) from None
-    sample = prior.sample(256)
+    sample = prior.sample(_NAN_CHECK_DRAWS)
     for name in names:
-        if np.isnan(sample[name]).mean() > 0.01:
+        if np.isnan(sample[name]).mean() > _MOST_NAN:
             raise UnsupportedModelError(
                 f"The prior of {name!r} gives NaN: its parameters are out of range for some draws "
                 "(a negative scale, perhaps). Correct them."

@@ -25,11 +25,13 @@ class Gaps:
 
     @classmethod
     def of(cls, logs: Array) -> "Gaps":
-        return cls(*np.quantile(np.exp(logs[..., 1:, :]), [0, 0.5, 1], axis=-1, keepdims=True))
+        gaps = np.exp(logs[..., 1:, :])
+        least, typical, greatest = np.quantile(gaps, [0, 0.5, 1], axis=-1, keepdims=True)
+        return cls(least, typical, greatest)
 
     def from_logs(self, logs: Array) -> Array:
         ratio = np.exp(logs[..., 1:, :]) / self.typical
-        u = ratio + np.log(-np.expm1(-ratio))
+        u = ratio + np.log(-np.expm1(-ratio))  # log(exp(ratio) − 1), without overflow
         return np.concatenate([logs[..., :1, :], u], axis=-2)
 
     def to_logs(self, values: Array) -> Array:

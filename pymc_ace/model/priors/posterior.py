@@ -17,6 +17,7 @@ from pymc_ace.errors import quoted
 from pymc_ace.model.read.dag import DAG
 
 _FEWEST_DRAWS = 50
+_FEWEST_DRAWS_PER_ELEMENT = 4
 _VARIATIONAL_DRAWS = 4000  # as many as pm.sample gives by default
 
 
@@ -80,19 +81,30 @@ def _in_order(array: xr.DataArray, dim: str, labels: Sequence[Any]) -> xr.DataAr
     return array
 
 
+def _sample_dims(array: xr.DataArray) -> list[str]:
+    found: list[str] = [dim for dim in ("chain", "draw") if dim in array.dims]
+    if found:
+        return found
+    # az.extract stacks chains and draws into "sample", which is also a fair name for a model's own.
+    for stacked in ("__sample__", "sample"):
+        if stacked in array.dims:
+            return [stacked]
+    return []
+
+
 def _draws_of(group: Any, name: str, dag: DAG) -> Array:
+    """(*shape, draws), with axes and labels in the model's order."""
     if name not in group.data_vars:
         raise ValueError(
             f"The posterior lacks the free variable {name!r}; it holds {quoted(group.data_vars)}. "
             "Pass the result of pm.sample for this model, with all its variables."
         )
     array = group[name]
-    # az.extract stacks chains and draws into "sample", which is also a fair name for a model's own.
-    sample_dims = [dim for dim in ("chain", "draw") if dim in array.dims]
-    sample_dims = sample_dims or [dim for dim in ("sample", "__sample__") if dim in array.dims][-1:]
+    sample_dims = _sample_dims(array)
     dims = [dim for dim in array.dims if dim not in sample_dims]
     declared = list(dag.dims.get(name, ()))
-    dims = declared if set(declared) == set(dims) else dims
+    if set(declared) == set(dims):
+        dims = declared
     shape = tuple(array.sizes[dim] for dim in dims)
     if not sample_dims or shape != dag.shapes[name]:
         raise ValueError(
@@ -123,7 +135,7 @@ def read_posterior(posterior: Any, names: Sequence[str], dag: DAG) -> dict[str, 
     draws = {name: _draws_of(group, name, dag) for name in names}
     count = min(values.shape[-1] for values in draws.values())
     size = sum(values.size for values in draws.values()) // count
-    needed = max(_FEWEST_DRAWS, 4 * size)
+    needed = max(_FEWEST_DRAWS, _FEWEST_DRAWS_PER_ELEMENT * size)
     if count < needed:
         raise ValueError(
             f"The posterior has {count} draws, too few to describe {quoted(names)}. "
@@ -133,22 +145,34 @@ def read_posterior(posterior: Any, names: Sequence[str], dag: DAG) -> dict[str, 
 
 
 def effective_size(draws: Array) -> float:
-    """The typical effective sample size of the rows, allowing for autocorrelation and repeats."""
+    """The typical effective sample size of `draws` (coordinates, draws).
+
+    It allows for autocorrelation, in the leading coordinates, and for repeats.
+    """
     import arviz as az
 
-    typical = np.median([float(az.ess(row[None], method="mean")) for row in draws[:20]])
-    distinct = np.unique(draws, axis=1).shape[1] if (draws % 1).any() else draws.shape[1]
-    return float(max(min(np.nan_to_num(typical, nan=distinct), distinct), 20))
+    typical = np.median([float(az.ess(chain[None], method="mean")) for chain in draws[:20]])
+    n_distinct = draws.shape[1]
+    if (draws % 1).any():  # discrete draws repeat by nature
+        n_distinct = np.unique(draws, axis=1).shape[1]
+    ess = min(np.nan_to_num(typical, nan=n_distinct), n_distinct)
+    return float(max(ess, 20))
 
 
 def even_order(draws: Array, most_depth: int) -> Array:
-    """An order in which evenly spaced picks spread evenly: the leaves of a k-d tree."""
+    """An order of `draws` (coordinates, draws) in which evenly spaced picks spread evenly.
+
+    It lists the leaves of a k-d tree, each of whose levels halves the cells along the next
+    principal component.
+    """
     centred = draws - draws.mean(1, keepdims=True)
     scaled = centred / (centred.std(1, keepdims=True) + 1e-300)
-    axes = np.linalg.eigh(scaled @ scaled.T)[1][:, ::-1].T @ scaled
-    count = draws.shape[1]
-    order = np.arange(count)
-    for depth in range(min(count.bit_length() - 1, most_depth)):
-        cells = np.arange(count) * 2**depth // count
-        order = order[np.lexsort((axes[depth % len(axes), order], cells))]
+    _, eigenvectors = np.linalg.eigh(scaled @ scaled.T)
+    components = eigenvectors[:, ::-1].T @ scaled
+    n_draws = draws.shape[1]
+    order = np.arange(n_draws)
+    for depth in range(min(n_draws.bit_length() - 1, most_depth)):
+        cells = np.arange(n_draws) * 2**depth // n_draws
+        component = components[depth % len(components)]
+        order = order[np.lexsort((component[order], cells))]
     return order

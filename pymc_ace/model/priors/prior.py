@@ -1,4 +1,4 @@
-"""The parameters' distribution before the experiment, as a function of standard normal noise."""
+"""The parameters' distribution before the experiment, as a function of base normals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from pymc_ace.graph.program import Program
 from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.transport import Transport
 
-PICKED = ("the label of the draw",)
+PICKED = ("the label of the draw",)  # the key under which a `Resampler` says what it picked
 
 _MOST_MISFIT = 0.2  # a correlation that the fit leaves unexplained
 
@@ -44,6 +44,11 @@ class Held:
 
 @dataclass(frozen=True)
 class FittedPart:
+    """One variable of a fitted distribution, and the way back to its own scale.
+
+    `shape` is that of its unconstrained value, and `rows` are its coordinates in the map.
+    """
+
     name: str
     shape: tuple[int, ...]
     rows: Array
@@ -60,9 +65,10 @@ class FittedSampler:
     kinds: tuple[Kind, ...]
 
     def __call__(self, values: Values, noise: Noise) -> None:
-        free = self.transport(np.vstack([noise.take((1,), kind) for kind in self.kinds]))
+        z = np.vstack([noise.take((1,), kind) for kind in self.kinds])
+        unconstrained = self.transport(z)
         for part in self.parts:
-            values[part.name] = free[part.rows].reshape(*part.shape, -1)
+            values[part.name] = unconstrained[part.rows].reshape(*part.shape, -1)
             if part.gaps:
                 values[part.name] = part.gaps.to_logs(values[part.name])
             if part.constrain:
@@ -78,28 +84,47 @@ class Resampler:
 
     @property
     def distinct(self) -> int:
-        """The number of different draws that they are worth."""
-        return round(len(self.labels) ** 2 / float(np.square(np.bincount(self.labels)).sum()))
+        """Their effective sample size as far as repeats go: (Σ n)² / Σ n², for n copies of each."""
+        copies = np.bincount(self.labels)
+        return round(len(self.labels) ** 2 / float(np.square(copies).sum()))
 
     @property
     def even_count(self) -> int:
-        """A number of Sobol points that picks each draw about equally often."""
-        return min(2 ** (int(4.2 * len(self.labels)).bit_length() - 1), 32768)
+        """A number of Sobol points that picks each draw about equally often.
+
+        It is a power of two, about two to four times the number of draws, within a limit of cost.
+        """
+        exponent = int(4.2 * len(self.labels)).bit_length() - 1
+        return min(2**exponent, 32768)
 
     def __call__(self, values: Values, noise: Noise) -> None:
-        picked = (special.ndtr(noise.take((), "stepped")) * len(self.labels)).astype(int)
-        picked = np.minimum(picked, len(self.labels) - 1)
+        n_draws = len(self.labels)
+        u = special.ndtr(noise.take((), "stepped"))
+        picked = np.minimum((u * n_draws).astype(int), n_draws - 1)
         values |= {name: draws[..., picked] for name, draws in self.draws.items()}
         values[PICKED] = self.labels[picked]
 
 
 @dataclass
 class Prior:
-    """`rows` says which rows of the noise each variable takes.
+    """The samplers of all parameters, in an order in which each follows those that it depends on.
 
-    For a distribution that was fitted to a posterior, `on_draws` is the posterior's own draws, and
-    `misfit` names the variables whose dependence the fit misses. The variables that a transform
-    has `restricted` are fitted too, along with their hyperparameters.
+    Attributes
+    ----------
+    data
+        The values of the inputs that the samplers may read.
+    rows
+        The coordinates of the base normals that each variable takes.
+    kinds, uniform
+        For each coordinate, how its variable follows it, and whether that variable is uniform.
+    misfit
+        The variables whose dependence a fitted distribution misses.
+    restricted
+        The variables that are fitted because a transform restricts them, and their hyperparameters.
+    fits_groups
+        Whether a fitted distribution keeps random effects independent between their groups.
+    on_draws
+        Where the distribution was fitted to a posterior, the posterior's own draws.
     """
 
     data: Values
@@ -113,7 +138,9 @@ class Prior:
     on_draws: "Prior | None" = None
 
     def __call__(self, z: Array | None, flat: bool = False) -> Values:
-        values, noise = dict(self.data), Noise(z, flat)
+        """The parameters at the base normals `z` (coordinates, draws). See `Noise` for `flat`."""
+        values = dict(self.data)
+        noise = Noise(z, flat)
         for sampler in self.samplers:
             sampler(values, noise)
         return {name: values[name] for name in (*self.rows, PICKED) if name in values}
@@ -128,19 +155,28 @@ class Prior:
         return self(sobol.normals(len(self.kinds), count, np.random.default_rng(0)))
 
     def add(self, sampler: Sampler | Held | FittedSampler | Resampler) -> None:
-        noise, first = Noise(), len(self.kinds)
-        sampler(self.data | self(None), noise)
+        """Append a sampler, which takes the next coordinates."""
+        layout = Noise()
+        sampler(self.data | self(None), layout)
+        first = len(self.kinds)
         self.samplers.append(sampler)
-        self.kinds += noise.kinds
-        self.uniform += [r.is_uniform for r in noise.requests for _ in range(r.size)]
+        self.kinds += layout.kinds
+        for request in layout.requests:
+            self.uniform += [request.is_uniform] * request.size
+
+        coordinates = np.arange(first, len(self.kinds))
         if isinstance(sampler, FittedSampler):
-            self.rows |= {part.name: first + part.rows for part in sampler.parts}
-            if isinstance(fit := sampler.transport, Transport):
-                missed = fit.misfit > _MOST_MISFIT
-                self.misfit += [part.name for part in sampler.parts if missed[part.rows].any()]
-                self.fits_groups |= fit.has_groups
+            self.rows |= {part.name: coordinates[part.rows] for part in sampler.parts}
+            self._record_fit(sampler)
+        elif isinstance(sampler, Resampler):
+            self.rows |= dict.fromkeys(sampler.draws, coordinates)
         else:
-            names = list(sampler.draws) if isinstance(sampler, Resampler) else [sampler.name]
-            self.rows |= dict.fromkeys(names, np.arange(first, len(self.kinds)))
+            self.rows[sampler.name] = coordinates
         if self.on_draws:
             self.on_draws.add(sampler)
+
+    def _record_fit(self, sampler: FittedSampler) -> None:
+        if isinstance(sampler.transport, Transport):
+            is_missed = sampler.transport.misfit > _MOST_MISFIT
+            self.misfit += [part.name for part in sampler.parts if is_missed[part.rows].any()]
+            self.fits_groups |= sampler.transport.has_groups

@@ -27,6 +27,7 @@ _HARMLESS = 0.999  # a transform that keeps this share of the draws is taken to 
 
 
 def pool_of(prior: Prior, seed: int = 0) -> Values:
+    """`POOL` independent draws."""
     return prior(np.random.default_rng(seed).standard_normal((len(prior.kinds), POOL)))
 
 
@@ -57,7 +58,8 @@ class Restrictions:
         others = {type(link) for link in chain if link not in orderings}
         if not orderings or others - {type(transforms.default_transform(self.dag, name))}:
             return False
-        if getattr(orderings[0], "positive", False) or not getattr(orderings[0], "ascending", True):
+        ordering = orderings[0]
+        if getattr(ordering, "positive", False) or not getattr(ordering, "ascending", True):
             return False
         parameters = Program(self.keys, node.inputs[2:])(self.declared.data | pool)
         return all(own.ndim == 1 or (own == own[..., :1, :]).all() for own in parameters)
@@ -79,7 +81,9 @@ class Restrictions:
     def _kept(self, group: Collection[str], seed: int) -> dict[str, Array]:
         pool = pool_of(self.declared, seed)
         is_kept = np.ones(POOL, bool)
-        for name in (name for name in group if transforms.may_restrict(self.dag, name)):
+        for name in group:
+            if not transforms.may_restrict(self.dag, name):
+                continue
             # Sorting would leave the variables below it as they were drawn.
             if name not in self.dag.sources(group) and self._can_be_sorted(name, pool):
                 pool[name] = np.sort(pool[name], axis=-2)
@@ -88,6 +92,7 @@ class Restrictions:
         return {name: pool[name][..., is_kept] for name in group}
 
     def draws(self, group: list[str]) -> dict[str, Array]:
+        """From the restricted prior of `group`, by rejection."""
         pools: list[dict[str, Array]] = []
         count = 0
         while count < POOL // 2 and len(pools) < _MOST_POOLS:

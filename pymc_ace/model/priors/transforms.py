@@ -32,7 +32,10 @@ def transform_programs(
     transform: Any,
     with_jacobian: bool = False,
 ) -> tuple[Program, Program]:
-    """The variable's maps to the unconstrained space and back; each reads `values[name]`."""
+    """The variable's maps to the unconstrained space and back; each reads `values[name]`.
+
+    `with_jacobian` gives the map back a second output, the log of its Jacobian determinant.
+    """
     inputs = dag.graphs[name].owner.inputs
     forward = transform.forward(dag.placeholders[name], *inputs)
     free = pt.tensor(dtype=forward.type.dtype, shape=(None,) * forward.type.ndim)
@@ -44,8 +47,10 @@ def transform_programs(
 
 def may_restrict(dag: DAG, name: str) -> bool:
     """Whether the variable has a transform of the user's, which forward sampling would ignore."""
-    transform, default = own_transform(dag, name), default_transform(dag, name)
+    transform = own_transform(dag, name)
+    default = default_transform(dag, name)
     if is_a(transform, "IntervalTransform") and is_a(default, "IntervalTransform"):
+        # PyMC reads default bounds by one function for each distribution.
         return transform.args_fn.__code__ is not default.args_fn.__code__
     return type(transform) is not type(default)
 

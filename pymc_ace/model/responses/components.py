@@ -47,7 +47,10 @@ def _parts(rv: Variable) -> Iterator[_Graphs]:
         _rng, _weights, *mixed = rv.owner.inputs
         for member in mixed:
             for part in _parts(member):
-                yield part if len(mixed) > 1 else _Graphs(*map(_last_axes_joined, part))
+                if len(mixed) > 1:
+                    yield part
+                else:  # one variable holds the components, along its last axis
+                    yield _Graphs(*map(_last_axes_joined, part))
     else:
         unbounded = pt.full(rv.shape, np.inf)[..., None]
         yield _Graphs(rv[..., None], -unbounded, unbounded)

@@ -15,38 +15,51 @@ from pymc_ace.model.read.dag import DAG
 _WRONG_MEANS = ("ExGaussianRV", "ExponentialRV", "RiceRV", "SkewStudentTRV", "WaldRV")
 
 
-def _standard(bound: Variable, mu: Variable, sigma: Variable) -> Variable:
+def _standardised(bound: Variable, mu: Variable, sigma: Variable) -> Variable:
+    """Finite, so that an absent bound times a probability of 0 is 0."""
     return pt.clip((pt.clip(bound, -1e100, 1e100) - mu) / sigma, -1e100, 1e100)
 
 
-def _density(z: Variable) -> Variable:
+def _pdf(z: Variable) -> Variable:
+    """φ(z)"""
     return 0.3989422804014327 * pt.exp(-0.5 * z**2)
 
 
-def _above(z: Variable) -> Variable:
+def _sf(z: Variable) -> Variable:
+    """1 − Φ(z)"""
     return 0.5 * pt.erfc(z * 0.5**0.5)
 
 
 def _truncated_normal(mu: Variable, sigma: Variable, lower: Variable, upper: Variable) -> Variable:
-    a, b = _standard(lower, mu, sigma), _standard(upper, mu, sigma)
-    mass = pt.switch(a > 0, _above(a) - _above(b), _above(-b) - _above(-a))
-    return mu + sigma * (_density(a) - _density(b)) / mass
+    """μ + σ (φ(a) − φ(b)) / (Φ(b) − Φ(a)), with the mass taken from the nearer tail."""
+    a = _standardised(lower, mu, sigma)
+    b = _standardised(upper, mu, sigma)
+    mass = pt.switch(a > 0, _sf(a) - _sf(b), _sf(-b) - _sf(-a))
+    return mu + sigma * (_pdf(a) - _pdf(b)) / mass
 
 
 def _censored_normal(mu: Variable, sigma: Variable, lower: Variable, upper: Variable) -> Variable:
-    a, b = _standard(lower, mu, sigma), _standard(upper, mu, sigma)
-    return mu + sigma * (a * _above(-a) + _density(a) - _density(b) + b * _above(b))
+    """μ + σ (a Φ(a) + φ(a) − φ(b) + b (1 − Φ(b)))"""
+    a = _standardised(lower, mu, sigma)
+    b = _standardised(upper, mu, sigma)
+    return mu + sigma * (a * _sf(-a) + _pdf(a) - _pdf(b) + b * _sf(b))
 
 
 def _truncated_poisson(rate: Variable, lower: Variable, upper: Variable) -> Variable:
+    """λ P(a − 1 ≤ Y ≤ b − 1) / P(a ≤ Y ≤ b), for Y ~ Poisson(λ)."""
+
     def mass(low: Variable, high: Variable) -> Variable:
-        edges = [pt.clip(k, 1e-300, 1e15) for k in (pt.ceil(low), pt.floor(high) + 1)]
-        above, below = ([f(k, rate) for k in edges] for f in (pt.gammainc, pt.gammaincc))
-        return pt.switch(low > rate, above[0] - above[1], below[1] - below[0])
+        # P(Y ≥ k) is the regularised incomplete gamma function, which needs a finite k > 0.
+        first = pt.clip(pt.ceil(low), 1e-300, 1e15)
+        past_last = pt.clip(pt.floor(high) + 1, 1e-300, 1e15)
+        from_upper_tail = pt.gammainc(first, rate) - pt.gammainc(past_last, rate)
+        from_lower_tail = pt.gammaincc(past_last, rate) - pt.gammaincc(first, rate)
+        return pt.switch(low > rate, from_upper_tail, from_lower_tail)
 
-    return rate * mass(lower - 1.0, upper - 1.0) / mass(lower * 1.0, upper * 1.0)
+    return rate * mass(lower - 1.0, upper - 1.0) / mass(lower, upper)
 
 
+# By how the distribution is bounded, and its name.
 _OWN_MEANS: dict[tuple[str, str | None], Callable[..., Variable]] = {
     ("", "exponential"): lambda scale: scale,
     ("", "wald"): lambda mu, lam, shift: mu + shift,
@@ -57,14 +70,19 @@ _OWN_MEANS: dict[tuple[str, str | None], Callable[..., Variable]] = {
 
 
 def _own_mean(rv: Variable) -> Variable | None:
-    op, arguments, limit = rv.owner.op, rv.owner.inputs[2:], ""
+    op = rv.owner.op
+    arguments = rv.owner.inputs[2:]
     if is_a(op, "TruncatedRV"):
-        op, limit = op.base_rv_op, "truncated"
+        key = ("truncated", standard_name(op.base_rv_op))
     elif is_a(op, "CensoredRV"):
         base, *bounds = rv.owner.inputs
-        op, arguments, limit = base.owner.op, [*base.owner.inputs[2:], *bounds], "censored"
-    formula = _OWN_MEANS.get((limit, standard_name(op)))
-    return formula(*(pt.cast(x, "float64") for x in arguments)) if formula else None
+        key = ("censored", standard_name(base.owner.op))
+        arguments = [*base.owner.inputs[2:], *bounds]
+    else:
+        key = ("", standard_name(op))
+    if key not in _OWN_MEANS:
+        return None
+    return _OWN_MEANS[key](*(pt.cast(x, "float64") for x in arguments))
 
 
 def mean_graph(dag: DAG, name: str) -> Variable | None:
@@ -72,7 +90,8 @@ def mean_graph(dag: DAG, name: str) -> Variable | None:
     rv = dag.graphs[name]
     if standard_name(rv.owner.op) == "categorical":
         return rv.owner.inputs[2]  # an average of labels means nothing; their probabilities do
-    if (own := _own_mean(rv)) is not None:
+    own = _own_mean(rv)
+    if own is not None:
         return pt.zeros_like(dag.placeholders[name], dtype="float64") + own
     if uses([rv], *_WRONG_MEANS):
         return None

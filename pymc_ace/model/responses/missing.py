@@ -10,6 +10,10 @@ from pymc_ace.graph.nodes import Variable, is_a, value_sources
 from pymc_ace.graph.program import Program
 
 
+def _is_constant(variable: Variable) -> bool:
+    return all(v.owner or isinstance(v, Constant) for v in value_sources([variable]))
+
+
 def _mask_of(variable: Variable) -> Any:
     """The constant Boolean index that made `variable`, if one did."""
     node = variable.owner
@@ -20,14 +24,14 @@ def _mask_of(variable: Variable) -> Any:
     for index in node.inputs[1:]:
         if index.owner and is_a(index.owner.op, "Nonzero"):  # where one axis broadcasts
             index = index.owner.inputs[0]
-        if getattr(index.type, "dtype", None) == "bool" and all(
-            v.owner or isinstance(v, Constant) for v in value_sources([index])
-        ):
-            return Program({}, [index])({})[0][..., 0]
+        if getattr(index.type, "dtype", None) == "bool" and _is_constant(index):
+            [mask] = Program({}, [index])({})
+            return mask[..., 0]
     return None
 
 
 def _unmasked(parameter: Variable, name: str) -> Variable:
+    """A parameter of the observed part, as it was before PyMC picked that part out."""
     if _mask_of(parameter) is not None:
         return parameter.owner.inputs[0]
     if parameter.type.broadcastable[0]:
@@ -49,7 +53,8 @@ def restore_imputed(model: Any) -> dict[str, Variable]:
         if is_a(op, "PartialObservedRV"):
             restored[name] = part.owner.inputs[0]
             continue
-        size = np.shape(_mask_of(model[name]))[: model[name].type.ndim - op.ndim_supp]
+        batch_ndim = model[name].type.ndim - op.ndim_supp
+        size = np.shape(_mask_of(model[name]))[:batch_ndim]
         parameters = [_unmasked(p, name) for p in op.dist_params(part.owner)]
         restored[name] = op.make_node(part.owner.inputs[0], size, *parameters).default_output()
     return restored

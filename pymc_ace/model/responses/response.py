@@ -23,16 +23,29 @@ from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.responses.components import Component, compile_components
 from pymc_ace.model.responses.families import FAMILIES
 
-_LAST_BITS = 1e-14
+_ROUNDING = 1e-14  # the relative difference within which a value is at a censoring bound
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     """An observed variable. Its cells are the parts that have a log-density of their own.
 
-    `density` computes the parameters of a fast family, and otherwise the log-density itself.
-    `support` computes the largest value, where the response takes the values from 0 to that.
-    A univariate response without a fast family has `components`, which show where its mass lies.
+    Attributes
+    ----------
+    density
+        Computes the parameters of the `family`, and without one the log-density itself.
+    family
+        Its key in `FAMILIES`, or None if PyMC's `logp` is used.
+    cell_ndim
+        The number of axes that count its cells. Any further ones are those of a joint density.
+    is_plain
+        Whether it is one univariate distribution, with no mixing or censoring around it.
+    is_custom
+        Whether a sampler of the user's own takes part in it.
+    support
+        Computes the largest value, where the response takes the values from 0 to that.
+    components
+        Show where its mass lies, if it is univariate and has no `family`.
     """
 
     name: str
@@ -52,21 +65,25 @@ class Response:
         return [(self.name, "statistic", k) for k in range(2)]
 
     def simulate(self, values: Values, noise: Noise) -> Values:
+        """The response, and its exact statistics if some value has rounded onto a bound."""
         [y] = self.sampler(values, noise)
+        simulated: Values = {self.name: y}
         tails = FAMILIES[self.family].tails if self.family else None
         if tails and noise.requests[-1].kind == "smooth":
             exact = tails(y, noise.latest(), lambda: self.density(values))
-            return {self.name: y} | dict(zip(self.exact_keys, exact or (), strict=False))
-        return {self.name: y}
+            if exact:
+                simulated.update(zip(self.exact_keys, exact, strict=False))
+        return simulated
 
     def statistics(self, values: Values) -> list[Array]:
+        """The family's sufficient statistics of `values[name]`."""
         if self.exact_keys[0] in values:
             return [values[key] for key in self.exact_keys]
 
-        def given() -> list[Array]:
+        def one_draw_of_parameters() -> list[Array]:
             return self.density(select_draws(values, slice(1)))
 
-        return FAMILIES[self.family].statistics(values[self.name], given)
+        return FAMILIES[self.family].statistics(values[self.name], one_draw_of_parameters)
 
     def parameters(self, values: Values) -> list[Array]:
         """Those of a fast family, NaN where they are invalid."""
@@ -86,28 +103,32 @@ class Response:
         return self.logp_given(values, self.parameters(values))
 
     def logp_given(self, values: Values, parameters: list[Array]) -> Array:
-        family, y = FAMILIES[self.family], values[self.name]
+        """Σ T(y) η − A, for the family's `parameters`."""
+        family = FAMILIES[self.family]
         if family.logp is not None:
-            return family.logp(y, *parameters)
-        *natural, total = family.natural(*parameters)
-        total = -total
-        for statistic, weight in zip(self.statistics(values), natural, strict=True):
-            product = statistic * weight
-            total = total + (product.sum(-2) if product.ndim > self.cell_ndim + 1 else product)
-        return total
+            return family.logp(values[self.name], *parameters)
+        *natural, log_partition = family.natural(*parameters)
+        logp = -log_partition
+        for statistic, eta in zip(self.statistics(values), natural, strict=True):
+            product = statistic * eta
+            is_vector = product.ndim > self.cell_ndim + 1
+            logp = logp + (product.sum(-2) if is_vector else product)
+        return logp
 
     def probabilities(self, values: Values, cells: tuple[int, ...], count: int) -> list[Array]:
-        """The probability, in each cell, of each of the values from 0 up to `count`."""
-        if self.family in ("bernoulli", "categorical"):
+        """The probability (*cells, draws) of each of the values from 0 up to `count`."""
+        if self.family == "bernoulli":
             [p] = self.parameters(values)
-            return [1 - p, p] if self.family == "bernoulli" else list(np.moveaxis(p, -2, 0))
+            return [1 - p, p]
+        if self.family == "categorical":
+            [p] = self.parameters(values)
+            return list(np.moveaxis(p, -2, 0))
         logp = [self.logp(values | {self.name: np.full((*cells, 1), k)}) for k in range(count)]
-        if self.family == "binomial":
+        if self.family == "binomial":  # whose `logp` leaves out the binomial coefficient
             trials = self.density(values)[0]
-            logp = [
-                np.where(k <= trials, value + _log_choose(trials, k), value * 0 - np.inf)
-                for k, value in enumerate(logp)
-            ]
+            for k, kernel in enumerate(logp):
+                impossible = 0 * kernel - np.inf  # an invalid draw stays NaN
+                logp[k] = np.where(k <= trials, kernel + _log_choose(trials, k), impossible)
         return [np.exp(value) for value in logp]
 
 
@@ -145,16 +166,16 @@ def density_graphs(
 def _with_lenient_bounds(logp: Variable, value: Variable) -> Variable:
     """Let a value meet a censoring bound that PyMC has rewritten, as x / 10 into 0.1 * x."""
     copies: dict[Variable, Variable] = {}
-    following = {value}
+    reached_by_value = {value}
     for node in toposort([logp]):
-        if following.isdisjoint(node.inputs):
+        if reached_by_value.isdisjoint(node.inputs):
             continue
-        following.update(node.outputs)
+        reached_by_value.update(node.outputs)
         inputs = [copies.get(x, x) for x in node.inputs]
         equality = is_a(getattr(node.op, "scalar_op", None), "EQ")
         if equality and not any(map(is_discrete, inputs)):
             a, b = inputs
-            copies[node.outputs[0]] = pt.eq(a, b) | pt.lt(abs(a - b), _LAST_BITS * abs(a))
+            copies[node.outputs[0]] = pt.eq(a, b) | pt.lt(abs(a - b), _ROUNDING * abs(a))
         elif inputs != node.inputs:
             copies |= zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
     return copies.get(logp, logp)
@@ -166,7 +187,19 @@ def _largest_value(rv: Variable) -> Variable | None:
         return pt.constant(1)
     if name in ("binomial", "beta_binomial"):
         return rv.owner.inputs[2]
-    return rv.owner.inputs[2].shape[-1] - 1 if name == "categorical" else None
+    if name == "categorical":
+        return rv.owner.inputs[2].shape[-1] - 1
+    return None
+
+
+def _family_of(dag: DAG, rv: Variable) -> str | None:
+    """Its key in `FAMILIES`, if it is an exponential family in the model's parameters."""
+    family = standard_name(rv.owner.op)
+    parameters = rv.owner.inputs[2:]
+    if family not in FAMILIES or holds_noise(parameters):  # an unnamed variable makes a mixture
+        return None
+    must_be_known = [parameters[k] for k in FAMILIES[family].known]
+    return family if dag.parents(must_be_known) <= set(dag.data) else None
 
 
 def compile_response(
@@ -176,21 +209,17 @@ def compile_response(
     design: Collection[str],
     general: bool = False,
 ) -> Response:
+    """With `general`, PyMC's `logp` is used even where a family would serve."""
     rv = dag.graphs[name]
-    family = standard_name(rv.owner.op)
-    parameters = rv.owner.inputs[2:]
-    nested = holds_noise(parameters)
-    if (
-        general
-        or family not in FAMILIES
-        or nested
-        or dag.parents(parameters[k] for k in FAMILIES[family].known) - set(dag.data)
-    ):
-        family = None
+    family = None if general else _family_of(dag, rv)
     graphs, value = density_graphs(dag, keys, name, family)
+
+    # Outcomes can be listed only if they are the same for every design and every draw.
+    support = None
     largest = _largest_value(rv)
-    if largest is not None and dag.parents([largest]) - (set(dag.data) - set(design)):
-        largest = None
+    if largest is not None and dag.parents([largest]) <= set(dag.data) - set(design):
+        support = Program(keys, [largest])
+
     cell_ndim = rv.type.ndim - rv.owner.op.ndim_supp if family else graphs[0].type.ndim
     needs_quadrature = family is None and not general and cell_ndim == rv.type.ndim
     return Response(
@@ -202,6 +231,6 @@ def compile_response(
         is_discrete=dag.is_discrete(name),
         is_plain=is_a(rv.owner.op, "RandomVariable") and rv.owner.op.ndim_supp == 0,
         is_custom=uses([rv], "CustomDistRV"),
-        support=None if largest is None else Program(keys, [largest]),
+        support=support,
         components=compile_components(rv, keys, design) if needs_quadrature else (),
     )

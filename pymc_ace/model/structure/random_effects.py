@@ -4,47 +4,59 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import Values
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.structure.groups import grouped_rows, noise_cells
+
+_DRAWS = 4
 
 
 def _is_scaled(
     binding: Binding, experiment: Experiment, name: str, others: Collection[str]
 ) -> bool:
-    """Whether some other parameter matters only through this one, as a non-centred spread does."""
+    """Whether another parameter matters only through this one, as σ does in the product σ u."""
     conditions = experiment.conditions(binding.examples[0])
-    parameters, observed = experiment.probe(conditions, 4)
+    parameters, observed = experiment.probe(conditions, _DRAWS)
 
-    def cells(changes: dict) -> np.ndarray:
-        return experiment.cell_densities(
-            experiment.state(parameters | changes, conditions, observed), conditions, 4
-        )
+    def logp(changes: Values) -> Array:
+        state = experiment.state(parameters | changes, conditions, observed)
+        return experiment.cell_densities(state, conditions, _DRAWS)
 
-    zero = {name: 0 * parameters[name]}
-    swaps = [{other: parameters[other][..., ::-1]} for other in others if other != name]
-    return any(
-        np.allclose(cells(zero | s), cells(zero)) and not np.allclose(cells(s), cells({}))
-        for s in swaps
-    )
+    at_zero: Values = {name: np.zeros_like(parameters[name])}
+    for other in others:
+        if other == name:
+            continue
+        moved: Values = {other: parameters[other][..., ::-1]}  # each draw gets another's value
+        is_idle_at_zero = np.allclose(logp(at_zero | moved), logp(at_zero))
+        if is_idle_at_zero and not np.allclose(logp(moved), logp({})):
+            return True
+    return False
 
 
 def likely_random_effects(
     binding: Binding, experiment: Experiment, fixed: Collection[str], wanted: Collection[str]
 ) -> list[str]:
-    """Those of `fixed` that belong to groups of runs, and have a spread or are not `wanted`."""
-    dag, found = binding.dag, []
+    """Those of `fixed` that belong to groups of runs, and are no part of what is `wanted`.
+
+    If nothing in particular is wanted, they must also have an unknown spread or mean.
+    """
     if experiment.responses_feed_others or "opaque" in experiment.kinds:
         return []
+    dag = binding.dag
     probes = [
         noise_cells(experiment, experiment.conditions(design)) for design in binding.examples[:2]
     ]
-    used = dag.parents(binding.model.value_graphs(list(wanted)))
-    for name in (name for name in fixed if name not in used and name in experiment.rows):
-        if grouped_rows(probes, experiment.size, {name: experiment.rows[name]}) and (
-            wanted
-            or dag.sources([name]) & set(dag.free)
-            or _is_scaled(binding, experiment, name, fixed)
-        ):
+    of_interest = dag.parents(binding.model.value_graphs(list(wanted)))
+
+    found = []
+    for name in fixed:
+        if name in of_interest or name not in experiment.rows:
+            continue
+        if grouped_rows(probes, experiment.size, {name: experiment.rows[name]}) is None:
+            continue
+        has_hyperparameters = not dag.sources([name]).isdisjoint(dag.free)
+        if wanted or has_hyperparameters or _is_scaled(binding, experiment, name, fixed):
             found.append(name)
     return found
