@@ -41,14 +41,16 @@ def doubts_beyond(allowed: float, replicates: Array, effort: Effort) -> tuple[st
     )
 
 
-def invalid_note(share: float) -> tuple[str, ...]:
+def invalid_note(
+    share: float, consequence: str = "The estimate leaves them out"
+) -> tuple[str, ...]:
     if share > MOST_INVALID:
         raise InvalidDesignError(share)
     if not share:
         return ()
     return (
         f"The model is invalid for {share:.2%} of the prior draws at this design (an overflowing "
-        "rate, perhaps). The estimate leaves them out; narrower priors would avoid that.",
+        f"rate, perhaps). {consequence}; narrower priors would avoid that.",
     )
 
 

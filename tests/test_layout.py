@@ -19,6 +19,7 @@ MAY_IMPORT = {
     "search": {"space"},
     "results": {"search", "tables"},
     "plots": {"results", "search"},
+    "studies": {"model"},
     "sequential": {"graph", "model", "losses", "tables", "space", "search", "results"},
 }
 

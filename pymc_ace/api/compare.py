@@ -1,99 +1,100 @@
 """Rank given designs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import interpolate
 
 from pymc_ace.api.scorer import Scorer
 from pymc_ace.arguments import warn_of
 from pymc_ace.arrays import Array
 from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import Loss
+from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.design_model import MOST_RUNS
 from pymc_ace.progress import Draw, bar_if_slow
-from pymc_ace.replicates import standard_error
+from pymc_ace.replicates import Replicates
 from pymc_ace.results.result import Result
-
-_MOST_COPIES = 64
-
-
-def _difference_error(a: Array, b: Array) -> float:
-    """Replicates are paired as far as both estimates have them."""
-    common = min(len(a), len(b))
-    if a is b:
-        return 0.0
-    if not (np.isfinite(a).all() and np.isfinite(b).all()):
-        return np.nan
-    if common < 2:  # one of them is exact
-        return float(np.hypot(standard_error(a), standard_error(b)))
-    if len(a) == len(b):
-        return standard_error(a - b)
-    longer = a if len(a) > len(b) else b
-    # The longer one's mean is partly paired and partly not.
-    share = common / len(longer)
-    shorter = b if longer is a else a
-    paired = standard_error(share * longer[:common] - shorter)
-    return float(np.hypot(paired, longer.std(ddof=1) * np.sqrt(len(longer) - common) / len(longer)))
+from pymc_ace.studies.ranking import difference_error, runs_to_match
 
 
-def _scored(
-    scorer: Scorer, designs: Mapping[Any, Any], draw: Draw
-) -> tuple[dict[Any, Binding], dict[Any, Estimate], dict[Any, Array]]:
+@dataclass(frozen=True)
+class _Entry:
+    """One design and its score. `repetitions` are the independent estimates behind that."""
+
+    binding: Binding
+    estimate: Estimate
+    repetitions: Array
+    is_logarithmic: bool
+
+
+def _bound(scorer: Scorer, name: Any, design: Any) -> tuple[Binding, ModelLoss]:
+    role = f"the design {name!r}"
+    try:
+        binding = scorer.read(design, role, depth=6)
+        return binding, scorer.loss_on(binding)[0]
+    except ValueError as error:
+        if role not in str(error):
+            error.add_note(f"This arose with {role}.")
+        raise
+
+
+def _scored(scorer: Scorer, designs: Mapping[Any, Any], draw: Draw) -> dict[Any, _Entry]:
     """All the designs are read before any is scored, so that a faulty one fails quickly."""
 
     def report(position: int, done: float) -> None:
         draw((position + done) / len(designs), f"Design {position + 1} of {len(designs)}")
 
-    bindings, bound = {}, {}
+    bound = {}
     for name, design in designs.items():
-        role = f"the design {name!r}"
+        bound[name] = _bound(scorer, name, design)
+    entries = {}
+    for position, (name, (binding, loss)) in enumerate(bound.items()):
         try:
-            bindings[name] = scorer.read(design, role)
-            bound[name] = scorer.loss_on(bindings[name])
-        except ValueError as error:
-            if role not in str(error):
-                error.add_note(f"This arose with {role}.")
-            raise
-    estimates, replicates = {}, {}
-    for position, (name, (loss, design)) in enumerate(bound.items()):
-        try:
-            found = scorer.replicates(loss, design, partial(report, position))
+            found = scorer.replicates(loss, binding.examples[0], partial(report, position))
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
-        estimates[name], replicates[name] = found.estimate(loss.name, loss.unit), found.values
-    return bindings, estimates, replicates
+        estimate = found.estimate(loss.name, loss.unit)
+        entries[name] = _Entry(binding, estimate, found.values, loss.is_logarithmic)
+    return entries
 
 
 def _runs_to_match(
-    scorer: Scorer, binding: Binding, own: Estimate, best: float, report: Callable[[float], None]
+    scorer: Scorer, entry: _Entry, target: float, draw: Draw
 ) -> tuple[float, list[str]]:
-    """By interpolation between the losses of whole copies of the design; and any doubts."""
-    if not best < own.value < np.inf:
-        return (binding.n_runs if np.isfinite(own.value) else np.inf), []
-    losses, doubts, copies = {1: own.value}, [], 2
-    # A third point shows the curve's bend.
-    while (
-        (min(losses.values()) > best or len(losses) < 3)
-        and copies <= _MOST_COPIES
-        and copies * binding.n_runs <= MOST_RUNS
-    ):
-        loss, design = scorer.loss_on(binding.repeated(copies))
-        found = scorer.replicates(loss, design, report)
-        losses[copies] = float(found.values.mean())
-        doubts += [f"With {copies} copies of it: {doubt}" for doubt in found.doubts[:1]]
-        copies *= 2
-    if not min(losses.values()) <= best:
-        return np.inf, doubts[:1]
-    scale = np.log if min(losses.values()) > 0 and not loss.is_logarithmic else np.asarray
-    curve = interpolate.PchipInterpolator(np.log([*losses]), scale([*losses.values()]))
-    crossing = min(curve.solve(scale(best), extrapolate=False), default=np.log(max(losses)))
-    return float(np.ceil(binding.n_runs * np.exp(crossing) - 1e-4)), doubts[:1]
+    def score_copies(copies: int) -> Replicates:
+        loss, design = scorer.loss_on(entry.binding.repeated(copies))
+        return scorer.replicates(loss, design, lambda done: draw(done, "Adding runs"))
+
+    return runs_to_match(
+        score_copies, entry.binding.n_runs, entry.estimate.value, target, entry.is_logarithmic
+    )
+
+
+def _as_table(ranked: dict[Any, _Entry]) -> pd.DataFrame:
+    best, *others = ranked.values()
+    loss = best.estimate
+    table = pd.DataFrame(
+        {
+            "rank": range(len(ranked)),
+            "loss": [entry.estimate.value for entry in ranked.values()],
+            "mcse": [entry.estimate.mcse for entry in ranked.values()],
+            "diff": [0.0, *(entry.estimate.value - loss.value for entry in others)],
+            "dse": [difference_error(e.repetitions, best.repetitions) for e in ranked.values()],
+        },
+        index=pd.Index(list(ranked), tupleize_cols=False),
+    )
+    table.columns.name = f"{loss.name} ({loss.unit})" if loss.unit else loss.name
+    table.attrs = {
+        "loss": loss.name,
+        "unit": loss.unit,
+        "replicates": {name: tuple(entry.repetitions.tolist()) for name, entry in ranked.items()},
+        "warnings": {name: entry.estimate.warnings for name, entry in ranked.items()},
+        "notes": {name: entry.estimate.notes for name, entry in ranked.items()},
+    }
+    return table
 
 
 def compare(
@@ -142,39 +143,18 @@ def compare(
     results = [design for design in designs.values() if isinstance(design, Result)]
     scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
     with bar_if_slow(progressbar) as draw:
-        bindings, estimates, replicates = _scored(scorer, designs, draw)
-        order = sorted(estimates, key=lambda name: estimates[name].value)
-        best, notes = estimates[order[0]], {name: estimates[name].warnings for name in order}
-        matching = {}
-        for name in order if efficiency else ():
-            matching[name], doubts = _runs_to_match(
-                scorer,
-                bindings[name],
-                estimates[name],
-                best.value,
-                lambda done: draw(done, "Adding runs"),
-            )
-            notes[name] += tuple(doubts)
+        entries = _scored(scorer, designs, draw)
+        ranked = dict(sorted(entries.items(), key=lambda item: item[1].estimate.value))
+        table = _as_table(ranked)
+        if efficiency:
+            best = table["loss"].iloc[0]
+            needed = []
+            for name, entry in ranked.items():
+                runs, doubts = _runs_to_match(scorer, entry, best, draw)
+                needed.append(runs)
+                table.attrs["warnings"][name] += tuple(doubts)
+            table["runs_to_match"] = needed
         draw(1, "Done")
-    table = pd.DataFrame(
-        {
-            "rank": range(len(order)),
-            "loss": [estimates[name].value for name in order],
-            "mcse": [estimates[name].mcse for name in order],
-            "diff": [0.0, *(estimates[n].value - best.value for n in order[1:])],
-            "dse": [_difference_error(replicates[name], replicates[order[0]]) for name in order],
-        },
-        index=pd.Index(order, tupleize_cols=False),
-    )
-    if efficiency:
-        table["runs_to_match"] = list(matching.values())
-    table.columns.name = best.name + (f" ({best.unit})" if best.unit else "")
-    table.attrs = {
-        "loss": best.name,
-        "unit": best.unit,
-        "replicates": {name: tuple(replicates[name].tolist()) for name in order},
-        "warnings": notes,
-        "notes": {name: estimates[name].notes for name in order},
-    }
-    warn_of(f"{name!r}: {message}" for name in order for message in notes[name])
+    warnings = table.attrs["warnings"]
+    warn_of(f"{name!r}: {message}" for name in ranked for message in warnings[name])
     return table

@@ -19,22 +19,25 @@ def _as_coord(labels: Any) -> Any:
     return array if is_plain else pd.Index(list(labels), tupleize_cols=False)
 
 
+def _axis(binding: Binding, name: str, axis: int, length: int) -> tuple[str, Any]:
+    """The name and the labels of a variable's axis: the model's own, if the length agrees."""
+    dims = binding.dag.dims.get(name, ())
+    dim = dims[axis] if axis < len(dims) else None
+    is_of_runs = dim == binding.model.runs.dim
+    if dim is None or (is_of_runs and length != binding.n_runs):
+        return f"{name}_dim_{axis}", np.arange(length)
+    labels = run_labels(binding) if is_of_runs else binding.dag.labels(name, axis)
+    return dim, np.arange(length) if labels is None else np.asarray(labels)
+
+
 def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
-    """Under the model's own dimension names, wherever the lengths agree with them."""
-    dag, runs, variables, coords = binding.dag, binding.model.runs, {}, {}
+    """`leading` names the axes that come before each variable's own."""
+    variables = {}
+    coords = {}
     for name, values in arrays.items():
-        dims = list(leading)
-        for axis, length in enumerate(values.shape[len(leading) :]):
-            dim = (*dag.dims.get(name, ()), *[None] * values.ndim)[axis]
-            labels: Any = dag.labels(name, axis) if dim else None
-            if dim is not None and dim == runs.dim:
-                dim, labels = (
-                    (dim, run_labels(binding)) if length == binding.n_runs else (None, None)
-                )
-            dims.append(dim or f"{name}_dim_{axis}")
-            coords[dims[-1]] = np.arange(length) if labels is None else _as_coord(labels)
-        variables[dag.shown(name)] = dims, values
-        coords |= {
-            dim: np.arange(length) for dim, length in zip(leading, values.shape, strict=False)
-        }
+        own_shape = values.shape[len(leading) :]
+        own = [_axis(binding, name, axis, length) for axis, length in enumerate(own_shape)]
+        variables[binding.dag.shown(name)] = [*leading, *(dim for dim, _ in own)], values
+        coords |= dict(own)
+        coords |= dict(zip(leading, map(np.arange, values.shape), strict=False))
     return xr.Dataset(variables, coords)

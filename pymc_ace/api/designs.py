@@ -19,6 +19,7 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.model.read import front
 from pymc_ace.model.read.alignment import aligned
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.results.result import Result
 from pymc_ace.space.domains import Levels
 from pymc_ace.tables.headers import cleaned, flat, inputs_in
@@ -63,7 +64,7 @@ def mentions(*arguments: Any) -> Iterator[Mapping[str, Any]]:
 class DesignReader:
     """Reads designs for one model, compiling it once for each set of inputs.
 
-    `designs` are all that will be read. `notes` holds warnings about the design that was read last.
+    `designs` are all that will be read.
     """
 
     def __init__(
@@ -75,7 +76,6 @@ class DesignReader:
         self._data = by_name(data, "`data`")
         self._dag.check_data_names(self._data, "`data`")
         self._models: dict[tuple[str, ...], DesignModel] = {}
-        self.notes: list[str] = []
 
     def _names(self, given: Any, role: str) -> list[str]:
         if isinstance(given, pd.DataFrame):
@@ -84,61 +84,90 @@ class DesignReader:
         self._dag.check_data_names(names, role)
         return [name for name in self._dag.data if name in names]
 
-    def read(self, given: Any, role: str, points: Sequence[Design] = ()) -> Binding:
-        """The model bound to the design's runs and data, with the design as its one example."""
+    def warnings_about(self, given: Any, role: str) -> list[str]:
         is_follow_up = isinstance(given, Result) and given.settings.get("follow_up", False)
-        self.notes = [
+        if not is_follow_up or self._posterior is not None:
+            return []
+        return [
             f"There is no `posterior=`, but {role} was made for one, so it is scored against "
             "the prior. Pass the same posterior, and the same loss."
-        ] * (is_follow_up and self._posterior is None)
-        given = cleaned(given, self._dag)
-        names, is_table = self._names(given, role), isinstance(given, pd.DataFrame)
+        ]
+
+    def _model_for(self, names: list[str]) -> DesignModel:
         if tuple(names) not in self._models:
             self._models[tuple(names)] = DesignModel(
                 self._dag, names, self._posterior, about=self._about, reads=self._reads
             )
-        model = self._models[tuple(names)]
+        return self._models[tuple(names)]
+
+    def read(self, given: Any, role: str, points: Sequence[Design] = ()) -> Binding:
+        """The model bound to the design's runs and data, with the design as its one example."""
+        given = cleaned(given, self._dag)
+        model = self._model_for(self._names(given, role))
+        if isinstance(given, pd.DataFrame):
+            return self._read_table(given, model, role, points)
+        return self._read_arrays(given, model, role, points)
+
+    def _read_table(
+        self, table: pd.DataFrame, model: DesignModel, role: str, points: Sequence[Design]
+    ) -> Binding:
         inputs = model.inputs
-        own = row_labels(given, model) if is_table else inputs.own_labels(as_mapping(given, role))
-        data = given.data if isinstance(given, Result) else {}
-        data = data | inputs.in_model_order(self._data, own, "`data`")
-        if is_table:
-            # A table's own columns, such as its blocks, follow its rows in whatever order they are.
-            data = {name: values for name, values in data.items() if name not in names}
-            require_columns(model, names, data, role)
-        refuse_overlap(names, data, role)
-        if is_table:
-            arrays = read_inputs(in_order_of_labels(given, model, role), model, names, data, role)
-        else:
-            arrays = inputs.in_model_order(as_mapping(given, role), own, role)
-        n_runs = len(given) if is_table else model.inputs.count_runs(arrays, role)
-        scalars = [] if n_runs else [name for name in names if name in model.runs.axes]
-        n_runs = n_runs or model.inputs.count_runs(data, "`data`") or model.runs.count
-        remarks = [
-            f"{name!r} in {role} is one number, so it was taken for each of {n_runs} runs. For a "
-            f"single run, pass a list: [{arrays[name]}]."
-            for name in scalars[:1]
-            if n_runs > 1
-        ]
+        names = list(model.design_names)
+        data = inputs.in_model_order(self._data, row_labels(table, model), "`data`")
+        # A table's own columns, such as its blocks, follow its rows in whatever order they are.
+        data = {name: values for name, values in data.items() if name not in names}
+        require_columns(model, names, data, role)
+        arrays = read_inputs(in_order_of_labels(table, model, role), model, names, data, role)
+        binding = self._bound(model, arrays, data, len(table), role, points)
+        require_block_columns(binding, role)
+        for name in inputs.reused([*names, *data]):
+            binding.notes.append(f"The table has no column for {name!r}, so the model's was used.")
+        return binding
+
+    def _read_arrays(
+        self, given: Any, model: DesignModel, role: str, points: Sequence[Design]
+    ) -> Binding:
+        inputs = model.inputs
+        arrays = as_mapping(given, role)
+        labels = inputs.own_labels(arrays)
+        data = inputs.in_model_order(self._data, labels, "`data`")
+        if isinstance(given, Result):
+            data = given.data | data
+        refuse_overlap(model.design_names, data, role)
+        arrays = inputs.in_model_order(arrays, labels, role)
+        stated_runs = inputs.count_runs(arrays, role)
+        n_runs = stated_runs or inputs.count_runs(data, "`data`") or model.runs.count
+        binding = self._bound(model, arrays, data, n_runs, role, points)
+
+        per_run = [name for name in model.design_names if name in model.runs.axes]
+        if per_run and not stated_runs and n_runs > 1:
+            binding.remarks.append(
+                f"{per_run[0]!r} in {role} is one number, so it was taken for each of {n_runs} "
+                f"runs. For a single run, pass a list: [{arrays[per_run[0]]}]."
+            )
+        if isinstance(given, Result):
+            binding.whole |= {name for name, own in given.design.items() if own.dtype.kind == "i"}
+        return binding
+
+    def _bound(
+        self,
+        model: DesignModel,
+        arrays: Mapping[str, Any],
+        data: Mapping[str, Any],
+        n_runs: int,
+        role: str,
+        points: Sequence[Design],
+    ) -> Binding:
         check_run_count(n_runs)
         design = model.inputs.checked(arrays, n_runs, role)
-        for name in (name for name in names if name in self._data):
-            if np.ndim(self._data[name]) == 0 and (design[name] != self._data[name]).any():
+        for name, value in self._data.items():
+            if name in design and np.ndim(value) == 0 and (design[name] != value).any():
                 raise ValueError(
-                    f"`data` sets {name!r} to {self._data[name]}, but its column in {role} holds "
-                    "other values. Keep it in one of them."
+                    f"`data` sets {name!r} to {value}, but its column in {role} holds other "
+                    "values. Keep it in one of them."
                 )
-        read = Binding(
-            model, n_runs, model.inputs.checked(data, n_runs, "`data`"), [design], points
-        )
-        read.remarks += remarks
-        if isinstance(given, Result):
-            read.whole |= {name for name in names if given.design[name].dtype.kind == "i"}
-        if is_table:
-            require_block_columns(read, role)
-            for name in inputs.reused([*names, *data]):
-                read.notes.append(f"The table has no column for {name!r}, so the model's was used.")
-        return read
+        others = model.inputs.checked(data, n_runs, "`data`")
+        return Binding(model, n_runs, others, [design], points)
 
 
 def require_inputs(design: dict[str, Any], model: DesignModel, role: str) -> None:
@@ -147,6 +176,17 @@ def require_inputs(design: dict[str, Any], model: DesignModel, role: str) -> Non
             f"{role} must give exactly the inputs in `space`, {quoted(model.design_names)}; it "
             f"has {quoted(design)}."
         )
+
+
+def _read_point(point: Mapping[str, Any], dag: DAG) -> dict[str, Any]:
+    """An unknown name is left for the loss to refuse."""
+    read = {}
+    for given, value in point.items():
+        name = dag.aliases.get(given, given)
+        if name in dag.shapes:
+            value = aligned(dag, name, value, run_axis=None, runs=None, role="`point`")
+        read[name] = value
+    return read
 
 
 def prepared_loss(loss: Any, binding: Binding) -> Loss:
@@ -158,17 +198,11 @@ def prepared_loss(loss: Any, binding: Binding) -> Loss:
         return replace(prepared, loss=prepared_loss(prepared.loss, binding), cost=cost)
     if isinstance(prepared, Custom):
         return replace(prepared, fn=in_users_terms(prepared.fn, model.categories, binding.whole))
-    aliases = model.dag.aliases
-    for field in ("var_names", "random_effects", "point") if aliases else ():
-        if given := getattr(prepared, field, None):
-            names = [aliases.get(name, name) for name in given]
-            renamed = dict(zip(names, given.values(), strict=True)) if field == "point" else names
+    for field in ("var_names", "random_effects"):
+        if names := getattr(prepared, field, None):
+            renamed = [model.dag.aliases.get(name, name) for name in names]
             prepared = replace(prepared, **{field: renamed})
     if point := getattr(prepared, "point", None):
-        known = {name: own for name, own in point.items() if name in model.dag.shapes}
-        lined_up = {
-            n: aligned(model.dag, n, own, None, None, "`point`") for n, own in known.items()
-        }
-        prepared = replace(prepared, point={**point, **lined_up})
+        prepared = replace(prepared, point=_read_point(point, model.dag))
     at = getattr(prepared, "at", None)
     return prepared if at is None else replace(prepared, at=as_points(at, model, binding.data))

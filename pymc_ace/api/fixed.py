@@ -27,7 +27,8 @@ def leading_entries(
     """The fixed entries of each input, and the number of fixed runs."""
     if isinstance(fixed, pd.DataFrame):
         _check_count(model, len(fixed), n_runs)
-        design, count = read_fixed(fixed, model, data, n_runs, examples), len(fixed)
+        design = read_fixed(fixed, model, data, n_runs, examples)
+        count = len(fixed)
     else:
         design = as_mapping(fixed, _ROLE)
         require_inputs(design, model, _ROLE)
@@ -36,7 +37,8 @@ def leading_entries(
     by_run = {name: values for name, values in design.items() if name in model.runs.axes}
     leading = model.inputs.checked(by_run, count, _ROLE)
     for name in (name for name in design if name not in by_run):
-        values, shape = model.dag.numbers(name, design[name], _ROLE), model.dag.shapes[name]
+        values = model.dag.numbers(name, design[name], _ROLE)
+        shape = model.dag.shapes[name]
         fits = values.ndim == len(shape) and values.shape[1:] == shape[1:]
         if not fits or values.shape[:1] > shape[:1]:
             raise ValueError(

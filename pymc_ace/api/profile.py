@@ -19,7 +19,7 @@ from pymc_ace.search.workers import single_blas_thread
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 21
+_POINTS = 21  # along a range; a list of levels has twice as many
 
 
 def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
@@ -37,7 +37,8 @@ def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
             f"{name!r} has shape {index.shape}, so `coordinate` must look like "
             f"{(name, *[0] * index.ndim)}; got {coordinate!r}."
         )
-    places, shown = [], []
+    places = []
+    shown = []
     for axis, (item, length) in enumerate(zip(position, index.shape, strict=True)):
         labels = list(spec.binding.dag.labels(name, axis) or ())
         labels = labels if len(labels) == length and is_label(labels[0]) else []
@@ -55,7 +56,9 @@ def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
 
 
 def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
-    space, loss, x = spec.space, spec.loss, spec.feasible
+    space = spec.space
+    loss = spec.loss
+    x = spec.feasible
     at, label = _locate(spec, coordinate)
     if not space.width[at]:
         raise ValueError(f"`space` holds {label} at {x[at]:g}. Give it a range to move in.")
@@ -72,11 +75,9 @@ def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
     losses = np.array([objective.losses(moved).mean() for moved in space.moved(x, at, settings)])
     current = int(np.searchsorted(settings, x[at]))
     name = next(name for name, index in space.indices.items() if at in index)
-    own, is_discrete = (
-        spec.binding.dag.categories.get(name) if spec.in_labels else None,
-        space.is_discrete[at],
-    )
-    return Profile(label, settings, losses, current, is_discrete, loss.name, loss.unit, own)
+    categories = spec.binding.dag.categories.get(name) if spec.in_labels else None
+    is_discrete = space.is_discrete[at]
+    return Profile(label, settings, losses, current, is_discrete, loss.name, loss.unit, categories)
 
 
 def plot_profile(
@@ -123,7 +124,8 @@ def plot_profile(
     >>> ax.get_xlabel()
     'x[1]'
     """
-    seed, domains = as_seed(random_seed), by_name(space, "`space`")
+    seed = as_seed(random_seed)
+    domains = by_name(space, "`space`")
     given = DesignReader(model, data, posterior, loss, [design, domains]).read(design, "the design")
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
     arrays = as_shown(given.data | given.examples[0], given.dag.categories)

@@ -29,16 +29,18 @@ class Scorer:
         seed: Any,
         thoroughness: float = 1.0,
     ) -> None:
-        self._reader, self._loss = DesignReader(model, data, posterior, loss, designs), loss
+        self._reader = DesignReader(model, data, posterior, loss, designs)
+        self._loss = loss
         threads = min(available_cores(), 4)
         self._effort = Effort(
             as_seed(seed), as_draws(draws), threads=threads, thoroughness=thoroughness
         )
         self.points: tuple[Design, ...] = ()
 
-    def read(self, design: Any, role: str) -> Binding:
+    def read(self, design: Any, role: str, depth: int = 4) -> Binding:
+        """`depth` counts the calls from a warning up to the user's own line."""
         binding = self._reader.read(design, role, self.points)
-        warn_of(self._reader.notes, depth=4)
+        warn_of(self._reader.warnings_about(design, role), depth=depth)
         return binding
 
     def loss_on(self, binding: Binding) -> tuple[ModelLoss, Design]:

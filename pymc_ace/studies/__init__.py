@@ -1,0 +1,1 @@
+"""Loops over scores and searches, which answer a planning question."""
