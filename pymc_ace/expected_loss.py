@@ -1,4 +1,10 @@
-"""A loss as a function of the design, and samples of it. It is all that a search sees."""
+"""The expected loss as a function of the design, which is all that a search sees of a model.
+
+    Φ(ξ) = E l(ξ, y, ψ) ≈ 1/B Σₖ l(ξ, yₖ, ψₖ)        (equation 1 of Woods et al.)
+
+An `ExpectedLoss` is Φ. A `Sample` is the sum, with the random numbers behind each simulated
+experiment (ψₖ, yₖ) held fixed. A `Scheme` draws samples, and says what may be assumed of them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -20,7 +26,7 @@ SMALL_STEP = 1e-6  # of a coordinate's range: small enough for a one-sided diffe
 class Candidates(NamedTuple):
     """Versions of one run, laid out as runs of their own: the run's number for each, and inputs."""
 
-    runs: Array
+    runs: Array  # (candidates,)
     design: Design
 
 
@@ -62,7 +68,7 @@ class Sample(ABC):
 
     @abstractmethod
     def losses(self, design: Design) -> Array:
-        """One loss for each draw; NaN where the model is invalid."""
+        """(draws,): the loss of each simulated experiment; NaN where the model is invalid."""
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         """(candidates, draws): the losses, up to a constant, with each version of one run.
@@ -99,6 +105,8 @@ class Sample(ABC):
 
 @dataclass(frozen=True)
 class SignedSum(Sample):
+    """Samples on the same experiments, each with its sign, as in a difference of two gains."""
+
     terms: Sequence[tuple[float, Sample]]
 
     def losses(self, design: Design) -> Array:
@@ -113,7 +121,8 @@ class SignedSum(Sample):
     def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
         parts = []
         for sign, term in self.terms:
-            if (exchanges := term.exchanges(design, listed, room)) is None:
+            exchanges = term.exchanges(design, listed, room)
+            if exchanges is None:
                 return None
             parts.append((sign, exchanges))
         return SignedExchanges(parts)
@@ -121,7 +130,8 @@ class SignedSum(Sample):
     def _total(self, part: Callable[[Sample], Array | None]) -> Array | None:
         parts = []
         for sign, term in self.terms:
-            if (losses := part(term)) is None:
+            losses = part(term)
+            if losses is None:
                 return None
             parts.append(sign * losses)
         return np.sum(parts, axis=0)
@@ -141,8 +151,9 @@ class SignedSum(Sample):
 
         def linear(moved: Design) -> Array:
             units = [sign * function(moved) for sign, _, function in terms]
-            same = len({len(unit) for unit in units}) == 1
-            return np.sum(units if same else [unit.sum(keepdims=True) for unit in units], axis=0)
+            if len({len(unit) for unit in units}) > 1:  # some terms are not by run
+                units = [unit.sum(keepdims=True) for unit in units]
+            return np.sum(units, axis=0)
 
         return np.sum([sign * losses for sign, losses, _ in terms], axis=0), linear
 
@@ -235,7 +246,7 @@ class ExpectedLoss(ABC):
         return RESERVE
 
     def approximation(self) -> Scheme | None:
-        """A quick, smooth approximation that leads a search towards good designs."""
+        """The loss under normal posteriors, which is quick and smooth. None if there is none."""
         return None
 
     @property
@@ -258,6 +269,10 @@ class ExpectedLoss(ABC):
             )
         with np.errstate(all="ignore"):
             found = self._replicates(design, effort)
-        doubts, remarks = self.doubts + found.doubts, found.remarks + self.remarks
-        values = found.values + cost
-        return replace(found, values=values, doubts=doubts, remarks=remarks, notes=self.notes)
+        return replace(
+            found,
+            values=found.values + cost,
+            doubts=self.doubts + found.doubts,
+            remarks=found.remarks + self.remarks,
+            notes=self.notes,
+        )

@@ -1,7 +1,11 @@
 """A lower bound on a design's efficiency, from the equivalence theorem.
 
-A convex loss lies above its tangent at any weighted design, so the steepest slope there limits how
-low the loss can go: Kiefer (1974), Ann. Stat. 2, 849-879. The limit is tightest at the best one.
+A convex loss lies above its tangent at any approximate design ξ, so that
+
+    min Φ ≥ Φ(ξ) − gap(ξ)
+
+with the gap of `approximate_design.py`: Kiefer (1974), Ann. Stat. 2, 849-879. The limit is tightest
+at the optimal approximate design.
 """
 
 from dataclasses import dataclass
@@ -10,19 +14,24 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design, label_rows
 from pymc_ace.replicates import standard_error
+from pymc_ace.search.approximate_design import ApproximateDesign, CountOptimiser, Survey
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.plan import improve
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.sweep import Sweep
 from pymc_ace.search.tidy import tidy
-from pymc_ace.search.weighted import Survey, Weigher
 from pymc_ace.space.regions import feasible, values_of
+from pymc_ace.space.space import Space
 
-_THOROUGH = Survey(points=1024, climbers=12, steps=8, finished=4)
-_MOST_STRATA = 128
-_PRECISION, _SECONDS, _SHARE = 1e-4, 0.6, 0.005
-_STANDARD_ERRORS = 3
-_GRID = {1: 201, 2: 41}  # points along each factor of a plot
+_THOROUGH = Survey(points=1024, local_searches=12, steps=8, polished=4)
+_MOST_STRATA = 128  # each needs a survey of its own
+# The optimal approximate design is sought until one of these is reached.
+_PRECISION = 1e-4  # nats, or relative
+_SHARE_OF_GAIN = 0.005  # that may be left, of what it has gained on the exact design
+_SECONDS = 0.6  # by formula
+_STANDARD_ERRORS = 3  # of the prior sample, by which the bound is lowered
+_GRID = {1: 201, 2: 41}  # points along each continuous factor of a plot, by the number of factors
+_MOST_PLOTTED_LEVELS = {1: 2010, 2: 41}
 
 
 @dataclass(frozen=True)
@@ -38,48 +47,54 @@ class Bound:
     rival: Array
 
 
-def _method(weigher: Weigher, problem: Problem) -> str:
-    counts = [len(points) for points in weigher.listed.values() if points is not None]
-    method = f"local searches from {_THOROUGH.points:,} random settings"
-    if len(counts) == len(weigher.listed):
-        method = f"a check of all {max(counts):,} settings"
-    space = problem.space
-    relaxed = len(weigher.constraints) < len(space.constraints) or space.without_repeats
-    return method + ", without the limits that join runs" * bool(
-        relaxed or space.max_distinct or space.ties
-    )
+def _method(optimiser: CountOptimiser, space: Space) -> str:
+    lengths = [len(points) for points in optimiser.listed.values() if points is not None]
+    if len(lengths) == len(optimiser.listed):
+        method = f"a check of all {max(lengths):,} settings"
+    else:
+        method = f"local searches from {_THOROUGH.points:,} random settings"
+    drops_constraints = len(optimiser.constraints) < len(space.constraints)
+    if drops_constraints or space.without_repeats or space.max_distinct or space.ties:
+        method += ", without the limits that join runs"
+    return method
 
 
-def _derivative(weigher: Weigher) -> Design:
+def _plot_axis(region: Space, factor: int, n_factors: int) -> Array:
+    values = values_of(region, factor)
+    if values is None:
+        return np.linspace(region.lower[factor], region.upper[factor], _GRID[n_factors])
+    places = np.unique(np.linspace(0, len(values) - 1, _MOST_PLOTTED_LEVELS[n_factors]).round())
+    return np.array([values[int(place)] for place in places], float)
+
+
+def _derivative(optimiser: CountOptimiser) -> Design:
     """What the loss would gain, at first, by a move towards each setting of one or two factors."""
-    if len(weigher.regions) != 1:
+    if len(optimiser.regions) != 1:
         return {}
-    [(run, region)], own = weigher.regions.items(), weigher.own
-    mixtures, order = [row for rows in region.mixtures for row in rows], region.rows[0]
+    [(run, region)] = optimiser.regions.items()
+    order = region.rows[0]
+    # The last free part of a mixture follows from the others.
+    mixtures = [row for rows in region.mixtures for row in rows]
     implied = [row[region.width[row] > 0][-1] for row in mixtures if region.width[row].any()]
     factors = [i for i in order if region.width[i] and i not in implied]
     if len(factors) not in _GRID:
         return {}
-    axes = []
-    for i in factors:
-        values, most = values_of(region, i), _GRID[len(factors)]
-        if values is None:
-            values = np.linspace(region.lower[i], region.upper[i], most)
-        places = np.unique(
-            np.linspace(0, len(values) - 1, most * 10 if len(factors) == 1 else most).round()
-        )
-        axes.append(np.array([values[int(k)] for k in places], float))
-    points = np.tile(region.lower, (int(np.prod([len(axis) for axis in axes])), 1))
-    points[:, factors] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(points), -1)
+
+    axes = [_plot_axis(region, factor, len(factors)) for factor in factors]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(factors))
+    points = np.tile(region.lower, (len(grid), 1))
+    points[:, factors] = grid
     for i in implied:
-        points[:, i] += region.total[i] - points[:, region.mixture_of[i]].sum(1)
-    near = np.clip(points, region.lower, region.upper)
-    allowed, slopes, inside = feasible(region, near), weigher.score(own)[1], own.runs == run
-    level, gains = (
-        slopes(run, own.settings[inside]) @ own.counts[inside],
-        np.full(len(near), np.nan),
-    )
-    gains[allowed] = level - own.counts[inside].sum() * slopes(run, near[allowed][:, order])
+        points[:, i] += region.total[i] - points[:, region.mixture_of[i]].sum(axis=1)
+    points = np.clip(points, region.lower, region.upper)
+    allowed = feasible(region, points)
+
+    own = optimiser.own
+    _, slopes = optimiser.score(own)
+    inside = own.runs == run
+    total_slope = slopes(run, own.settings[inside]) @ own.counts[inside]
+    gains = np.full(len(points), np.nan)
+    gains[allowed] = total_slope - own.counts[inside].sum() * slopes(run, points[allowed][:, order])
     return {
         "factors": order.argsort()[factors],
         "gains": gains.reshape([len(axis) for axis in axes]),
@@ -87,48 +102,70 @@ def _derivative(weigher: Weigher) -> Design:
     }
 
 
-def efficiency_bound(problem: Problem, x: Array, deadline: float) -> Bound | None:
-    loss, space = problem.loss, problem.space
-    if not loss.is_convex or space.strata is None or (space.run_of < 0).any():
-        return None
-    movable = space.strata[space.width[space.rows].any(1)]
-    spans_runs = any(np.ptp(space.run_of[rows], axis=1).any() for rows in space.mixtures)
-    if len(np.unique(movable)) > _MOST_STRATA or spans_runs:
-        return None
-    scheme, rng = loss.scheme(space.unpack(x), problem.seed), np.random.default_rng(problem.seed)
-    weigher = Weigher(Objective(loss, space, scheme, scheme.sample(problem.seed + 4, 0)), x, rng)
-    losses = weigher.score(weigher.own)[0]
-    lowest, gap, wider = weigher.gap(
-        weigher.best(_PRECISION, _SECONDS, deadline, _SHARE), _THOROUGH
-    )
-    # Another sample of the prior would give another difference.
-    least = lowest.mean() - gap - _STANDARD_ERRORS * standard_error(losses - lowest)
-    if not np.isfinite(efficiency := loss.efficiency(losses.mean(), least)):
-        return None
-    rival, slopes = x.copy(), weigher.score(weigher.own)[1](wider.runs, wider.settings)
-    for run in weigher.regions:
-        inside, members = wider.runs == run, np.flatnonzero(space.strata == space.strata[run])
-        labels = label_rows(x[space.rows[members]])[1]
+def _rival(space: Space, x: Array, optimiser: CountOptimiser, found: ApproximateDesign) -> Array:
+    """In each stratum, a run leaves the commonest setting for the steepest of those `found`."""
+    assert space.strata is not None
+    _, slopes_at_x = optimiser.score(optimiser.own)
+    slopes = slopes_at_x(found.runs, found.settings)
+    rival = x.copy()
+    for run in optimiser.regions:
+        members = np.flatnonzero(space.strata == space.strata[run])
+        _, labels = label_rows(x[space.rows[members]])
         spare = members[labels == np.bincount(labels).argmax()][0]
-        rival[space.rows[spare]] = wider.settings[inside][slopes[inside].argmin()]
+        inside = found.runs == run
+        rival[space.rows[spare]] = found.settings[inside][slopes[inside].argmin()]
+    return rival
+
+
+def _has_bound(problem: Problem) -> bool:
+    """Whether the loss is convex in the counts of independent runs, in few enough strata."""
+    space = problem.space
+    if not problem.loss.is_convex or space.strata is None or (space.run_of < 0).any():
+        return False
+    if any(np.ptp(space.run_of[rows], axis=1).any() for rows in space.mixtures):
+        return False  # a total joins the runs
+    movable_strata = space.strata[space.width[space.rows].any(axis=1)]
+    return len(np.unique(movable_strata)) <= _MOST_STRATA
+
+
+def efficiency_bound(problem: Problem, x: Array, deadline: float) -> Bound | None:
+    if not _has_bound(problem):
+        return None
+    loss = problem.loss
+    space = problem.space
+    scheme = loss.scheme(space.unpack(x), problem.seed)
+    objective = Objective(loss, space, scheme, scheme.sample(problem.seed + 4, 0))
+    optimiser = CountOptimiser(objective, x, np.random.default_rng(problem.seed))
+    losses, _ = optimiser.score(optimiser.own)
+    optimum = optimiser.best(_PRECISION, _SECONDS, deadline, share=_SHARE_OF_GAIN)
+    optimal_losses, gap, surveyed = optimiser.gap(optimum, _THOROUGH)
+    # Another sample of the prior would give another difference.
+    margin = _STANDARD_ERRORS * standard_error(losses - optimal_losses)
+    efficiency = loss.efficiency(losses.mean(), optimal_losses.mean() - gap - margin)
+    if not np.isfinite(efficiency):
+        return None
     return Bound(
-        min(float(efficiency), 1.0), _method(weigher, problem), _derivative(weigher), rival
+        efficiency=min(float(efficiency), 1.0),
+        method=_method(optimiser, space),
+        rival=_rival(space, x, optimiser, surveyed),
+        derivative=_derivative(optimiser),
     )
 
 
-def proven(problem: Problem, x: Array, deadline: float) -> tuple[Array, Bound | None]:
+def with_bound(problem: Problem, x: Array, deadline: float) -> tuple[Array, Bound | None]:
     """The design and its bound. If the bound's survey finds a better setting, it is taken up."""
-    if (bound := efficiency_bound(problem, x, deadline)) is None:
-        return x, None
-    monitor, sweep = problem.monitor, Sweep(problem, np.random.default_rng(problem.seed), deadline)
-    if sweep.out_of_time():
+    bound = efficiency_bound(problem, x, deadline)
+    sweep = Sweep(problem, np.random.default_rng(problem.seed), deadline)
+    if bound is None or sweep.out_of_time() or not problem.space.is_feasible(bound.rival):
         return x, bound
-    enough = (problem.method.tolerance or 0) * problem.scale(monitor.reference(x).mean())
-    if not (
-        problem.space.is_feasible(bound.rival) and monitor.change(x, bound.rival).mean() < -enough
-    ):
+    monitor = problem.monitor
+    tolerance = problem.tolerance(monitor.reference(x).mean())
+    if not monitor.change(x, bound.rival).mean() < -tolerance:
         return x, bound
-    better = tidy(sweep, monitor, improve(sweep, improve(sweep, bound.rival)))
+    better = bound.rival
+    for _ in range(2):
+        better = improve(sweep, better)
+    better = tidy(sweep, monitor, better)
     if monitor.change(x, better).mean() >= 0:
         return x, bound
     return better, efficiency_bound(problem, better, deadline)

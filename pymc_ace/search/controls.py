@@ -15,6 +15,8 @@ from pymc_ace.search.method import ACE
 from pymc_ace.search.workers import available_cores, refuse_rerun_script
 
 MOST_STARTS = 10_000
+_MOST_CORES = 1024
+_LARGEST_WAVE = 32  # starts, unless the user gives their number; more cores would be idle
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Controls:
     random_seed: Any
     progressbar: bool
     began: float = field(default_factory=time.time)
-    reserve: float = RESERVE
+    reserve: float = RESERVE  # seconds for the final estimate
     thoroughness: float = 1.0  # of the final estimate
 
     def __post_init__(self) -> None:
@@ -40,11 +42,12 @@ class Controls:
             raise TypeError(f"`method` must be an ace.ACE(...); got {self.method!r}.")
         if self.starts is not None:
             self.starts = as_count(self.starts, "starts", MOST_STARTS)
-        cores = available_cores() if self.cores is None else as_count(self.cores, "cores", 1024)
-        self.cores = min(cores, self.starts or 32)
-        if self.max_time is not None and not (
-            isinstance(self.max_time, Real) and 0 < float(self.max_time) < np.inf
-        ):
+        cores = (
+            available_cores() if self.cores is None else as_count(self.cores, "cores", _MOST_CORES)
+        )
+        self.cores = min(cores, self.starts or _LARGEST_WAVE)
+        is_duration = isinstance(self.max_time, Real) and 0 < float(self.max_time) < np.inf
+        if self.max_time is not None and not is_duration:
             raise ValueError(
                 f"`max_time` must be a positive number of seconds; got {self.max_time!r}."
             )
@@ -63,5 +66,5 @@ class Controls:
 
     @property
     def deadline(self) -> float:
-        """For the sweeps. The rest of the time goes to the final estimate."""
+        """For the sweeps. The final estimate gets its `reserve`, or in proportion under 10 s."""
         return self.after(1 - self.reserve / 10, self.reserve)

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.estimate import Estimate
 from pymc_ace.replicates import Effort, standard_error
-from pymc_ace.search.bound import Bound, proven
+from pymc_ace.search.bound import Bound, with_bound
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.problem import Problem
@@ -198,7 +198,7 @@ def conclude(problem: Problem, search: Search, controls: Controls, interrupted: 
         x, settled = choose(problem, search, hurry, tidying_deadline)
         if not interrupted and time.time() < end_of_budget:
             chosen = x
-            x, bound = proven(problem, chosen, tidying_deadline)
+            x, bound = with_bound(problem, chosen, tidying_deadline)
             if x is not chosen:  # all the starts missed something
                 settled = False
         loss = _final_loss(problem, x, controls, estimate_deadline)

@@ -31,7 +31,9 @@ def progress_bar(enabled: bool, deadline: float) -> Iterator[Callable[[Search], 
     if not enabled:
         yield lambda search: None
         return
-    began, drawn, done = time.time(), 0.0, 0.0
+    began = time.time()
+    drawn = 0.0  # when the bar last was
+    done = 0.0
     latest: Search | None = None
 
     with bar() as draw:

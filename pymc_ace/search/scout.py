@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.search.approximate_design import CountOptimiser, rounded
 from pymc_ace.search.method import ACE
 from pymc_ace.search.moves.counts import usable_replicates
 from pymc_ace.search.moves.fedorov import exchange_listed
@@ -13,7 +14,6 @@ from pymc_ace.search.plan import improve
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.sweep import Sweep
 from pymc_ace.search.tidy import merge_clusters
-from pymc_ace.search.weighted import Weigher, rounded
 from pymc_ace.space.feasible import feasible_replicates
 from pymc_ace.space.replicates import gathered, is_replicated
 
@@ -32,7 +32,8 @@ def _rounded_optimum(
     space = problem.space
     x = feasible_replicates(space, x, rng)
     objective = problem.objective(problem.seed, level=0)
-    x = rounded(space, x, Weigher(objective, x, rng).best(_PRECISION, _SECONDS, deadline))
+    optimum = CountOptimiser(objective, x, rng).best(_PRECISION, _SECONDS, deadline)
+    x = rounded(space, x, optimum)
     allowance = 5 * _PRECISION * problem.scale(objective.losses(x).mean())
     x = merge_clusters(space, objective, x, allowance)
     has_few_settings = is_replicated(space, x) and not space.excess(x)

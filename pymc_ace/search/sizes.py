@@ -1,4 +1,8 @@
-"""Choose the numbers of runs to try, on the way to the fewest that reach a target."""
+"""Choose the numbers of runs to try, on the way to the fewest that reach a target.
+
+Against the log of the number of runs, a gain or the log of a variance falls nearly in a line. So
+this is the secant method on that scale, kept within the sizes known to be too few and enough.
+"""
 
 from dataclasses import dataclass, field
 
@@ -12,6 +16,9 @@ SURENESS = 1.645  # standard errors by which a loss must be below the target
 
 _USUAL_SLOPE = -0.7  # until two sizes show the real one
 _LONGEST_LEAP = 5.0  # as a factor in the number of runs
+_CLEAR_DIFFERENCE = 6  # standard errors between two losses, for a slope to be read from them
+_CLOSE_SIZES = 0.1  # on the log scale; between these, counts of outcomes can make a loss zigzag
+_GOLDEN_RATIO = 0.618034  # whose multiples spread evenly, modulo 1
 
 
 @dataclass
@@ -40,32 +47,37 @@ class Sizes:
         below = (size for size in self.losses if size < (self.enough or np.inf))
         return max(below, default=self.fewest - 1)
 
-    def _straightened(self, loss: float) -> float:
-        """Against the log of the size, a variance's log falls nearly in a line, as a gain does."""
+    def _linearised(self, loss: float) -> float:
+        """A variance's log, or a gain as it is."""
         is_positive = min(self.target, *(each.value for each in self.losses.values())) > 0
         return float(np.log(loss)) if is_positive and not self.is_logarithmic else loss
 
     def _slope(self, size: int) -> float | None:
-        """Of the straightened loss, from `size` to the nearest whose loss clearly differs."""
+        """Of the linearised loss, from `size` to the nearest whose loss clearly differs."""
         here = self.losses[size]
-        # Between close sizes, counts of outcomes can make a loss zigzag.
-        distances = {other: abs(np.log(other / size)) for other in self.losses if other != size}
-        for other in sorted(
-            distances, key=lambda n: distances[n] + 9 * (distances[n] < 0.1 and here.mcse > 0)
-        ):
+
+        def remoteness(other: int) -> tuple[bool, float]:
+            distance = abs(np.log(other / size))
+            is_too_close = distance < _CLOSE_SIZES and here.mcse > 0
+            return bool(is_too_close), distance
+
+        for other in sorted((n for n in self.losses if n != size), key=remoteness):
             there = self.losses[other]
-            if np.isfinite(there.value) and abs(there.value - here.value) > 6 * np.hypot(
-                here.mcse, there.mcse
-            ):
-                rise = self._straightened(there.value) - self._straightened(here.value)
-                return slope if (slope := rise / np.log(other / size)) < 0 else None
+            noise = _CLEAR_DIFFERENCE * np.hypot(here.mcse, there.mcse)
+            if np.isfinite(there.value) and abs(there.value - here.value) > noise:
+                rise = self._linearised(there.value) - self._linearised(here.value)
+                slope = rise / np.log(other / size)
+                return slope if slope < 0 else None
         return None
 
     def blur(self, size: int) -> float:
         """The standard error of a loss, in runs."""
-        loss, slope = self.losses[size], self._slope(size)
-        error = self._straightened(loss.value + loss.mcse) - self._straightened(loss.value)
-        return size * error / -slope if slope else np.inf if loss.mcse else 0.0
+        loss = self.losses[size]
+        slope = self._slope(size)
+        if slope is None:
+            return np.inf if loss.mcse else 0.0
+        error = self._linearised(loss.value + loss.mcse) - self._linearised(loss.value)
+        return size * error / -slope
 
     def is_close(self, size: int) -> bool:
         """Whether a more precise estimate might change the verdict on this size."""
@@ -73,21 +85,21 @@ class Sizes:
         return bool(abs(loss.value - self.target) < 3 * loss.mcse)
 
     def _crossing(self, size: int) -> float | None:
+        """Where the line from `size` meets the target."""
         slope = self._slope(size)
-        if len(self.losses) == 1 and (
-            self.is_logarithmic or min(self.target, self.losses[size].value) > 0
-        ):
+        is_linear = self.is_logarithmic or min(self.target, self.losses[size].value) > 0
+        if len(self.losses) == 1 and is_linear:
             slope = _USUAL_SLOPE
         if slope is None:
             return None
-        short = self._straightened(self._upper(size)) - self._straightened(self.target)
-        return size * float(
-            np.exp(np.clip(-short / slope, -np.log(_LONGEST_LEAP), np.log(_LONGEST_LEAP)))
-        )
+        shortfall = self._linearised(self._upper(size)) - self._linearised(self.target)
+        log_leap = np.clip(-shortfall / slope, -np.log(_LONGEST_LEAP), np.log(_LONGEST_LEAP))
+        return size * float(np.exp(log_leap))
 
     def next_size(self) -> int | None:
         """None once the answer is known as well as the noise allows, or is out of reach."""
-        low, high = self.too_few, self.enough
+        low = self.too_few
+        high = self.enough
         if (high or self.most + 1) - low <= 1:
             return None
         known = [
@@ -95,16 +107,20 @@ class Sizes:
         ]
         nearest = min(known, key=lambda n: abs(self._upper(n) - self.target), default=None)
         crossing = self._crossing(nearest) if nearest else None
+        # Each guess aims half a standard error high, so that it is likely to be enough.
         if high is None:
-            guess = crossing or 3 * low
-            step = min(self.blur(low), low / 10)
-            return int(np.clip(np.ceil(guess + step / 2), low + 1, self.most))
-        blur = self.blur(high)
-        if 0.7 < blur < high / 20 and high - max(low, self._crossing(high) or 0) < 1.5 * blur:
-            return None
+            guess = (crossing or 3 * low) + min(self.blur(low), low / 10) / 2
+            return int(np.clip(np.ceil(guess), low + 1, self.most))
+
+        error = self.blur(high)
+        if 0.7 < error < high / 20:  # too noisy to tell single runs apart, but good to 5%
+            room = high - max(low, self._crossing(high) or 0)
+            if room < 1.5 * error:
+                return None
         if crossing is None or not low < crossing + 1 <= high + 1:
             crossing = np.sqrt(low * high) if low in self.losses else high / 3
-        return int(np.clip(np.ceil(crossing + min(blur, high / 10) / 2 - 1e-6), low + 1, high - 1))
+        guess = crossing + min(error, high / 10) / 2
+        return int(np.clip(np.ceil(guess - 1e-6), low + 1, high - 1))
 
 
 def resized_runs(rows: Array, size: int, fixed: int = 0) -> Array:
@@ -116,12 +132,11 @@ def resized_runs(rows: Array, size: int, fixed: int = 0) -> Array:
     counts = np.bincount(labels)
     shares = counts * (size - fixed) / counts.sum()
     # Among equal claims, those that are rounded up are spread over the settings.
-    spread = 1e-7 * (np.arange(len(counts)) * 0.618034 % 1 - 0.5)
-    wanted = rounded_to_total(shares + (shares % 1 > 0) * spread).astype(int)
-    rank = np.empty(len(labels), int)
-    rank[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - np.repeat(
-        counts.cumsum() - counts, counts
-    )
+    spread = 1e-7 * (np.arange(len(counts)) * _GOLDEN_RATIO % 1 - 0.5)
+    wanted = rounded_to_total(shares + np.where(shares % 1 > 0, spread, 0)).astype(int)
+    earlier_runs = np.repeat(counts.cumsum() - counts, counts)  # at other settings, once sorted
+    rank = np.empty(len(labels), int)  # of each run among its replicates
+    rank[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - earlier_runs
     stays = (rank < wanted[labels]) & (np.arange(len(labels)) < size - fixed)
     runs = np.full(size - fixed, -1)
     runs[np.flatnonzero(stays)] = np.flatnonzero(stays)

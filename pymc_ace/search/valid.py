@@ -12,7 +12,8 @@ from pymc_ace.space.ties import columns_of
 
 def _ordered_like(space: Space, x: Array, pattern: Array) -> Array:
     """`x` with each factor's values rearranged, to rise and fall as those of `pattern` do."""
-    ordered, columns = x.copy(), columns_of(space)
+    ordered = x.copy()
+    columns = columns_of(space)
     for column in np.unique(columns):
         members = np.flatnonzero((columns == column) & (space.width > 0))
         ordered[members[np.argsort(pattern[members], kind="stable")]] = np.sort(x[members])

@@ -26,8 +26,11 @@ from pymc_ace.search.start import Start, step
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
-_inherited: list[Plan] = []
-_received = threading.local()
+_POLL_SECONDS = 0.2
+_GRACE_SECONDS = 0.7  # after the deadline, before a step that cannot stop is abandoned
+
+_inherited: list[Plan] = []  # in one of our own workers, the plan that it was started with
+_received = threading.local()  # in an executor's worker, the latest plan and its hash
 
 
 @lru_cache(maxsize=1)
@@ -111,7 +114,8 @@ def _local_step(start: Start, deadline: float) -> Start:
 def _remote_step(payload: bytes, start: Start, deadline: float) -> Start:
     key = hashlib.sha256(payload).digest()
     if getattr(_received, "key", None) != key:
-        _received.plan, _received.key = cloudpickle.loads(payload), key
+        _received.plan = cloudpickle.loads(payload)
+        _received.key = key
     return _guarded_step(_received.plan, start, deadline)
 
 
@@ -124,7 +128,9 @@ class Workers:
     """`notes` collects what went wrong with them."""
 
     def __init__(self, plan: Plan, cores: int, executor: futures.Executor | None) -> None:
-        self._plan, self._cores, self._executor = plan, cores, executor
+        self._plan = plan
+        self._cores = cores
+        self._executor = executor
         self._in_process = cores == 1 and executor is None
         self._payload = b"" if executor is None else _pickled(plan)
         self._pool: futures.ProcessPoolExecutor | None = None
@@ -138,7 +144,7 @@ class Workers:
             plan = self._plan if _START_METHOD == "fork" else _pickled(self._plan)
             context = multiprocessing.get_context(_START_METHOD)
             self._pool = futures.ProcessPoolExecutor(
-                self._cores, context, _begin_worker, (plan, os.getpid())
+                self._cores, context, initializer=_begin_worker, initargs=(plan, os.getpid())
             )
         with warnings.catch_warnings(), _script_hidden():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
@@ -147,6 +153,7 @@ class Workers:
     def _attempt(
         self, starts: Sequence[Start], deadline: float, lost: list[tuple[Start, str]], remote: bool
     ) -> Iterator[Start]:
+        """Yield the starts that finish their step, and add the others to `lost`, with why."""
         # An executor may fail in any way that it likes; our own pool only by breaking.
         refusals = Exception if remote else RuntimeError
         for start in starts:
@@ -155,7 +162,7 @@ class Workers:
             except refusals as error:
                 lost.append((start, _reason(error)))
         while self._pending:
-            futures.wait(self._pending, 0.2, futures.FIRST_COMPLETED)
+            futures.wait(self._pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
             # `wait` overlooks the futures that an executor cancels as it shuts down.
             for future in [future for future in self._pending if future.done()]:
                 start = self._pending.pop(future)
@@ -165,12 +172,13 @@ class Workers:
                     lost.append((start, _reason(error)))
                 else:
                     yield finished
-            if self._pending and time.time() > deadline + 0.7:
-                self.close()  # a step that cannot stop in time is abandoned
+            if self._pending and time.time() > deadline + _GRACE_SECONDS:
+                self.close()
 
     def advance(self, starts: Sequence[Start], deadline: float) -> Iterator[Start]:
         """Step each start once, and yield them as they finish."""
-        remote, may_fork = self._executor is not None, not multiprocessing.current_process().daemon
+        remote = self._executor is not None
+        may_fork = not multiprocessing.current_process().daemon
         if self._in_process or not (remote or may_fork):
             yield from (_guarded_step(self._plan, start, deadline) for start in starts)
             return
@@ -179,7 +187,8 @@ class Workers:
         if lost:
             where = " on local cores" if remote else ""
             note = f"A worker died or failed ({lost[0][1]}); its starts were run again{where}."
-            self.notes += [note] * (note not in self.notes)
+            if note not in self.notes:
+                self.notes.append(note)
             self.close()
         if len(lost) == len(starts):  # an executor that still gets some work done is kept
             self._executor = None
@@ -199,7 +208,8 @@ class Workers:
             future.cancel()
         self._pending.clear()
         if self._pool is not None:
-            pool, self._pool = self._pool, None
+            pool = self._pool
+            self._pool = None
             processes = list((pool._processes or {}).values())
             for process in processes:
                 process.kill()
