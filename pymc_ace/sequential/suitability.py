@@ -8,7 +8,7 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.structure.independence import shared_noise
+from pymc_ace.model.structure.independence import correlated_response
 from pymc_ace.tables.write import structure_of_runs
 
 _REFIT = (
@@ -86,7 +86,7 @@ def runs_stand_alone(binding: Binding) -> bool:
         return True
     if not has_runs(model) or binding.n_runs == 1:
         return False
-    if joint := shared_noise(experiment, binding.base, ()):
+    if joint := correlated_response(experiment, binding.base, ()):
         raise _dependent([joint], "they are correlated, as in a time series")
     if is_resizable or structure_of_runs(binding, experiment).carries_over:
         raise _dependent(

@@ -31,7 +31,7 @@ def _bracket_edge(
     return inside, outside
 
 
-def moving_range(
+def moving_support(
     experiment: Experiment, conditions: Conditions, here: Values, names: Sequence[str]
 ) -> tuple[str, str] | None:
     """A response whose support moves with one of `names`, and that parameter.

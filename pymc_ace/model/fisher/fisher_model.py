@@ -12,7 +12,7 @@ from pymc_ace.graph.derivatives import DIRECTIONS, free_directions
 from pymc_ace.graph.draws import Values, repeat_draws, tile_draws
 from pymc_ace.graph.nodes import Variable, is_a, is_random, value_sources
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.checks.support_check import moving_range
+from pymc_ace.model.checks.support_check import moving_support
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.information import by_direction, information_roots
 from pymc_ace.model.points import may_be_invalid
@@ -169,7 +169,7 @@ class FisherModel:
             draws |= {name: draws[name] * jitter + jitter - 1 for name in self.names}
         for design in designs:
             conditions = self.experiment.conditions(design)
-            if found := moving_range(self.experiment, conditions, draws, self.names):
+            if found := moving_support(self.experiment, conditions, draws, self.names):
                 raise _range_error(found[0], found[1:])
 
     def estimate(self, binding: Binding, names: Sequence[str]) -> None:

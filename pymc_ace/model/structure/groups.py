@@ -81,14 +81,14 @@ class Groups:
         """Each cell's group. It may change with the design, if that holds an index."""
         is_effect = self.rows < self.size
         _, group_of_effect = np.nonzero(is_effect)
-        densities = noise_cells(experiment, conditions)
+        densities = density_probe(experiment, conditions)
         groups = _label_cells(densities, self.size, self.rows[is_effect], group_of_effect)
         if groups is None:
             raise ValueError("At this design a response depends on the effects of several groups.")
         return np.maximum(groups, 0)  # a cell that no effect reaches may count in any group
 
 
-def noise_cells(experiment: Experiment, conditions: Conditions) -> CellDensities:
+def density_probe(experiment: Experiment, conditions: Conditions) -> CellDensities:
     """The cells' log-densities as a function of the base normals, at one design."""
     response_z = 0.5 * np.random.default_rng(1).standard_normal((experiment.noise_size, _DRAWS))
 
@@ -209,7 +209,7 @@ def _group_by(grouping: _Factor, factors: Sequence[_Factor], size: int) -> _Layo
     return _Layout(table, tuple(names))
 
 
-def grouped_rows(
+def best_grouping(
     probes: Sequence[CellDensities], size: int, variables: Mapping[str, Array]
 ) -> _Layout | None:
     """The grouping that leaves the fewest population parameters, and then has the smallest groups.
@@ -257,8 +257,8 @@ def find_groups(
         for name, coordinates in experiment.rows.items()
         if among is None or name in among
     }
-    probes = [noise_cells(experiment, each) for each in conditions]
-    layout = grouped_rows(probes, experiment.size, variables)
+    probes = [density_probe(experiment, each) for each in conditions]
+    layout = best_grouping(probes, experiment.size, variables)
     if among is not None:
         wanted = np.concatenate([coordinates.ravel() for coordinates in variables.values()])
         if layout is None or not np.isin(wanted, layout.coordinates).all():

@@ -106,7 +106,7 @@ def _several_runs_differ(before: Array, after: Array, run_axis: int) -> bool:
     return np.unique(np.nonzero(differs)[run_axis]).size > 1
 
 
-def shared_noise(
+def correlated_response(
     experiment: Experiment, conditions: Conditions, apart: Collection[str]
 ) -> str | None:
     """A response in which, given the parameters, one random number moves several runs.
@@ -157,7 +157,7 @@ def refuse_correlated_runs(
     if experiment.runs.resizable:  # replicates show a correlation most clearly, and cost little
         conditions = Conditions(experiment.select(conditions, np.zeros(3, int)).values, 3)
         experiment = replace(experiment, base=conditions)
-    name = shared_noise(experiment, conditions, conditioned)
+    name = correlated_response(experiment, conditions, conditioned)
     if not name:
         return
     latents = [latent.name for latent in experiment.latents]

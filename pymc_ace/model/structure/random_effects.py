@@ -8,7 +8,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.structure.groups import grouped_rows, noise_cells
+from pymc_ace.model.structure.groups import best_grouping, density_probe
 
 _DRAWS = 4
 
@@ -46,7 +46,7 @@ def likely_random_effects(
         return []
     dag = binding.dag
     probes = [
-        noise_cells(experiment, experiment.conditions(design)) for design in binding.examples[:2]
+        density_probe(experiment, experiment.conditions(design)) for design in binding.examples[:2]
     ]
     of_interest = dag.parents(binding.model.value_graphs(list(wanted)))
 
@@ -54,7 +54,7 @@ def likely_random_effects(
     for name in fixed:
         if name in of_interest or name not in experiment.rows:
             continue
-        if grouped_rows(probes, experiment.size, {name: experiment.rows[name]}) is None:
+        if best_grouping(probes, experiment.size, {name: experiment.rows[name]}) is None:
             continue
         has_hyperparameters = not dag.sources([name]).isdisjoint(dag.free)
         if wanted or has_hyperparameters or _is_scaled(binding, experiment, name, fixed):
