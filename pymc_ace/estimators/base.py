@@ -118,7 +118,7 @@ class Estimator(ABC):
         return 0.0
 
     @property
-    def favours_normal_approximation(self) -> bool:
+    def favours_approximation(self) -> bool:
         """Whether that is close enough to this loss for every start to begin on it."""
         return False
 

@@ -57,7 +57,7 @@ def choose(term: Term, pilot: Pilot) -> Assessment:
 
 def reported_name(estimators: Sequence[Estimator]) -> str:
     """A loss of several terms goes by the name of its most elaborate estimator."""
-    main = max(estimators, key=lambda each: (each.favours_normal_approximation, each.cost))
+    main = max(estimators, key=lambda each: (each.favours_approximation, each.cost))
     return main.reported_name
 
 

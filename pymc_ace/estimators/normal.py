@@ -1,7 +1,10 @@
-"""The loss that normal posteriors would give: quick, smooth, and right for informative designs.
+"""The loss that normal posteriors would give (Chaloner and Verdinelli 1995, Statist. Sci. 10).
 
-With Fisher information M in the prior's noise, the gain is ½ log det(I + M): Chaloner and
-Verdinelli (1995), Statist. Sci. 10, 273-304. It guides a search, and is never reported.
+    SIL(ξ) ≈ −½ E log det(I + M),    SEL(ξ) ≈ E tr[ J (I + M)⁻¹ Jᵀ ]
+
+M is the Fisher information about the base normals, whose prior precision is I, and J is the
+Jacobian of the quantities in the loss. The mean is over the prior. It is quick, smooth, and right
+for informative designs. It leads a search, and is never reported.
 """
 
 from collections.abc import Sequence
@@ -25,19 +28,67 @@ from pymc_ace.model.fisher.information import (
 )
 from pymc_ace.model.fisher.outcomes import simulates_smoothly
 
-# Seconds for a coordinate: the calls, factorising the information, and each slope of a response.
-_OVERHEAD, _PER_CUBE, _PER_SLOPE = 2e-3, 3e-7, 2e-5
-_PAIR_SLOPES = 3  # what an entry of a joint response's covariance counts as
 _STEP = 1e-4  # the slopes are differences themselves, whose rounding a smaller step would magnify
+_ELEMENTS = 2**16  # in the information matrices of the smallest sample
+
+# Seconds for a sweep's work on one coordinate.
+_OVERHEAD = 2e-3
+_PER_CUBE = 3e-7  # times the cube of the number of unknowns, to factorise the information
+_PER_SLOPE = 2e-5  # of one response in one unknown
+_SLOPES_PER_COVARIANCE_ENTRY = 3  # of a joint response
+_SLOPES_WITHOUT_FORMULA = 20  # for a response whose information is a sum over its outcomes
 
 
-def normal_sample(
-    experiment: Experiment, scorer: Variance | None, rows: Array, draws: int, seed: int
+def normal_approximation(terms: Sequence[Term]) -> Scheme | None:
+    """For information and for variances, where every term has derivatives."""
+    first = terms[0]
+    is_variance = isinstance(first.scorer, Variance) and not first.has_steps
+    if not (first.is_information or is_variance) or not all(term.can_be_fitted for term in terms):
+        return None
+
+    experiment = first.experiment
+    size = experiment.size
+    covariance_entries = experiment.n_terms - experiment.n_values
+    if experiment.by_run:
+        responses = 1  # only the run that moves is worked out again
+    else:
+        responses = experiment.n_values + _SLOPES_PER_COVARIANCE_ENTRY * covariance_entries
+    slopes = 1 if experiment.is_fast else _SLOPES_WITHOUT_FORMULA
+    per_unknown = _PER_CUBE * size**2 + _PER_SLOPE * slopes * responses
+
+    draws = power_of_two(_ELEMENTS / (size**2 + 16 * covariance_entries), least=16, most=128)
+    by_run = all(term.experiment.by_run for term in terms)
+    return Scheme(
+        name="normal",
+        sample=partial(_sample, terms, draws),
+        cost=_OVERHEAD + len(terms) * size * per_unknown,
+        by_run=by_run,
+        exact=True,
+        smooth=True,
+        step=_STEP if simulates_smoothly(experiment) else 0.0,
+        by_counts=by_run,
+    )
+
+
+def _sample(terms: Sequence[Term], draws: int, seed: int, level: int) -> Sample:
+    samples: list[tuple[float, Sample]] = []
+    for term in terms:
+        coordinates = term.experiment.smooth_rows(term.free)
+        scorer = term.scorer if isinstance(term.scorer, Variance) else None
+        sample = _fisher_sample(term.experiment, scorer, coordinates, draws * 4**level, seed)
+        factor = 1.0 if sample.criterion.kind == "trace" else 0.5
+        samples.append((term.sign * factor, sample))
+    return SignedSum(samples)
+
+
+def _fisher_sample(
+    experiment: Experiment, scorer: Variance | None, coordinates: Array, draws: int, seed: int
 ) -> FisherSample:
-    """The posterior variance, or without a scorer twice the negative gain, about `rows`."""
+    """The scorer's criterion of the covariance J (I + M)⁻¹ Jᵀ, or else −log det(I + M)."""
+    size = len(coordinates)
     z = sobol.normals(experiment.size, draws, np.random.default_rng(seed))
-    size = len(rows)
-    here, moved = experiment.draw(z), experiment.draw(nudged(z, rows))
+    here = experiment.draw(z)
+    moved = experiment.draw(nudged(z, coordinates))
 
     def roots(conditions: Conditions) -> Array:
         slopes = difference_slopes(experiment, here, moved, conditions, size)
@@ -45,33 +96,8 @@ def normal_sample(
 
     prior_precision = np.ones((size, draws))
     if scorer is None:
-        return FisherSample(experiment, roots, Criterion("determinant", None, prior_precision))
-    targets = differences(scorer.values(here, draws), scorer.values(moved, draws * size), size)
-    return FisherSample(
-        experiment, roots, Criterion(scorer.kind, fewer_targets(targets), prior_precision)
-    )
-
-
-def _guide_sample(terms: Sequence[Term], draws: int, seed: int, level: int) -> Sample:
-    samples: list[tuple[float, Sample]] = []
-    for term in terms:
-        rows = term.experiment.smooth_rows(term.free)
-        scorer = term.scorer if isinstance(term.scorer, Variance) else None
-        sample = normal_sample(term.experiment, scorer, rows, draws * 4**level, seed)
-        samples.append((term.sign * (1.0 if scorer and scorer.kind == "trace" else 0.5), sample))
-    return SignedSum(samples)
-
-
-def normal_approximation(terms: Sequence[Term]) -> Scheme | None:
-    first, experiment = terms[0], terms[0].experiment
-    has_variance = isinstance(first.scorer, Variance) and not first.has_steps
-    if not (first.is_information or has_variance) or not all(t.can_be_fitted for t in terms):
-        return None
-    size, nodes = experiment.size, 1 if experiment.is_fast else 20
-    pairs = experiment.n_terms - experiment.n_values
-    runs = 1 if experiment.by_run else experiment.n_values + _PAIR_SLOPES * pairs
-    cost = _OVERHEAD + len(terms) * size * (_PER_CUBE * size**2 + _PER_SLOPE * nodes * runs)
-    by_run = all(term.experiment.by_run for term in terms)
-    sample = partial(_guide_sample, terms, power_of_two(2**16 / (size**2 + 16 * pairs), 16, 128))
-    smooth = simulates_smoothly(experiment)
-    return Scheme("normal", sample, cost, by_run, True, True, _STEP * smooth, by_counts=by_run)
+        criterion = Criterion("determinant", targets=None, ridge=prior_precision)
+    else:
+        jacobian = differences(scorer.values(here, draws), scorer.values(moved, draws * size), size)
+        criterion = Criterion(scorer.kind, targets=fewer_targets(jacobian), ridge=prior_precision)
+    return FisherSample(experiment, roots, criterion)

@@ -12,6 +12,8 @@ from pymc_ace.estimators.simulated import Report, SimulatedSample
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import PICKED
 
+MOST_TRUTH_WEIGHT = 0.99  # so that one poor fit in hundreds does not condemn an estimate
+
 
 @dataclass(frozen=True)
 class InnerDraws:
@@ -35,7 +37,9 @@ class InnerDraws:
         usable, inner = np.nan_to_num(log_weights, nan=-1e300), log_weights.shape[1] - 1
         weights, share = special.softmax(usable[:, 1:], axis=1), special.softmax(usable, axis=1)
         validity = np.where(usable[:, 0] > -1e29, 0, np.nan)
-        report = Report.from_truth_weight(validity, np.minimum(share[:, 0], 0.99), inner)
+        report = Report.from_truth_weight(
+            validity, np.minimum(share[:, 0], MOST_TRUTH_WEIGHT), inner
+        )
         side = np.arange(inner) % 2 == 0
         return cls(
             parameters,

@@ -1,11 +1,15 @@
-"""The information in a small discrete experiment, summed over all of its outcomes.
+"""The information in a small discrete experiment, summed over all of its outcomes (Lindley 1956).
 
-The responses are split in two halves. The probability of every joint outcome, averaged over the
-prior, is then one product of the halves' tables.
+    SIL(ξ) = E H(y | ψ) − H(y),    p(y) ≈ 1/M Σⱼ p(y | ψⱼ, ξ)
+
+H is the entropy, and ψⱼ are M prior draws. No responses are simulated. A cell is one response of
+one run, and cells are independent given ψ. So with the cells split into two halves, p(y) for every
+joint outcome is one product of the halves' tables (outcomes, draws).
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +27,7 @@ from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates, 
 _MOST_BITS = 22
 _MOST_BITS_IN_ESTIMATE = 20
 _MOST_BITS_IN_SEARCH = 17
+_MOST_CELL_OUTCOMES = 512
 _SECONDS_PER_OUTCOME = 5e-11  # for one prior draw
 
 _SEARCH_DRAWS = 512  # from the prior, in a search's smallest sample
@@ -32,30 +37,38 @@ _FLOOR = 1e-18  # products of two such probabilities are still normal in single 
 
 
 def log2_outcomes(experiment: Experiment) -> float:
-    """Infinite unless the outcomes can be listed."""
-    if experiment.supports is None or max(experiment.supports) > 512:
+    """Of all the responses together. Infinite unless the outcomes can be listed."""
+    if experiment.supports is None or max(experiment.supports) > _MOST_CELL_OUTCOMES:
         return math.inf
     cells = (math.prod(shape) for shape in experiment.shapes.values())
     return sum(n * math.log2(count) for n, count in zip(cells, experiment.supports, strict=True))
 
 
-def _tables(cells: list[Array], draws: int) -> list[Array]:
-    """The probabilities of the joint outcomes of the first 0, 1, ... cells."""
-    tables = [np.ones((1, draws), np.float32)]
-    for cell in cells:
-        tables.append(np.maximum((cell[:, None] * tables[-1]).reshape(-1, draws), _FLOOR))
-    return tables
-
-
 def _halves(cells: list[Array]) -> tuple[list[Array], list[Array]]:
-    sizes = np.cumsum([0, *(np.log(len(cell)) for cell in cells)])
-    cut = int(np.abs(sizes - sizes[-1] / 2).argmin())
+    """The cells, cut where both parts have most nearly the same number of joint outcomes."""
+    log_outcomes = np.cumsum([0, *(np.log(len(cell)) for cell in cells)])
+    cut = int(np.abs(log_outcomes - log_outcomes[-1] / 2).argmin())
     return cells[:cut], cells[cut:]
 
 
+def _tables(cells: list[Array], draws: int) -> list[Array]:
+    """The probabilities (outcomes, draws) of the joint outcomes of the first 0, 1, ... cells."""
+    tables = [np.ones((1, draws), np.float32)]
+    for cell in cells:
+        joint = (cell[:, None] * tables[-1]).reshape(-1, draws)
+        tables.append(np.maximum(joint, _FLOOR))
+    return tables
+
+
+def _half_tables(cells: list[Array], draws: int) -> tuple[Array, Array]:
+    first, second = _halves(cells)
+    return _tables(first, draws)[-1], _tables(second, draws)[-1]
+
+
 def _backpropagate(cells: list[Array], tables: list[Array], slope: Array) -> list[Array]:
+    """From a derivative in the last of the `tables`, to those in each cell's probabilities."""
     slopes = []
-    for cell, table in zip(cells[::-1], tables[-2::-1], strict=True):
+    for cell, table in zip(reversed(cells), reversed(tables[:-1]), strict=True):
         slope = slope.reshape(len(cell), len(table), -1)
         slopes.append(np.einsum("kom,om->km", slope, table))
         slope = np.einsum("kom,km->om", slope, cell)
@@ -67,31 +80,46 @@ def entropy(probabilities: Array) -> float:
 
 
 def added_information(weights: Array, probabilities: Array) -> Array:
-    """(settings, posteriors): what one more run would tell, summed over its outcomes.
+    """(settings, posteriors): H(y) − E H(y | ψ) for the outcome y of one more run.
 
-    `weights` is (posteriors, draws) and `probabilities` is (outcomes, settings, draws).
+    `weights` is (posteriors, draws), unnormalised. `probabilities` is (outcomes, settings, draws).
     """
     outcomes, settings, draws = probabilities.shape
     p = np.maximum(np.nan_to_num(probabilities, nan=1 / outcomes), 1e-10).astype(np.float32)
-    noise = -(p * np.log(p)).sum(0)
-    sums = np.vstack([p[1:].reshape(-1, draws), noise, np.ones(draws, np.float32)]) @ weights.T
+    entropy_given_draw = -(p * np.log(p)).sum(0)
+
+    # One product gives every posterior mean. The first outcome's follows from the others'.
+    rows = [p[1:].reshape(-1, draws), entropy_given_draw, np.ones(draws, np.float32)]
+    sums = np.vstack(rows) @ weights.T
     means = sums[:-1] / sums[-1]
+    conditional_entropy = means[-settings:]
     predicted = means[:-settings].reshape(outcomes - 1, settings, -1)
     predicted = np.maximum(np.concatenate([predicted, 1 - predicted.sum(0)[None]]), 1e-10)
-    return (-(predicted * np.log(predicted)).sum(0) - means[-settings:]).astype(float)
+    marginal_entropy = -(predicted * np.log(predicted)).sum(0)
+    return (marginal_entropy - conditional_entropy).astype(float)
+
+
+class _LeftOut(NamedTuple):
+    """Posteriors (sampled outcomes, draws), given all the runs but one."""
+
+    conditions: Conditions
+    run: int
+    weights: Array
 
 
 class SummedSample(SimulatedSample):
     """Minus the information about a prior that is spread evenly over `draws` Sobol points."""
 
     def __init__(self, experiment: Experiment, draws: int, seed: int) -> None:
-        self.experiment, self.draws = experiment, draws
+        self.experiment = experiment
+        self.draws = draws
         rng = np.random.default_rng(seed)
         self._parameters = experiment.draw(sobol.normals(experiment.size, draws, rng))
-        self._offset = rng.random()
-        self._conditioned: tuple[Conditions, int, Array] | None = None
+        self._offset = rng.random()  # of the systematic sample of outcomes
+        self._left_out: _LeftOut | None = None
 
     def _probabilities(self, conditions: Conditions) -> list[Array]:
+        """For each response, (outcomes, units, cells in a unit, draws)."""
         state = self.experiment.state(self._parameters, conditions)
         return self.experiment.probabilities(state, conditions, self.draws)
 
@@ -101,75 +129,96 @@ class SummedSample(SimulatedSample):
         valid = np.all([np.isfinite(block[0]).all(0) for block in blocks], axis=0)
         if not valid.all():
             blocks = [block[..., valid] for block in blocks]
-        singles = [np.maximum(block, _FLOOR).astype(np.float32) for block in blocks]
-        return [cell for block in singles for cell in block.swapaxes(0, 1)], valid
+        blocks = [np.maximum(block, _FLOOR).astype(np.float32) for block in blocks]
+        return [cell for block in blocks for cell in block.swapaxes(0, 1)], valid
 
     def evidence(self, design: Design) -> tuple[Array, float, Array]:
-        """The probability of each outcome, the mean entropy given the parameters, and validity."""
+        """p(y) for each outcome, E H(y | ψ), and which draws are valid."""
         cells, valid = self._cells(self.experiment.conditions(design))
-        count = int(valid.sum())
-        if not count:
+        n_valid = int(valid.sum())
+        if not n_valid:
             return np.ones(1), np.nan, valid
-        left, right = (_tables(half, count)[-1] for half in _halves(cells))
-        return left @ right.T / count, entropy(np.vstack(cells)) / count, valid
+        left, right = _half_tables(cells, n_valid)
+        return left @ right.T / n_valid, entropy(np.vstack(cells)) / n_valid, valid
 
     def report(self, design: Design) -> Report:
-        evidence, noise, valid = self.evidence(design)
-        return Report.without_weights(np.where(valid, noise - entropy(evidence), np.nan))
+        evidence, conditional_entropy, valid = self.evidence(design)
+        loss = conditional_entropy - entropy(evidence)
+        return Report.without_weights(np.where(valid, loss, np.nan))
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         """Approximate: it averages over a systematic sample of the other runs' outcomes."""
-        experiment, conditions = self.experiment, self.experiment.conditions(design)
+        experiment = self.experiment
         if not experiment.by_run or experiment.n_values != experiment.n_runs:
             return None
-        last = self._conditioned
-        changed = experiment.changed_runs(last[0], conditions) if last and last[1] == run else None
-        if last is None or changed is None or (changed != run).any():
-            last = self._conditioned = (conditions, run, self._posteriors(conditions, run))
-        [p] = self._probabilities(experiment.select(conditions, *versions))
-        gain = added_information(last[2], p[:, :, 0]).mean(1, keepdims=True)
-        return np.where(np.isnan(p[0, :, 0]), np.nan, -gain)
+        conditions = experiment.conditions(design)
+        weights = self._leave_out(conditions, run).weights
+        [by_cell] = self._probabilities(experiment.select(conditions, *versions))
+        probabilities = by_cell[:, :, 0]
+        gain = added_information(weights, probabilities).mean(1, keepdims=True)
+        return np.where(np.isnan(probabilities[0]), np.nan, -gain)
+
+    def _leave_out(self, conditions: Conditions, run: int) -> _LeftOut:
+        last = self._left_out
+        if last is not None and last.run == run:
+            changed = self.experiment.changed_runs(last.conditions, conditions)
+            if changed is not None and (changed == run).all():
+                return last
+        self._left_out = _LeftOut(conditions, run, self._posteriors(conditions, run))
+        return self._left_out
 
     def _posteriors(self, conditions: Conditions, run: int) -> Array:
         cells, valid = self._cells(conditions)
-        if not (others := cells[:run] + cells[run + 1 :]):
+        others = cells[:run] + cells[run + 1 :]
+        if not others:
             return valid[None].astype(np.float32)
-        left, right = (_tables(half, int(valid.sum()))[-1] for half in _halves(others))
+
+        left, right = _half_tables(others, int(valid.sum()))
         cumulative = np.cumsum(left @ right.T, dtype=float)
-        positions = (
-            (np.arange(_OUTCOMES_SAMPLED) + self._offset) / _OUTCOMES_SAMPLED * cumulative[-1]
-        )
-        rows, columns = np.divmod(np.searchsorted(cumulative, positions), len(right))
+        levels = (np.arange(_OUTCOMES_SAMPLED) + self._offset) / _OUTCOMES_SAMPLED
+        outcomes = np.searchsorted(cumulative, levels * cumulative[-1])
+        in_left, in_right = np.divmod(outcomes, len(right))
+        likelihoods = left[in_left] * right[in_right]
         if valid.all():
-            return left[rows] * right[columns]
+            return likelihoods
         weights = np.zeros((_OUTCOMES_SAMPLED, self.draws), np.float32)
-        weights[:, valid] = left[rows] * right[columns]
+        weights[:, valid] = likelihoods
         return weights
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        """By the chain rule, back through the tables to each cell's probabilities."""
         cells, valid = self._cells(self.experiment.conditions(design))
-        count, halves = int(valid.sum()), _halves(cells)
-        if not count:
+        n_valid = int(valid.sum())
+        if not n_valid:
             return np.full(self.draws, np.nan), lambda moved: np.zeros(1)
-        left, right = (_tables(half, count) for half in halves)
-        evidence = left[-1] @ right[-1].T / count
-        surprise = np.log(evidence)
-        stacked = np.vstack(cells)
-        loss = entropy(stacked) / count + float((evidence * surprise).sum(dtype=float))
-        slopes = _backpropagate(halves[0], left, surprise @ right[-1])
-        slopes += _backpropagate(halves[1], right, surprise.T @ left[-1])
-        slope = (np.vstack(slopes) - np.log(stacked)).astype(float) / count
+
+        first, second = _halves(cells)
+        left = _tables(first, n_valid)
+        right = _tables(second, n_valid)
+        evidence = left[-1] @ right[-1].T / n_valid
+        log_evidence = np.log(evidence)
+        all_cells = np.vstack(cells)
+        marginal_entropy = -float((evidence * log_evidence).sum(dtype=float))
+        loss = entropy(all_cells) / n_valid - marginal_entropy
+
+        through_evidence = [
+            *_backpropagate(first, left, log_evidence @ right[-1]),
+            *_backpropagate(second, right, log_evidence.T @ left[-1]),
+        ]
+        slopes = (np.vstack(through_evidence) - np.log(all_cells)).astype(float) / n_valid
 
         def linear(moved: Design) -> Array:
-            total, first = np.zeros(1), 0
+            by_unit = np.zeros(1)
+            start = 0
             for p in self._probabilities(self.experiment.conditions(moved)):
-                outcomes, units, each, _ = p.shape
-                part = slope[first : (first := first + outcomes * units * each)]
-                p = p if count == self.draws else p[..., valid]
-                total = total + np.einsum(
-                    "uekm,kuem->u", part.reshape(units, each, outcomes, -1), p
-                )
-            return total
+                outcomes, units, per_unit, _ = p.shape
+                stop = start + outcomes * units * per_unit
+                own_slopes = slopes[start:stop].reshape(units, per_unit, outcomes, n_valid)
+                if n_valid < self.draws:
+                    p = p[..., valid]
+                by_unit = by_unit + np.einsum("uekm,kuem->u", own_slopes, p)
+                start = stop
+            return by_unit
 
         return np.where(valid, loss, np.nan), linear
 

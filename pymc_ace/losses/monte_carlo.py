@@ -247,7 +247,7 @@ class MonteCarloLoss(ModelLoss):
         has_gradient = self.terms[0].custom is None and all(each.step for each in estimators)
         step = max(each.step for each in estimators) if has_gradient else 0.0
         is_continuous = follows_the_design(self.experiment) and step == SMALL_STEP
-        is_nearly_normal = any(each.favours_normal_approximation for each in estimators)
+        is_nearly_normal = any(each.favours_approximation for each in estimators)
         return Scheme(
             name=reported_name(estimators),
             sample=partial(_search_sample, estimators, outer, inner_may_grow),

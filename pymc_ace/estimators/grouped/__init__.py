@@ -14,13 +14,8 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_ace.estimators.base import Estimator
-from pymc_ace.estimators.grouped.sample import (
-    SHARED_STEPS,
-    STEPS_FROM_TRUTH,
-    GroupedSample,
-    Rule,
-    has_many_groups,
-)
+from pymc_ace.estimators.grouped.marginals import EFFECT_STEPS, POPULATION_STEPS, has_many_groups
+from pymc_ace.estimators.grouped.sample import GroupedSample, Rule
 from pymc_ace.estimators.pilot import Assessment, Pilot
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.structure.groups import MOST_SHARED
@@ -89,9 +84,9 @@ class Grouped(Estimator):
         # Such steps in fitting the proposal for the population parameters.
         stencil = (n_population + 1) * (n_population + 2) / 2
         per_population_step = n_population + 2 if has_many_groups(groups, n_population) else stencil
-        fitting = stencil + SHARED_STEPS * per_population_step
+        fitting = stencil + POPULATION_STEPS * per_population_step
         if not groups.is_linear:
-            fitting += STEPS_FROM_TRUTH + 2 * n_population
+            fitting += EFFECT_STEPS + 2 * n_population
 
         evaluations = (fitting + self.inner * self.steps) * per_step + self.inner * self.nodes
         return evaluations * (_PER_VALUE * experiment.n_values + _PER_UNKNOWN * experiment.size)
@@ -143,7 +138,7 @@ class Grouped(Estimator):
         return 0.0
 
     @property
-    def favours_normal_approximation(self) -> bool:
+    def favours_approximation(self) -> bool:
         return True
 
     def enlarged(self) -> Estimator:

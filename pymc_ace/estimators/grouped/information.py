@@ -7,7 +7,7 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.estimators.grouped.integrals import NOISE, DifferenceSteps, Integrals, Modes, Nodes
-from pymc_ace.estimators.grouped.sample import STEPS_FROM_TRUTH
+from pymc_ace.estimators.grouped.marginals import EFFECT_STEPS
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.information import by_direction
@@ -39,7 +39,7 @@ def _moved_modes(integrals: Integrals, moved: Values, modes: Modes, blocks: int)
         for key, value in moved.items()
     }
     there = integrals.modes(far, np.tile(modes.effects, blocks), 1)
-    parts = there.effects, there.factor, there.height
+    parts = there.effects, there.factor, there.log_density
     return Modes(*(_stretched(part, blocks, 1 / _SECANT) for part in parts))
 
 
@@ -101,7 +101,7 @@ class MarginalInformation:
         context = self._context | self.experiment.simulate(
             parameters, integrals.conditions, self._noise
         )
-        modes = integrals.modes(context, integrals.effects_of(z), STEPS_FROM_TRUTH)
+        modes = integrals.modes(context, integrals.effects_of(z), EFFECT_STEPS)
         moved = self._nudged(context)
         blocks = moved[NOISE].shape[1] // z.shape[1]
         there = _moved_modes(integrals, moved, modes, blocks)
@@ -131,10 +131,10 @@ class MarginalInformation:
             ).reshape(-1, size + 1, count)
             for column in zip(*(r.parameters(state) for r in experiment.responses), strict=True)
         )
-        sizes = np.bincount(integrals.of_cells, minlength=n_groups)
+        sizes = np.bincount(integrals.group_of_cell, minlength=n_groups)
         real = np.arange(sizes.max()) < sizes[:, None]
         cells = np.zeros(real.shape, int)
-        cells[real] = np.argsort(integrals.of_cells, kind="stable")
+        cells[real] = np.argsort(integrals.group_of_cell, kind="stable")
         mean, sd = mean[cells] * real[..., None, None], np.where(real[..., None], sd[cells, 0], 1)
         loadings = mean[:, :, 1:] - mean[:, :, :1]
         covariance = np.einsum("gikn,gjkn->gijn", loadings, loadings)

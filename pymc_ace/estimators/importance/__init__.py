@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_ace.estimators.base import Estimator
-from pymc_ace.estimators.importance.funnel import SURVEYS, grid_size, scale_rows
+from pymc_ace.estimators.importance.funnel import SURVEYS, find_scales, grid_size
 from pymc_ace.estimators.importance.laplace import evaluations_per_step
 from pymc_ace.estimators.importance.mixture import FEW_RESTARTS, missed_mass, restarts_needed
 from pymc_ace.estimators.importance.sample import ImportanceSample, Proposal
@@ -151,7 +151,7 @@ class Importance(Estimator):
         return replace(self, proposal=replace(self.proposal, steps=steps))
 
     @property
-    def favours_normal_approximation(self) -> bool:
+    def favours_approximation(self) -> bool:
         return not self.proposal.is_prior
 
     @property
@@ -190,10 +190,10 @@ def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[I
     for inner in (sizes.small, sizes.medium) if components == 1 else (sizes.medium, sizes.large):
         yield Importance(term, inner, replace(single, components=components), missed)
 
-    if len(posteriors.rows) > 1 and not term.has_steps:
-        scales = scale_rows(posteriors, trial.truth)
-        others = np.setdiff1d(posteriors.rows, scales)
-        given_scales = replace(posteriors, rows=others)
+    if len(posteriors.coordinates) > 1 and not term.has_steps:
+        scales = find_scales(posteriors, trial.truth)
+        others = np.setdiff1d(posteriors.coordinates, scales)
+        given_scales = replace(posteriors, coordinates=others)
         missed = float(missed_mass(given_scales, trial.truth, others, FEW_RESTARTS)[-1])
         for inner in sizes.in_funnel:
             yield Importance(term, inner, replace(single, scales=scales, steps=6), missed)

@@ -1,7 +1,16 @@
-"""The likelihoods of a shared inner sample, as a matrix product that is taken in tiles."""
+"""The likelihoods of a shared inner sample, as a matrix product that is taken in tiles.
+
+In an exponential family with statistics T, natural parameters η and log partition A,
+
+    log p(yₖ | ψⱼ) = Σ_units [ T(yₖ) · η(ψⱼ) − A(ψⱼ) ] + a constant for each k.
+
+So all the log weights are one product of an (experiments, terms) and a (terms, inner draws) matrix.
+A unit is a run if the runs are independent, and otherwise the whole experiment.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -14,115 +23,156 @@ from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.model.experiment import Conditions
 
 _TILE = 2**17  # elements, so that a tile's arrays stay in the processor's cache
-_WEIGHTLESS = -11.0  # a log weight, against the generating draw's
 _SINGLE_PRECISION_LIMIT = 3e4  # log-likelihood terms up to this size keep an error near 0.002
 
 
 @dataclass(frozen=True)
 class ProductForm:
-    """Log-likelihoods relative to the generating draw, as products summed over units and terms.
+    """log p(yₖ | ψⱼ) − log p(yₖ | ψₖ) = Σ_units Σ_terms outer[u, t, k] inner[u, t, j].
 
-    Arrays are (units, terms, draws). They are centred, as large counts would otherwise cancel.
+    Both factors are centred, as large counts would otherwise cancel. Their terms are:
+
+        outer    T(yₖ) − T̄    1                      minus the generating draw's sum
+        inner    η(ψⱼ)        T̄ · η(ψⱼ) − A(ψⱼ)      1
     """
 
-    outer: Array
-    inner: Array
-    statistic_centre: Array
-    bad_outer: Array
-    bad_inner: Array
+    outer: Array  # (units, terms, experiments)
+    inner: Array  # (units, terms, inner draws)
+    statistic_centre: Array  # T̄, and the −1 that multiplies A
+    invalid_outer: Array  # (units, experiments)
+    invalid_inner: Array  # (units, inner draws)
 
     def matrices(self, units: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """(outer draws, terms) and (terms, inner draws), in the least precision that is safe."""
-        outer, inner = self.outer[units], self.inner[units]
-        if len(outer) > 1:
-            # The last two terms of each unit have a constant factor, so the units can share them.
-            ones_outer, ones_inner = outer[0, -2], inner[0, -1]
-            left = [*stacked(outer[:, :-2]), ones_outer, outer[:, -1].sum(0)]
-            right = [*stacked(inner[:, :-2]), inner[:, -2].sum(0), ones_inner]
-            outer, inner = np.array(left)[None], np.array(right)[None]
-        size = np.abs(outer[0]).max(1) @ np.abs(inner[0]).max(1)
-        dtype = np.float32 if size < _SINGLE_PRECISION_LIMIT else np.float64
-        return np.ascontiguousarray(outer[0].T, dtype), inner[0].astype(dtype)
+        """(experiments, terms) and (terms, inner draws), in the least precision that is safe."""
+        outer = self.outer[units]
+        inner = self.inner[units]
+        if len(outer) == 1:
+            left = outer[0]
+            right = inner[0]
+        else:
+            # The last two terms of each unit have a factor of 1, so the units can share them.
+            left = np.array([*stacked(outer[:, :-2]), outer[0, -2], outer[:, -1].sum(0)])
+            right = np.array([*stacked(inner[:, :-2]), inner[:, -2].sum(0), inner[0, -1]])
+        magnitude = np.abs(left).max(1) @ np.abs(right).max(1)
+        dtype = np.float32 if magnitude < _SINGLE_PRECISION_LIMIT else np.float64
+        return np.ascontiguousarray(left.T, dtype), right.astype(dtype)
+
+    def update(self, units: Array, fresh: "ProductForm") -> None:
+        """Overwrite the factors of some units."""
+        self.outer[units] = fresh.outer
+        self.inner[units] = fresh.inner
+        self.invalid_outer[units] = fresh.invalid_outer
+        self.invalid_inner[units] = fresh.invalid_inner
 
 
 def stacked(array: Array) -> Array:
+    """From (units, terms, draws) to (units × terms, draws)."""
     return array.reshape(-1, array.shape[-1])
 
 
-def _zero_invalid(array: Array) -> tuple[Array, Array]:
+def _without_invalid(array: Array) -> tuple[Array, Array]:
     """`array` with each unit's invalid draws replaced by a valid one, and where they were."""
-    bad = ~np.isfinite(array.sum(1))
-    if bad.any():
-        stand_in = np.take_along_axis(array, bad.argmin(1)[:, None, None], axis=2)
-        array = np.nan_to_num(np.where(bad[:, None], stand_in, array), posinf=0, neginf=0)
-    return array, bad
+    invalid = ~np.isfinite(array.sum(1))
+    if invalid.any():
+        stand_in = np.take_along_axis(array, invalid.argmin(1)[:, None, None], axis=2)
+        array = np.nan_to_num(np.where(invalid[:, None], stand_in, array), posinf=0, neginf=0)
+    return array, invalid
+
+
+class Scored(NamedTuple):
+    """Some experiments' losses, and what they were made of."""
+
+    losses: Array
+    weights: Array  # (experiments, inner draws), as multiples of the generating draw's
+    total: Array  # of each experiment's weights
+    means: Array  # posterior means: of the scorer's features, or else of the log weight
+
+
+def self_information(log_weights: Array, inner: int) -> Scored:
+    """The log of the mean likelihood, less the posterior mean of the log-likelihood.
+
+    The mean is over `inner` draws, of which `log_weights` may leave out those with no weight.
+    """
+    weights, total, weighted_sum = weigh(log_weights)
+    log_evidence = np.log(total / inner)
+    mean_log_likelihood = weighted_sum / total
+    return Scored(log_evidence - mean_log_likelihood, weights, total, mean_log_likelihood)
 
 
 class SharedDraws:
-    """`outer` experiments, each generated by one of the `inner` draws."""
+    """`outer` experiments. The kth is generated by number `generating[k]` of the `inner` draws."""
 
     def __init__(self, term: Term, outer: int, inner: int, seed: int) -> None:
-        experiment, scorer = term.experiment, term.scorer
-        self.experiment, self.scorer, self.outer, self.inner = experiment, scorer, outer, inner
-        size, self._seed = experiment.size, seed
-        u = sobol.uniforms(size + experiment.noise_size, outer, np.random.default_rng(seed))
-        self.inner_parameters = experiment.draw(
-            sobol.normals(size, inner, np.random.default_rng(seed))
-        )
-        self.owner = np.arange(outer) % inner
-        self.parameters = select_draws(self.inner_parameters, self.owner)
-        self.noise = special.ndtri(u[size:])
-        if scorer is not None:
-            features = scorer.features(self.inner_parameters, inner, compress=True).T
+        experiment = term.experiment
+        self.experiment = experiment
+        self.scorer = term.scorer
+        self.outer = outer
+        self.inner = inner
+        self._seed = seed
+
+        # The same seed makes each draw and the noise of its responses parts of one Sobol point.
+        size = experiment.size
+        uniforms = sobol.uniforms(size + experiment.noise_size, outer, np.random.default_rng(seed))
+        normals = sobol.normals(size, inner, np.random.default_rng(seed))
+        self.inner_parameters = experiment.draw(normals)
+        self.generating = np.arange(outer) % inner
+        self.parameters = select_draws(self.inner_parameters, self.generating)
+        self.noise = special.ndtri(uniforms[size:])
+
+        if term.scorer is not None:
+            features = term.scorer.features(self.inner_parameters, inner, compress=True).T
+            # Scaled to at most 1, so that single precision cannot overflow.
             self._feature_scale = np.abs(features).max(0) + 1e-300
             self._features = np.ascontiguousarray(features / self._feature_scale, np.float32)
-
-    def _terms(self, conditions: Conditions, observed: dict | None = None) -> tuple[Array, Array]:
-        experiment = self.experiment
-        state = experiment.state(self.inner_parameters, conditions)
-        observed = observed or self._observed(conditions)
-        return (
-            experiment.statistics(state | observed, conditions, self.outer),
-            experiment.natural_parameters(state, conditions, self.inner),
-        )
 
     def _observed(self, conditions: Conditions) -> Values:
         return self.experiment.simulate(self.parameters, conditions, self.noise)
 
+    def _terms(self, conditions: Conditions, held: Values | None = None) -> tuple[Array, Array]:
+        """(T, −1) and (η, A), each (units, terms, draws). Responses are simulated unless `held`."""
+        experiment = self.experiment
+        state = experiment.state(self.inner_parameters, conditions)
+        observed = held or self._observed(conditions)
+        statistics = experiment.statistics(state | observed, conditions, self.outer)
+        return statistics, experiment.natural_parameters(state, conditions, self.inner)
+
     def _pooled_terms(self, conditions: Conditions) -> tuple[Array, Array]:
         """Replicates have the same natural parameters, so their statistics can be summed."""
         experiment = self.experiment
-        if (found := experiment.replicates(conditions)) is None:
+        replicates = experiment.replicates(conditions)
+        if replicates is None:
             return self._terms(conditions)
+        distinct_runs, setting_of_run = replicates
+
         state = experiment.state(self.parameters, conditions, self._observed(conditions))
-        each, distinct = (
-            experiment.statistics(state, conditions, self.outer),
-            experiment.select(conditions, found[0]),
-        )
-        members = sparse.csr_array((np.ones(len(each)), (found[1], np.arange(len(each)))))
+        by_run = experiment.statistics(state, conditions, self.outer)
+        n_runs = len(by_run)
+        members = sparse.csr_array((np.ones(n_runs), (setting_of_run, np.arange(n_runs))))
+        statistics = (members @ by_run.reshape(n_runs, -1)).reshape(-1, *by_run.shape[1:])
+
+        distinct = experiment.select(conditions, distinct_runs)
         state = experiment.state(self.inner_parameters, distinct)
-        return (
-            (members @ each.reshape(len(each), -1)).reshape(-1, *each.shape[1:]),
-            experiment.natural_parameters(state, distinct, self.inner),
-        )
+        return statistics, experiment.natural_parameters(state, distinct, self.inner)
 
     def factors(self, conditions: Conditions, pooled: bool = False) -> ProductForm:
         """If `pooled`, a unit may stand for all the replicates of a run."""
-        terms = self._pooled_terms(conditions) if pooled else self._terms(conditions)
-        (statistics, bad_outer), (natural, bad_inner) = map(_zero_invalid, terms)
+        statistics, natural = self._pooled_terms(conditions) if pooled else self._terms(conditions)
+        statistics, invalid_outer = _without_invalid(statistics)
+        natural, invalid_inner = _without_invalid(natural)
+
         centre = statistics.mean(2, keepdims=True)
-        baseline = (centre * natural).sum(1, keepdims=True)
+        at_centre = (centre * natural).sum(1, keepdims=True)
         outer = statistics - centre
         outer[:, -1] = 1
-        inner = np.concatenate([natural[:, :-1], baseline], axis=1)
+        inner = np.concatenate([natural[:, :-1], at_centre], axis=1)
         inner -= inner.mean(2, keepdims=True)
-        own = np.einsum("ukb,ukb->ub", outer, inner[:, :, self.owner])[:, None]
+        at_truth = np.einsum("ukb,ukb->ub", outer, inner[:, :, self.generating])[:, None]
         return ProductForm(
-            np.concatenate([outer, -own], axis=1),
-            np.concatenate([inner, np.ones_like(baseline)], axis=1),
-            centre,
-            bad_outer | bad_inner[:, self.owner],
-            bad_inner,
+            outer=np.concatenate([outer, -at_truth], axis=1),
+            inner=np.concatenate([inner, np.ones_like(at_centre)], axis=1),
+            statistic_centre=centre,
+            invalid_outer=invalid_outer | invalid_inner[:, self.generating],
+            invalid_inner=invalid_inner,
         )
 
     def row_tiles(self) -> list[slice]:
@@ -130,31 +180,17 @@ class SharedDraws:
         return [slice(first, first + rows) for first in range(0, self.outer, rows)]
 
     def _tiles(self, factors: ProductForm) -> Iterator[tuple[slice, Array]]:
+        """A few experiments at a time, and their log weights (experiments, inner draws)."""
         left, right = factors.matrices()
-        bad = np.flatnonzero(factors.bad_inner.any(0))
+        invalid = np.flatnonzero(factors.invalid_inner.any(0))
         for rows in self.row_tiles():
             log_weights = left[rows] @ right
-            log_weights[:, bad] = -1e30
+            log_weights[:, invalid] = -1e30
             yield rows, log_weights
 
-    def _narrow_tiles(self, factors: ProductForm) -> Iterator[tuple[slice, Array, Array | slice]]:
-        """Each tile, less the inner draws that none of its experiments gives any weight."""
-        is_sparse = self.scorer is None
-        for rows, log_weights in self._tiles(factors):
-            if is_sparse:
-                columns = np.flatnonzero(log_weights.max(0) > _WEIGHTLESS)
-                is_sparse = 0 < 3 * len(columns) < self.inner
-            yield (
-                (rows, log_weights[:, columns], columns)
-                if is_sparse
-                else (rows, log_weights, slice(None))
-            )
-
-    def score(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
-        """For a tile: the losses, the weights, their sums, and the posterior means in the loss."""
-        weights, total, moment = weigh(log_weights)
+    def score(self, log_weights: Array) -> Scored:
         if self.scorer is None:
-            mean = moment / total
-            return np.log(total / self.inner) - mean, weights, total, mean
+            return self_information(log_weights, self.inner)
+        weights, total, _ = weigh(log_weights)
         means = (weights @ self._features) / total[:, None] * self._feature_scale
-        return self.scorer.loss(means), weights, total, means
+        return Scored(self.scorer.loss(means), weights, total, means)

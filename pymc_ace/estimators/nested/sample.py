@@ -1,4 +1,4 @@
-"""Simulated experiments that share one inner sample."""
+"""Simulated experiments that share one inner sample. The formula is in `__init__.py`."""
 
 import copy
 from collections.abc import Iterator
@@ -9,18 +9,15 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.nested.kernel import NEGLIGIBLE, weigh
+from pymc_ace.estimators.nested.kernel import LARGEST, NEGLIGIBLE, weigh
 from pymc_ace.estimators.nested.other_runs import OtherRuns
-from pymc_ace.estimators.nested.product import SharedDraws, stacked
+from pymc_ace.estimators.nested.product import ProductForm, Scored, SharedDraws, stacked
 from pymc_ace.estimators.posteriors import InnerDraws, sides
-from pymc_ace.estimators.simulated import (
-    Report,
-    SimulatedSample,
-    Term,
-    follows_the_design,
-)
+from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, follows_the_design
 from pymc_ace.expected_loss import Candidates, Linearisation
 from pymc_ace.model.priors.prior import PICKED
+
+_WEIGHTLESS = -11.0  # a log weight, against the generating draw's, that a gradient can leave out
 
 
 class NestedSample(SharedDraws, SimulatedSample):
@@ -30,40 +27,47 @@ class NestedSample(SharedDraws, SimulatedSample):
 
     def report(self, design: Design) -> Report:
         factors = self.factors(self.experiment.conditions(design), pooled=True)
-        losses, total = np.empty(self.outer), np.empty(self.outer)
+        losses = np.empty(self.outer)
+        total = np.empty(self.outer)
         for rows, log_weights in self._tiles(factors):
-            losses[rows], _, total[rows], _ = self.score(log_weights)
-        losses[factors.bad_outer.any(0)] = np.nan
-        share = np.minimum(1 / total, 1)
-        return Report.from_truth_weight(losses, share, self.inner)
+            scored = self.score(log_weights)
+            losses[rows] = scored.losses
+            total[rows] = scored.total
+        losses[factors.invalid_outer.any(0)] = np.nan
+        return Report.from_truth_weight(losses, np.minimum(1 / total, 1), self.inner)
 
     def posterior(self, design: Design) -> InnerDraws:
         """On inner draws of its own: leaving one out of an even spread would lean away from it."""
-        conditions, apart = self.experiment.conditions(design), self._apart
-        factors = apart.factors(conditions, pooled=True)
-        ours, theirs = (sample.inner_parameters.get(PICKED) for sample in (self, apart))
+        conditions = self.experiment.conditions(design)
+        parameters = self._with_fresh_draws.inner_parameters
+        factors = self._with_fresh_draws.factors(conditions, pooled=True)
 
         def weights() -> Iterator[Array]:
             for rows, log_weights in self._tiles(factors):
-                if ours is not None:  # both samples pick from the same draws of a posterior
-                    log_weights[ours[self.owner[rows], None] == theirs] = -np.inf
-                found, totals, _ = weigh(log_weights - log_weights.max(1, keepdims=True))
-                yield found / totals[:, None]
+                if PICKED in parameters:  # both samples pick from the same draws of a posterior
+                    generating = self.inner_parameters[PICKED][self.generating[rows], None]
+                    log_weights[generating == parameters[PICKED]] = -np.inf
+                unnormalised, total, _ = weigh(log_weights - log_weights.max(1, keepdims=True))
+                yield unnormalised / total[:, None]
 
-        parameters = apart.inner_parameters
-        state, side = self.experiment.state(parameters, conditions), sides(parameters, self.inner)
         return InnerDraws(
-            parameters, state, self.inner, weights, side, lambda: self.report(design), True
+            parameters=parameters,
+            values=self.experiment.state(parameters, conditions),
+            count=self.inner,
+            weights=weights,
+            side=sides(parameters, self.inner),
+            report=lambda: self.report(design),
+            shared=True,
         )
 
     @cached_property
-    def _apart(self) -> "NestedSample":
+    def _with_fresh_draws(self) -> "NestedSample":
         """The same experiments, with other inner draws."""
-        apart, rng = copy.copy(self), np.random.default_rng([self._seed, 1])
-        apart.inner_parameters = self.experiment.draw(
-            sobol.normals(self.experiment.size, self.inner, rng)
-        )
-        return apart
+        rng = np.random.default_rng([self._seed, 1])
+        normals = sobol.normals(self.experiment.size, self.inner, rng)
+        twin = copy.copy(self)
+        twin.inner_parameters = self.experiment.draw(normals)
+        return twin
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         if not self.experiment.by_run:
@@ -74,59 +78,87 @@ class NestedSample(SharedDraws, SimulatedSample):
         return self._others.losses(self.experiment.select(conditions, *versions))
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
-        experiment, conditions = self.experiment, self.experiment.conditions(design)
-        factors, moves = self.factors(conditions), follows_the_design(experiment)
-        valid = factors.bad_outer.sum(0) == 0
-        statistics = np.vstack([stacked(factors.outer[:, :-2]), np.ones(self.outer)])
-        left = (statistics * valid).astype(np.float32)
-        right = np.ascontiguousarray(stacked(factors.inner[:, :-2]).T, np.float32)
-        on_inner = np.zeros((self.inner, len(left)), np.float32)
-        on_outer = np.zeros((self.outer, right.shape[1]))
-        losses, baseline = np.empty(self.outer), None
-        for rows, log_weights, columns in self._narrow_tiles(factors):
-            losses[rows], weights, total, means = self.score(log_weights)
-            baseline = np.nanmean(losses[rows]) if baseline is None else baseline
-            # How much each inner draw's log-likelihood moves the loss.
-            if self.scorer is None:
-                influence, centre = (
-                    -log_weights.clip(NEGLIGIBLE, 70).astype(np.float32, copy=False),
-                    -means,
-                )
-            else:
-                slope = self.scorer.slope(means)
-                scaled = (slope * self._feature_scale).astype(np.float32)
-                influence, centre = scaled @ self._features.T, np.vecdot(slope, means)
-            offset = centre if moves else centre - (losses[rows] - baseline)
-            influence -= offset.astype(np.float32)[:, None]
-            influence *= weights
-            on_inner[columns] += influence.T @ (left[:, rows] / total.astype(np.float32)).T
-            if moves:
-                on_outer[rows] = (influence @ right[columns]) * (valid[rows] / total)[:, None]
-        losses[~valid] = np.nan
-        units, on_inner = len(factors.outer), on_inner.T
-        for_natural = factors.statistic_centre * on_inner[-1]
-        for_natural[:, :-1] += on_inner[:-1].reshape(units, -1, self.inner)
-        for_statistics = on_outer.T.reshape(units, -1, self.outer)
-        held = None if moves else experiment.simulate(self.parameters, conditions, self.noise)
+        """By the chain rule, through the log weights, to the natural parameters and statistics."""
+        conditions = self.experiment.conditions(design)
+        is_pathwise = follows_the_design(self.experiment)
+        losses, on_natural, on_statistics = self._slopes(self.factors(conditions), is_pathwise)
+        held = None if is_pathwise else self._observed(conditions)
 
         def linear(moved: Design) -> Array:
-            statistics, natural = self._terms(experiment.conditions(moved), held)
-            change = np.nansum(for_natural * natural, axis=(1, 2))
-            return (change + np.nansum(for_statistics * statistics[:, :-1], (1, 2))) / self.outer
+            statistics, natural = self._terms(self.experiment.conditions(moved), held)
+            through_natural = np.nansum(on_natural * natural, axis=(1, 2))
+            through_statistics = np.nansum(on_statistics * statistics[:, :-1], axis=(1, 2))
+            return (through_natural + through_statistics) / self.outer
 
         return losses, linear
 
+    def _slopes(self, factors: ProductForm, is_pathwise: bool) -> tuple[Array, Array, Array]:
+        """The losses, and their sum's derivatives in (η, A) and in T: (units, terms, draws)."""
+        is_valid = factors.invalid_outer.sum(0) == 0
+        statistics = np.vstack([stacked(factors.outer[:, :-2]), np.ones(self.outer)])
+        left = (statistics * is_valid).astype(np.float32)
+        right = np.ascontiguousarray(stacked(factors.inner[:, :-2]).T, np.float32)
+
+        losses = np.empty(self.outer)
+        on_inner = np.zeros((self.inner, len(left)), np.float32)
+        on_outer = np.zeros((self.outer, right.shape[1]))
+        baseline = None
+        for rows, columns, log_weights in self._narrow_tiles(factors):
+            scored = self.score(log_weights)
+            losses[rows] = scored.losses
+            if baseline is None:
+                baseline = np.nanmean(losses[rows])
+            influence, centre = self._influence(log_weights, scored)
+            if not is_pathwise:
+                # The responses are held, and their own probability moves the mean loss.
+                centre = centre - (losses[rows] - baseline)
+            influence -= centre.astype(np.float32)[:, None]
+            influence *= scored.weights
+            on_inner[columns] += influence.T @ (left[:, rows] / scored.total.astype(np.float32)).T
+            if is_pathwise:
+                normaliser = is_valid[rows] / scored.total
+                on_outer[rows] = (influence @ right[columns]) * normaliser[:, None]
+        losses[~is_valid] = np.nan
+
+        units = len(factors.outer)
+        on_natural = factors.statistic_centre * on_inner.T[-1]
+        on_natural[:, :-1] += on_inner.T[:-1].reshape(units, -1, self.inner)
+        return losses, on_natural, on_outer.T.reshape(units, -1, self.outer)
+
+    def _influence(self, log_weights: Array, scored: Scored) -> tuple[Array, Array]:
+        """h and its posterior mean h̄, where the loss's derivative in log wⱼ is wⱼ (hⱼ − h̄)."""
+        if self.scorer is None:
+            clipped = log_weights.clip(NEGLIGIBLE, LARGEST).astype(np.float32, copy=False)
+            return -clipped, -scored.means
+        slope = self.scorer.slope(scored.means)
+        scaled = (slope * self._feature_scale).astype(np.float32)
+        return scaled @ self._features.T, np.vecdot(slope, scored.means)
+
+    def _narrow_tiles(self, factors: ProductForm) -> Iterator[tuple[slice, Array | slice, Array]]:
+        """Each tile's experiments, the inner draws that any of them weighs, and the log weights."""
+        is_sparse = self.scorer is None
+        for rows, log_weights in self._tiles(factors):
+            if is_sparse:  # after one dense tile, the rest are taken to be dense too
+                columns = np.flatnonzero(log_weights.max(0) > _WEIGHTLESS)
+                is_sparse = 0 < 3 * len(columns) < self.inner
+            if is_sparse:
+                yield rows, columns, log_weights[:, columns]
+            else:
+                yield rows, slice(None), log_weights
+
 
 class Extrapolated(NestedSample):
-    """Removes the shortfall's leading term, by comparison with a quarter as many inner draws."""
+    """Richardson's extrapolation from about a quarter of the inner draws, for a bias of c / M."""
 
     def __init__(self, term: Term, outer: int, inner: int, seed: int) -> None:
         super().__init__(term, outer, inner, seed)
-        draws = term.experiment.own_draws
-        fine = min(inner, max(draws.distinct, 8)) if draws else inner
-        self._coarse = NestedSample(term, outer, 2 ** round(np.log2(fine / 4)), seed)
-        self._ratio = fine / self._coarse.inner
+        own_draws = term.experiment.own_draws
+        distinct = min(inner, max(own_draws.distinct, 8)) if own_draws else inner
+        self._coarse = NestedSample(term, outer, 2 ** round(np.log2(distinct / 4)), seed)
+        self._ratio = distinct / self._coarse.inner
 
     def report(self, design: Design) -> Report:
-        fine, coarse = super().report(design), self._coarse.report(design)
-        return replace(fine, losses=fine.losses + (fine.losses - coarse.losses) / (self._ratio - 1))
+        fine = super().report(design)
+        coarse = self._coarse.report(design)
+        correction = (fine.losses - coarse.losses) / (self._ratio - 1)
+        return replace(fine, losses=fine.losses + correction)
