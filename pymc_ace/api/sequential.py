@@ -1,5 +1,6 @@
 """An adaptive experiment: each run is chosen in the light of the outcomes so far."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -33,8 +34,10 @@ from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.tables.headers import cleaned, inputs_in
 from pymc_ace.tables.read import read_inputs
 
-_CHAINS = 4
-_FEWEST_PARTICLES, _MOST_PARTICLES = 512, 2**20
+_CHAINS = 4  # into which `posterior` is dealt, as pm.sample would give
+_FEWEST_PARTICLES = 512
+_MOST_PARTICLES = 2**20
+_DRAWS_PER_CHECK = 4  # in each call of the likelihood that is compared with PyMC's
 _START, _NEXT, _OBSERVE, _POSTERIOR = range(4)  # each has random numbers of its own
 
 
@@ -84,31 +87,39 @@ class Sequential:
     ) -> None:
         if as_count(particles, "particles", _MOST_PARTICLES) < _FEWEST_PARTICLES:
             raise ValueError(f"`particles` must be at least {_FEWEST_PARTICLES}; got {particles}.")
-        self._seed, self._constraints = as_seed(random_seed), checked_constraints(constraints)
-        self._space, self._given_data = by_name(space, "`space`"), by_name(data, "`data`")
-        self._loss, self._start = counting_old_runs(as_loss(loss)), opened(posterior)
-        self._plans: dict[int, tuple[Specification, Planner]] = {}
+        self._seed = as_seed(random_seed)
+        self._constraints = checked_constraints(constraints)
+        self._space = by_name(space, "`space`")
+        self._given_data = by_name(data, "`data`")
+        self._loss = counting_old_runs(as_loss(loss))
+        self._start = opened(posterior)
+        self._plans: dict[int, tuple[Specification, Planner]] = {}  # by the number of runs
         with _computing():
-            self._model = own = read_model(space, loss, data, self._start, model, is_session=True)
-            refuse_unsuited(own, self._given_data)
-            self._data = with_own_data(own, self._given_data)
+            self._model = read_model(space, loss, data, self._start, model, is_session=True)
+            refuse_unsuited(self._model, self._given_data)
+            self._data = with_own_data(self._model, self._given_data)
             self._first = self._first_specification()
-            binding = self._first.binding
-            by_run, prior = runs_stand_alone(binding), own.prior(binding.data)
-            rng = np.random.default_rng([self._seed, _START])
-            count = -(-int(particles) // _CHAINS) * _CHAINS
-            self._belief = Belief(
-                own, prior, by_run, Particles.of_prior(len(prior.kinds), count, rng)
-            )
+            self._belief = self._first_belief(int(particles))
             self._example = self._checked_example()
+        binding = self._first.binding
         notes = self._first.space.notes + self._first.forgotten_inputs()
         warn_of([*binding.doubts, *self._belief.doubts(), *binding.remarks, *notes])
 
+    def _first_belief(self, n_particles: int) -> Belief:
+        binding = self._first.binding
+        by_run = runs_stand_alone(binding)
+        prior = self._model.prior(binding.data)
+        count = _CHAINS * math.ceil(n_particles / _CHAINS)
+        rng = np.random.default_rng([self._seed, _START])
+        return Belief(self._model, prior, by_run, Particles.of_prior(len(prior.kinds), count, rng))
+
     def _first_specification(self) -> Specification:
         """For the smallest batch, so that faults in the arguments show at once."""
-        model, runs, inputs = self._model, self._model.runs, self._model.inputs
-        smallest = batch_size(model, 1) if runs.resizable else runs.count
+        runs = self._model.runs
+        inputs = self._model.inputs
+        smallest = batch_size(self._model, 1) if runs.resizable else runs.count
         size = inputs.count_runs(self._given_data, "`data`") or smallest
+        # Faults in the data are raised here, so that they are not retried at another size.
         blank = {name: np.zeros(inputs.shape(name, size)) for name in self._space}
         inputs.conditions(inputs.checked(self._data, size, "`data`") | blank, size)
         try:
@@ -122,35 +133,40 @@ class Sequential:
 
     def _plan(self, n_runs: int) -> tuple[Specification, Planner]:
         if n_runs not in self._plans:
-            model, data = self._model, self._data
-            spec = specify_on(model, self._space, self._loss, n_runs, data, self._constraints)
-            valid, loss = spec.valid_design(), prepared_loss(self._loss, spec.binding)
+            spec = specify_on(
+                self._model, self._space, self._loss, n_runs, self._data, self._constraints
+            )
+            valid = spec.valid_design()
+            loss = prepared_loss(self._loss, spec.binding)
             spec.loss.cost(spec.space.unpack(valid))  # a faulty cost function fails here
             self._plans[n_runs] = spec, Planner(spec.binding, spec.space, loss, valid)
         return self._plans[n_runs]
 
     def _checked_example(self) -> Batch:
         """A simulated batch, on which the likelihood is checked against PyMC."""
-        spec, model = self._first, self._model
-        valid = self._plan(spec.binding.n_runs)[1].valid
-        design, experiment = spec.space.unpack(valid), spec.binding.experiment()
+        model = self._model
+        spec, planner = self._plan(self._first.binding.n_runs)
+        design = spec.space.unpack(planner.valid)
+        experiment = spec.binding.experiment()
         simulated = experiment.probe(experiment.conditions(design), 1)[1]
         outcomes = {name: np.nan_to_num(simulated[name][..., 0]) for name in model.responses}
         others = {n: v for n, v in held_data(spec.binding).items() if n in model.inputs.needed}
         example = Batch(spec.binding.n_runs, design | others | outcomes)
         likelihood = Likelihood(model, [example], self._belief.by_run)
         with checking():
-            for picks in np.arange(4 * CHECKED_CALLS).reshape(-1, 4):
-                likelihood(self._belief.draws(picks), 4)
+            for picks in np.arange(CHECKED_CALLS * _DRAWS_PER_CHECK).reshape(CHECKED_CALLS, -1):
+                likelihood(self._belief.draws(picks), _DRAWS_PER_CHECK)
         return example
 
     def _rng(self, purpose: int) -> np.random.Generator:
+        """It depends only on the number of batches, so a loaded session goes on as it would."""
         return np.random.default_rng([self._seed, purpose, len(self._belief.batches)])
 
     def next(self, n_runs: int = 1) -> Design:
         """The best runs to make now, as a design dict. It changes nothing in the session."""
         check_run_count(n_runs)
-        belief, rng = self._belief, self._rng(_NEXT)
+        belief = self._belief
+        rng = self._rng(_NEXT)
         with _computing():
             spec, planner = self._plan(batch_size(self._model, int(n_runs)))
             made = [batch.values for batch in belief.batches]
@@ -170,36 +186,39 @@ class Sequential:
         outcomes
             Maps the name of each observed variable to its values, one for each run.
         """
-        model, data = self._model, self._data
+        model = self._model
         with _computing():
-            own = None
             if isinstance(design, pd.DataFrame):
-                own = design.index
                 table = cleaned(design, model.dag)
-                design = read_inputs(
-                    table, model, inputs_in(table, model.dag, data), data, "`design`"
-                )
-            given = as_mapping(design, "`design`")
+                names = inputs_in(table, model.dag, self._data)
+                settings = read_inputs(table, model, names, self._data, "`design`")
+                given = as_mapping(settings, "`design`")
+                run_labels = design.index
+            else:
+                given = as_mapping(design, "`design`")
+                run_labels = model.inputs.own_labels(given)
             measured = by_name(outcomes, "`outcomes`", "the names of observed variables")
-            own = model.inputs.own_labels(given) if own is None else own
-            batch = read_batch(model, given, measured, data, own)
+            batch = read_batch(model, given, measured, self._data, run_labels)
             self._belief = self._belief.after(batch, self._rng(_OBSERVE))
             warn_of(self._belief.doubts())
 
     @property
     def posterior(self) -> Any:
         """Equally weighted draws of the parameters and Deterministics, as from `pm.sample`."""
-        belief, binding, rng = self._belief, self._first.binding, self._rng(_POSTERIOR)
-        picks, names = rng.permutation(belief.particles.picks(rng)), binding.parameter_names()
+        belief = self._belief
+        binding = self._first.binding
+        rng = self._rng(_POSTERIOR)
+        picks = rng.permutation(belief.particles.picks(rng))
+        names = binding.parameter_names()
         with _computing():
-            found = binding.named(names).program(
-                binding.old_conditions().values | belief.draws(picks)
-            )
+            program = binding.named(names).program
+            found = program(binding.old_conditions().values | belief.draws(picks))
         arrays = {}
         for name, values in zip(names, found, strict=True):
-            values = np.moveaxis(np.broadcast_to(values, (*values.shape[:-1], len(picks))), -1, 0)
-            values = values.astype(int if binding.dag.is_discrete(name) else float, order="C")
-            arrays[name] = values.reshape(_CHAINS, -1, *values.shape[1:])
+            shape = values.shape[:-1]
+            draws_first = np.moveaxis(np.broadcast_to(values, (*shape, len(picks))), -1, 0)
+            dtype = int if binding.dag.is_discrete(name) else float
+            arrays[name] = draws_first.astype(dtype, order="C").reshape(_CHAINS, -1, *shape)
         warn_of(belief.doubts())
         return as_container({"posterior": as_group(binding, arrays, ("chain", "draw"))})
 
@@ -209,25 +228,26 @@ class Sequential:
         return as_table(self._model, self._belief.batches, self._example, self._first.in_labels)
 
     def __repr__(self) -> str:
-        runs, particles = sum(b.n_runs for b in self._belief.batches), self._belief.particles
+        n_runs = sum(batch.n_runs for batch in self._belief.batches)
+        runs = "1 run" if n_runs == 1 else f"{n_runs} runs"
+        particles = self._belief.particles
         return (
-            f"Adaptive experiment on {quoted(self._space)}: {runs} run{'s' * (runs != 1)} so far; "
-            f"{len(particles.log_weights):,} particles, worth about {particles.worth:,.0f} draws"
+            f"Adaptive experiment on {quoted(self._space)}: {runs} so far; {particles.count:,} "
+            f"particles, with an effective sample size of {particles.effective_sample_size:,.0f}"
         )
 
     def _starting_draws(self) -> xr.Dataset | None:
+        """The parameters' draws in `posterior=`, under the user's names and labels."""
         if self._start is None:
             return None
-        group, dag = posterior_group(self._start), self._model.dag
-        read = posterior_group(self._model.posterior)  # a front end may have converted them
-        names = {dag.shown(name): name for name in self._model.parameters}
-        return xr.Dataset(
-            {
-                own: read[name].reindex_like(group[own])
-                for own, name in names.items()
-                if own in group
-            }
-        )
+        given = posterior_group(self._start)
+        converted = posterior_group(self._model.posterior)  # as a front end may have done
+        draws = {}
+        for name in self._model.parameters:
+            shown = self._model.dag.shown(name)
+            if shown in given:
+                draws[shown] = converted[name].reindex_like(given[shown])
+        return xr.Dataset(draws)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which takes the old one's place only once it is complete."""
@@ -239,11 +259,17 @@ class Sequential:
             "data": self._given_data,
             "posterior": self._starting_draws(),
             "random_seed": self._seed,
-            "particles": len(belief.particles.log_weights),
+            "particles": belief.particles.count,
         }
         with _computing():
-            marks = belief.marks()
-        storage.write(path, storage.Saved(arguments, [], belief.batches, belief.particles, *marks))
+            saved = storage.Saved(
+                arguments=arguments,
+                batches=belief.batches,
+                particles=belief.particles,
+                probes=belief.probes(),
+                quantiles=belief.prior_quantiles(),
+            )
+        storage.write(path, saved)
 
     @classmethod
     def load(

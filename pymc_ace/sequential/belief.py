@@ -14,14 +14,21 @@ from pymc_ace.sequential.particles import Particles, assimilate, from_the_prior
 from pymc_ace.sequential.record import Batch, Likelihood
 from pymc_ace.sequential.storage import Saved
 
-_LEAST_WORTH = 100  # draws, whose mean has an error of a tenth of the posterior's sd
-_GUESSED = 4.0  # in the noise: where the tail of a fitted distribution becomes a guess
-_PROBES, _QUANTILE_DRAWS = 32, 4096
+_LEAST_ESS = 100  # at which a mean has an error of a tenth of the posterior's sd
+
+# Both are values of a base normal, and so in standard deviations.
+_FAR_TAIL = 4.0  # where the tail of a fitted distribution becomes a guess
+_LOOK_AHEAD = (1.4, 1.5)  # two points further out still, between which a parameter must change
+
+# How a saved session recognises its model. Files hold the results, so the first two cannot change.
+_PROBES = 32  # particles, at which the likelihood is compared
+_PRIOR_DRAWS = 4096  # from which the prior's quantiles are read
+_QUANTILE_TOLERANCE = 0.05  # of the distance from the 10% point to the 90% point
 
 
 @dataclass(frozen=True)
 class Belief:
-    """`by_run` is that of `Likelihood`."""
+    """The posterior after `batches`. `by_run` is as in `Likelihood`."""
 
     model: DesignModel
     prior: Prior
@@ -30,141 +37,172 @@ class Belief:
     batches: tuple[Batch, ...] = ()
 
     def parameters(self, z: Array) -> Design:
+        """Each as (..., draws), from the base normals `z` (size, draws)."""
         return self._in_full(self.prior(z), z.shape[1])
 
     def _prior_sample(self) -> Design:
-        return self._in_full(self.prior.sample(_QUANTILE_DRAWS), _QUANTILE_DRAWS)
+        return self._in_full(self.prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS)
 
     def _in_full(self, values: Values, count: int) -> Design:
+        """The parameters among `values`, with any constant one repeated `count` times."""
         return {
-            n: np.broadcast_to(values[n], (*values[n].shape[:-1], count))
-            for n in self.model.parameters
+            name: np.broadcast_to(values[name], (*values[name].shape[:-1], count))
+            for name in self.model.parameters
         }
 
     @cached_property
-    def _values(self) -> Design:
+    def _at_particles(self) -> Design:
         return self.parameters(self.particles.z)
 
     def draws(self, picks: Array) -> Design:
-        return {name: values.take(picks, -1) for name, values in self._values.items()}
+        """The parameters of the particles with these indices."""
+        return {name: values.take(picks, -1) for name, values in self._at_particles.items()}
 
     def _likelihood(self, batches: tuple[Batch, ...]) -> Likelihood:
         return Likelihood(self.model, batches, self.by_run)
 
     @cached_property
-    def _so_far(self) -> Likelihood:
+    def _old_likelihood(self) -> Likelihood:
         """Only moves need it, and most outcomes call for none."""
         return self._likelihood(self.batches)
 
     def after(self, batch: Batch, rng: np.random.Generator) -> "Belief":
-        new = self._likelihood((batch,))
+        """Raises ValueError if the batch's outcomes are impossible."""
+        new_likelihood = self._likelihood((batch,))
 
-        def likelihoods(z: Array) -> Array:
+        def log_likelihoods(z: Array) -> Array:
             parameters = self.parameters(z)
-            return np.stack([self._so_far(parameters, z.shape[1]), new(parameters, z.shape[1])])
+            old = self._old_likelihood(parameters, z.shape[1])
+            new = new_likelihood(parameters, z.shape[1])
+            return np.stack([old, new])
 
-        first = new(self._values, self.particles.z.shape[1])
-        if (particles := assimilate(self.particles, first, likelihoods, rng)) is None:
-            raise self._impossible(batch, new)
+        at_particles = new_likelihood(self._at_particles, self.particles.count)
+        particles = assimilate(self.particles, at_particles, log_likelihoods, rng)
+        if particles is None:
+            raise self._impossible(batch, new_likelihood)
         return replace(self, particles=particles, batches=(*self.batches, batch))
 
-    def _impossible(self, batch: Batch, new: Likelihood) -> ValueError:
-        names, sample = self.model.responses, self._prior_sample()
-        barred = [
-            n for k, n in enumerate(names) if not np.isfinite(new.of_response(k, sample)).any()
+    def _impossible(self, batch: Batch, likelihood: Likelihood) -> ValueError:
+        prior_sample = self._prior_sample()
+        ruled_out_by_prior = [
+            name
+            for index, name in enumerate(self.model.responses)
+            if not np.isfinite(likelihood.of_response(index, prior_sample)).any()
         ]
-        values = np.array2string(batch.values[(barred or names)[0]], threshold=8, separator=", ")
+        if ruled_out_by_prior:
+            name = ruled_out_by_prior[0]
+            where = "at this design"
+        else:
+            name = self.model.responses[0]
+            where = "at this design, given the earlier outcomes"
+        values = np.array2string(batch.values[name], threshold=8, separator=", ")
         return ValueError(
-            f"The outcome {values} of {(barred or names)[0]!r} is impossible at this design"
-            + ", given the earlier outcomes" * (not barred)
-            + ": no parameters were found that allow it. Check it and the design. If it is real, "
-            "the model needs room for it, such as a lapse rate or a wider prior."
+            f"The outcome {values} of {name!r} is impossible {where}: no parameters were found "
+            "that allow it. Check it and the design. If it is real, the model needs room for it, "
+            "such as a lapse rate or a wider prior."
         )
 
-    def _out_of_reach(self, is_fitted: bool) -> list[str]:
+    def _too_far_in_tail(self, is_fitted: bool) -> list[str]:
         """The parameters that press on the end of their quantile function, or of a fitted tail."""
-        centre = self.particles.z @ self.particles.weights
-        far = np.abs(centre) > _GUESSED
-        names = [name for name, rows in self.prior.rows.items() if far[rows].any()]
-        if is_fitted or not names:
-            return names
-        stuck = np.zeros(len(centre), bool)
-        for row in np.flatnonzero(far):
-            z = np.tile(centre[:, None], 2)
-            z[row] += np.sign(centre[row]) * np.array([1.4, 1.5])
-            near, beyond = np.vstack([flatten(v) for v in self.parameters(z).values()]).T
-            is_smooth = self.prior.kinds[row] == "smooth"
-            stuck[row] = is_smooth and (
-                np.array_equal(near, beyond) or not np.isfinite(beyond).all()
-            )
-        return [name for name in names if stuck[self.prior.rows[name]].any()]
+        mean = self.particles.z @ self.particles.weights
+        is_too_far = np.abs(mean) > _FAR_TAIL
+        if not is_fitted:  # a declared prior is followed for as long as its quantiles change
+            for coordinate in np.flatnonzero(is_too_far):
+                is_too_far[coordinate] = self._quantiles_end(mean, int(coordinate))
+        return [name for name, own in self.prior.rows.items() if is_too_far[own].any()]
+
+    def _quantiles_end(self, mean: Array, coordinate: int) -> bool:
+        """Whether the parameters stop following a base normal, a little beyond the `mean`."""
+        if self.prior.kinds[coordinate] != "smooth":
+            return False
+        z = np.tile(mean[:, None], 2)
+        z[coordinate] += np.sign(mean[coordinate]) * np.array(_LOOK_AHEAD)
+        nearer, further = _stacked(self.parameters(z)).T
+        return np.array_equal(nearer, further) or not np.isfinite(further).all()
 
     def doubts(self) -> list[str]:
-        particles, found = self.particles, []
+        """The reasons, if any, not to trust the particles."""
+        doubts = []
         cure = "Check the posterior by fitting `history` with pm.sample"
-        if (worth := particles.worth) < _LEAST_WORTH:
-            found.append(
-                f"The particles cannot be trusted: they are worth only about {max(worth, 1):.0f} "
-                "draws, as the posterior has too many modes or parameters for their moves. "
-                f"{cure}, and start a session from that fit or with more `particles`."
+        ess = self.particles.effective_sample_size
+        if ess < _LEAST_ESS:
+            doubts.append(
+                "The particles cannot be trusted: their effective sample size is only about "
+                f"{max(ess, 1):.0f}, as the posterior has too many modes or parameters for their "
+                f"moves. {cure}, and start a session from that fit or with more `particles`."
             )
         is_fitted = self.model.posterior is not None
         if is_fitted and self.prior.misfit:
-            found.append(
+            doubts.append(
                 "The particles cannot be trusted: they started from a smooth distribution fitted "
                 f"to `posterior`, which misses how {quoted(self.prior.misfit)} depends on the "
                 "other parameters. Start from the prior, and give the old runs to `observe`."
             )
-        if names := self._out_of_reach(is_fitted):
-            found.append(
+        if names := self._too_far_in_tail(is_fitted):
+            start = "`posterior`" if is_fitted else "its prior"
+            doubts.append(
                 f"The particles cannot be trusted: the outcomes put {quoted(names)} far out in the "
-                f"tail of {'`posterior`' if is_fitted else 'its prior'}. Look for a wrong outcome "
-                f"or unit. {cure}."
+                f"tail of {start}. Look for a wrong outcome or unit. {cure}."
             )
-        return found
+        return doubts
 
-    def marks(self) -> tuple[Design, Array]:
-        """The probes and quantiles of `Saved`."""
-        rows = np.vstack([flatten(values) for values in self._prior_sample().values()])
-        return self.draws(np.arange(_PROBES)), np.quantile(rows, [0.1, 0.5, 0.9], axis=1)
+    def probes(self) -> Design:
+        """The parameters of the first particles, as a saved session holds them."""
+        return self.draws(np.arange(_PROBES))
+
+    def prior_quantiles(self) -> Array:
+        """(3, elements): the 10%, 50% and 90% points of each element of the parameters."""
+        return np.quantile(_stacked(self._prior_sample()), [0.1, 0.5, 0.9], axis=1)
 
     def restored(self, saved: Saved, rng: np.random.Generator) -> "Belief":
-        """Raises ValueError unless the file was written for this model."""
-        probes, quantiles = self.marks()
-        if {n: v.shape for n, v in probes.items()} != {n: v.shape for n, v in saved.probes.items()}:
-            raise _other_model(f"its parameters were {quoted(saved.probes)}, in their own shapes")
-        spread = saved.quantiles[2] - saved.quantiles[0]
-        if (np.abs(quantiles - saved.quantiles) > 0.05 * spread + 1e-9).any():
-            raise _other_model("its priors were different")
-        everything, kept = self._likelihood_of(saved), saved.particles
-        if not np.allclose(
-            everything(saved.probes, _PROBES), kept.log_likelihood[:_PROBES], 1e-5, 1e-5
-        ):
-            raise _other_model("its likelihood was different")
-        if kept.z.shape == self.particles.z.shape:
-            same = replace(self, particles=kept, batches=saved.batches)
-            if all(
-                np.allclose(v, saved.probes[n], 1e-6, 0)
-                for n, v in same.draws(np.arange(_PROBES)).items()
-            ):
-                return same
+        """The belief in a file. Raises ValueError unless that was written for this model."""
+        self._check_prior(saved)
+        likelihood = self._checked_likelihood(saved)
+        if saved.particles.z.shape == self.particles.z.shape:
+            as_saved = replace(self, particles=saved.particles, batches=saved.batches)
+            probes = as_saved.probes()
+            if all(np.allclose(probes[n], saved.probes[n], rtol=1e-6, atol=0) for n in probes):
+                return as_saved
 
-        # The same prior may be made from its noise in another way, by another release.
-        def likelihoods(z: Array) -> Array:
-            return everything(self.parameters(z), z.shape[1])[None]
+        # Another release may make the same prior from its base normals in another way.
+        def log_likelihoods(z: Array) -> Array:
+            return likelihood(self.parameters(z), z.shape[1])[None]
 
-        rows, count = self.particles.z.shape
-        if (particles := from_the_prior(rows, count, likelihoods, rng)) is None:
+        size, count = self.particles.z.shape
+        particles = from_the_prior(size, count, log_likelihoods, rng)
+        if particles is None:
             raise _other_model("its outcomes are impossible under this one")
         return replace(self, particles=particles, batches=saved.batches)
 
-    def _likelihood_of(self, saved: Saved) -> Likelihood:
-        wanted = {*self.model.inputs.needed, *self.model.responses}
+    def _check_prior(self, saved: Saved) -> None:
+        if _shapes(self.probes()) != _shapes(saved.probes):
+            raise _other_model(f"its parameters were {quoted(saved.probes)}, in their own shapes")
+        low, _, high = saved.quantiles
+        tolerance = _QUANTILE_TOLERANCE * (high - low) + 1e-9
+        if (np.abs(self.prior_quantiles() - saved.quantiles) > tolerance).any():
+            raise _other_model("its priors were different")
+
+    def _checked_likelihood(self, saved: Saved) -> Likelihood:
+        """That of the saved runs, which must be what it was at the saved probes."""
+        names = {*self.model.inputs.needed, *self.model.responses}
         for batch in saved.batches:
-            shapes = {name: self.model.inputs.shape(name, batch.n_runs) for name in wanted}
-            if shapes != {name: values.shape for name, values in batch.values.items()}:
+            expected = {name: self.model.inputs.shape(name, batch.n_runs) for name in names}
+            if _shapes(batch.values) != expected:
                 raise _other_model(f"its runs had {quoted(batch.values)}, in their own shapes")
-        return self._likelihood(saved.batches)
+        likelihood = self._likelihood(saved.batches)
+        then = saved.particles.log_likelihood[:_PROBES]
+        if not np.allclose(likelihood(saved.probes, _PROBES), then, rtol=1e-5, atol=1e-5):
+            raise _other_model("its likelihood was different")
+        return likelihood
+
+
+def _stacked(parameters: Design) -> Array:
+    """(elements, draws)."""
+    return np.vstack([flatten(values) for values in parameters.values()])
+
+
+def _shapes(arrays: Design) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape for name, values in arrays.items()}
 
 
 def _other_model(difference: str) -> ValueError:

@@ -1,12 +1,16 @@
 """A posterior as weighted particles, and the step that takes in new outcomes.
 
 This is the iterated importance sampler of Chopin (2002), Biometrika 89, 539-552, with each new
-likelihood brought in by adaptive tempering. Particles live in the prior's noise, where every prior
-is standard normal and has no bounds. Their two halves are resampled apart, so that a collapse shows
-as a disagreement between them.
+likelihood brought in by adaptive tempering (Jasra et al. 2011). It passes through
+
+    πₜ(z) ∝ N(z; 0, I) p(old outcomes | z) p(new outcomes | z)ᵗ,   as t rises from 0 to 1.
+
+At each stage it multiplies the weights by p(new outcomes | z)^Δt, resamples, and makes the
+Metropolis moves of `moves.py`, which leave πₜ as it is. The particles z are the base normals from
+which the parameters are computed, so every prior is standard normal and has no bounds. Their two
+halves are resampled apart, so that a collapse shows as a disagreement between them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,187 +18,229 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.sequential.moves import mix
+from pymc_ace.sequential.moves import NEW, OLD, LogLikelihoods, log_prior, mix
+from pymc_ace.sequential.resampling import (
+    between_halves_variance,
+    effective_sample_size,
+    halves_are_balanced,
+    log_total,
+    systematic,
+    systematic_by_halves,
+)
 
-# From noise (rows, particles) to the log-likelihoods (2, particles) of the old runs and the new.
-Likelihoods = Callable[[Array], Array]
+# Tempering.
+_LEAST_ESS = 0.5  # as a share of the particles: a higher one takes more and smaller stages
+_LEAST_ESS_KEPT = 0.8  # as a share of what is left of it, where that is already low
+_MOST_STAGES = 200  # after which the rest of the likelihood comes in at once
+_LOG_RANGE_OF_STEP = 120  # the smallest Δt is e⁻¹²⁰ of what remains
+_BISECTIONS = 11  # of that range, which find Δt to within 6%
 
-_KEPT = 0.5  # the share of the particles that their effective number may fall to
-_MOST_STAGES = 200
-_LEAST_HALF = 0.25  # of the weight, below which a half is replenished from the other
-_APART = 0.25  # the `_discord` of halves whose means differ by their standard deviation
-_OUTLYING = 0.002  # the share of the old posterior beyond which a new one is a surprise
-_RETRIES = 32  # times as many prior draws are searched, before an outcome is called impossible
+# Collapse, and recovery from it.
+_HALVES_APART = 0.25  # the between-halves variance, roughly, of means that differ by one sd
+_SURPRISING = 0.002  # the share of the old posterior beyond which a new one is a surprise
+_SURPRISE_DRAWS = 64  # of the new posterior, whose median density is compared with the old one's
+_WIDER_SEARCH = 32  # times as many prior draws are tried, before an outcome is called impossible
 
 
 @dataclass(frozen=True)
 class Particles:
-    """`log_likelihood` is that of all runs so far, and `log_evidence` their log probability.
+    """Weighted draws from the posterior.
 
-    `inbreeding` is what the copies made in resampling, less what moves have undone since, add to
-    the variance of a posterior mean, as a share of the posterior variance. `rift` is the same for
-    halves that had come apart before one of them died out, which no move can be known to undo.
+    The two variances are those of a posterior mean, as shares of the posterior variance. So N
+    independent draws would have 1/N.
+
+    Attributes
+    ----------
+    z : (size, particles)
+        The base normals of the parameters.
+    log_weights : (particles,)
+    log_likelihood : (particles,)
+        That of all runs so far.
+    log_evidence
+        The log marginal likelihood of those runs.
+    resampling_variance
+        What the copies made in resampling add, less what the moves have undone since.
+    collapse_variance
+        What was added when the halves had come apart and one of them then lost its weight. No move
+        can be known to undo that, so it never falls.
     """
 
     z: Array
     log_weights: Array
     log_likelihood: Array
     log_evidence: float = 0.0
-    inbreeding: float = 0.0
-    rift: float = 0.0
+    resampling_variance: float = 0.0
+    collapse_variance: float = 0.0
 
     @classmethod
-    def of_prior(cls, rows: int, count: int, rng: np.random.Generator) -> "Particles":
-        return cls(sobol.normals(rows, count, rng), np.zeros(count), np.zeros(count))
+    def of_prior(cls, size: int, count: int, rng: np.random.Generator) -> "Particles":
+        z = sobol.normals(size, count, rng)
+        return cls(z, log_weights=np.zeros(count), log_likelihood=np.zeros(count))
+
+    @property
+    def count(self) -> int:
+        return len(self.log_weights)
 
     @property
     def weights(self) -> Array:
         return special.softmax(self.log_weights)
 
     @property
-    def worth(self) -> float:
+    def effective_sample_size(self) -> float:
         """Roughly, the number of independent draws that would be as precise."""
-        return 1 / (1 / _effective_size(self.log_weights) + self.inbreeding + self.rift)
+        weighting_variance = 1 / effective_sample_size(self.log_weights)
+        return 1 / (weighting_variance + self.resampling_variance + self.collapse_variance)
 
     def picks(self, rng: np.random.Generator) -> Array:
-        """Equally weighted particles, by their numbers."""
-        return _systematic(self.log_weights, len(self.log_weights), rng)
-
-
-def _effective_size(log_weights: Array) -> float:
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def _log_total(log_weights: Array) -> float:
-    top = log_weights.max()
-    return float(top + np.log(np.exp(log_weights - top).sum()))
-
-
-def _systematic(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
-    cumulative = np.exp(log_weights - log_weights.max()).cumsum()
-    return np.searchsorted(
-        cumulative, (np.arange(count) + 1 - rng.random()) / count * cumulative[-1]
-    )
-
-
-def _discord(z: Array) -> float:
-    """One over the number of independent draws whose halves would differ as these do, or less."""
-    first, second = np.split((z - z.mean(1)[:, None]) / (z.std(1)[:, None] + 1e-300), 2, axis=1)
-    gap = first.mean(1) - second.mean(1)
-    within = (np.cov(first) + np.cov(second)) / 2 + 1e-12 * np.eye(len(z))
-    # The mean of only a few squares is often large by chance.
-    return float(gap @ np.linalg.solve(within, gap) / 4 / (len(z) + 4))
-
-
-def _by_halves(log_weights: Array, count: int, rng: np.random.Generator) -> Array | None:
-    """Each half's picks among its own, unless one half has too little of the weight."""
-    halves = np.split(log_weights, 2)
-    if not abs(_log_total(halves[0]) - _log_total(halves[1])) < -special.logit(_LEAST_HALF):
-        return None
-    first, second = (_systematic(half, count // 2, rng) for half in halves)
-    return np.r_[first, second + len(halves[0])]
-
-
-def _next_power(log_weights: Array, new: Array, left: float) -> float:
-    """The most of the `left` power of the new likelihood that keeps enough particles in play."""
-    # No power, however small, saves those that the new outcomes rule out.
-    most = _effective_size(np.where(new > -np.inf, log_weights, -np.inf))
-    wanted = min(_KEPT * len(new), 0.8 * most)
-    if _effective_size(log_weights + left * new) >= wanted:
-        return left
-    low, high = np.log(left) - 120, np.log(left)
-    for _ in range(11):
-        middle = (low + high) / 2
-        enough = _effective_size(log_weights + np.exp(middle) * new) >= wanted
-        low, high = (middle, high) if enough else (low, middle)
-    return float(np.exp(low))
-
-
-def _tempered(
-    particles: Particles, new: Array, likelihoods: Likelihoods, count: int, rng: np.random.Generator
-) -> Particles | None:
-    """`new` is the new runs' log-likelihood. None if it rules out every particle."""
-    z, log_weights, parts = (
-        particles.z,
-        particles.log_weights,
-        np.stack([particles.log_likelihood, new]),
-    )
-    log_evidence, inbreeding, rift, left = (
-        particles.log_evidence,
-        particles.inbreeding,
-        particles.rift,
-        1.0,
-    )
-    if not np.isfinite(log_weights + new).any():
-        return None
-    for stage in range(_MOST_STAGES + 1):
-        power = _next_power(log_weights, parts[1], left) if stage < _MOST_STAGES else left
-        before, log_weights, left = log_weights, log_weights + power * parts[1], left - power
-        log_evidence += _log_total(log_weights) - _log_total(before)
-        size = _effective_size(log_weights)
-        if not left and size >= _KEPT * count and len(log_weights) == count:
-            break
-        if (picks := _by_halves(log_weights, count, rng)) is None:
-            picks, discord = rng.permutation(_systematic(log_weights, count, rng)), _discord(z)
-            rift = max(rift, discord) if discord > _APART else rift
-        z, parts, progress = mix(z.take(picks, 1), parts.take(picks, 1), likelihoods, 1 - left, rng)
-        log_weights, inbreeding = np.zeros(count), (inbreeding + 1 / size) * np.exp(-2 * progress)
-        if not left:
-            break
-    inbreeding = inbreeding if z is particles.z else max(inbreeding, _discord(z))
-    return Particles(z, log_weights, parts.sum(0), log_evidence, float(inbreeding), rift)
-
-
-def from_the_prior(
-    rows: int, count: int, likelihoods: Likelihoods, rng: np.random.Generator
-) -> Particles | None:
-    """All the runs taken in at once, by new particles."""
-
-    def together(z: Array) -> Array:
-        return np.stack([np.zeros(z.shape[1]), likelihoods(z).sum(0)])
-
-    for tried in (count, _RETRIES * count):
-        fresh = Particles.of_prior(rows, tried, rng)
-        new = np.concatenate([together(z)[1] for z in np.split(fresh.z, tried // count, axis=1)])
-        if np.isfinite(new).sum() > (count // _RETRIES if tried == count else 0):
-            return _tempered(fresh, new, together, count, rng)
-    return None
-
-
-def _is_surprise(before: Particles, after: Particles, likelihoods: Likelihoods) -> bool:
-    """Whether the particles have moved to where the old posterior had next to none."""
-    z = after.z[:, _systematic(after.log_weights, 64, np.random.default_rng(0))]
-    reached = np.median(likelihoods(z)[0] - 0.5 * np.square(z).sum(0))
-    density = before.log_likelihood - 0.5 * np.square(before.z).sum(0)
-    return bool(before.weights @ (density < reached) < _OUTLYING)
-
-
-def _pooled(first: Particles, second: Particles, rng: np.random.Generator) -> Particles:
-    """Each counts by its evidence, which is low if it has missed a mode."""
-    both, count = (first, second), len(first.log_weights)
-    shares = special.softmax([p.log_evidence for p in both])
-    log_weights = np.log(np.concatenate([s * p.weights for s, p in zip(shares, both, strict=True)]))
-    picks = rng.permutation(_systematic(log_weights, count, rng))
-    return replace(
-        both[int(shares.argmax())],
-        z=np.hstack([p.z for p in both]).take(picks, 1),
-        log_weights=np.zeros(count),
-        log_likelihood=np.concatenate([p.log_likelihood for p in both])[picks],
-        inbreeding=float(shares**2 @ [1 / p.worth for p in both]),
-    )
+        """The indices of equally weighted particles."""
+        return systematic(self.log_weights, self.count, rng)
 
 
 def assimilate(
-    particles: Particles, new: Array, likelihoods: Likelihoods, rng: np.random.Generator
+    particles: Particles, new: Array, log_likelihoods: LogLikelihoods, rng: np.random.Generator
 ) -> Particles | None:
-    """The particles after outcomes with the log-likelihood `new`. None if those are impossible."""
-    rows, count = particles.z.shape
-    after = _tempered(particles, new, likelihoods, count, rng)
-    if after is not None and (
-        after.z is particles.z or not _is_surprise(particles, after, likelihoods)
-    ):
-        return after
+    """The particles after outcomes with the log-likelihood `new` (particles,).
+
+    None if those outcomes are impossible.
+    """
+    size, count = particles.z.shape
+    updated = _tempered(particles, new, log_likelihoods, count, rng)
+    if updated is not None and not _is_surprise(particles, updated, log_likelihoods):
+        return updated
     # The outcomes may favour a mode that has long lost its particles.
-    again = from_the_prior(rows, count, likelihoods, rng)
-    return _pooled(after, again, rng) if after and again else after or again
+    restarted = from_the_prior(size, count, log_likelihoods, rng)
+    if updated is None:
+        return restarted
+    if restarted is None:
+        return updated
+    return _pooled(updated, restarted, rng)
+
+
+def from_the_prior(
+    size: int, count: int, log_likelihoods: LogLikelihoods, rng: np.random.Generator
+) -> Particles | None:
+    """New particles, which take in all the runs at once. None if no prior draw allows them."""
+
+    def all_as_new(z: Array) -> Array:
+        return np.stack([np.zeros(z.shape[1]), log_likelihoods(z).sum(0)])
+
+    prior = Particles.of_prior(size, count, rng)
+    new = all_as_new(prior.z)[NEW]
+    if np.isfinite(new).sum() <= count // _WIDER_SEARCH:
+        prior = Particles.of_prior(size, _WIDER_SEARCH * count, rng)
+        parts = np.split(prior.z, _WIDER_SEARCH, axis=1)  # to bound the memory
+        new = np.concatenate([all_as_new(z)[NEW] for z in parts])
+    return _tempered(prior, new, all_as_new, count, rng)
+
+
+def _tempered(
+    particles: Particles,
+    new: Array,
+    log_likelihoods: LogLikelihoods,
+    count: int,
+    rng: np.random.Generator,
+) -> Particles | None:
+    """`count` particles from π₁, given those from π₀ and their log-likelihoods of the `new` runs.
+
+    None if those runs rule out every particle.
+    """
+    if not np.isfinite(particles.log_weights + new).any():
+        return None
+    z = particles.z
+    log_weights = particles.log_weights
+    old_and_new = np.stack([particles.log_likelihood, new])
+    log_evidence = particles.log_evidence
+    resampling_variance = particles.resampling_variance
+    collapse_variance = particles.collapse_variance
+
+    remaining = 1.0  # 1 − t
+    stage = 0
+    while remaining > 0:
+        # Reweight.
+        if stage < _MOST_STAGES:
+            step = _next_step(log_weights, old_and_new[NEW], remaining)
+        else:
+            step = remaining
+        remaining -= step
+        stage += 1
+        reweighted = log_weights + step * old_and_new[NEW]
+        log_evidence += log_total(reweighted) - log_total(log_weights)
+        log_weights = reweighted
+        ess = effective_sample_size(log_weights)
+        if remaining == 0 and ess >= _LEAST_ESS * count and len(log_weights) == count:
+            break
+
+        # Resample.
+        if halves_are_balanced(log_weights):
+            picks = systematic_by_halves(log_weights, count, rng)
+        else:
+            picks = rng.permutation(systematic(log_weights, count, rng))
+            disagreement = between_halves_variance(z)
+            if disagreement > _HALVES_APART:
+                collapse_variance = max(collapse_variance, disagreement)
+        log_weights = np.zeros(count)
+
+        # Move. Copies keep a correlation of about exp(−decorrelation) with where they began.
+        z, old_and_new, decorrelation = mix(
+            z.take(picks, 1), old_and_new.take(picks, 1), log_likelihoods, 1 - remaining, rng
+        )
+        resampling_variance = (resampling_variance + 1 / ess) * np.exp(-2 * decorrelation)
+
+    if z is not particles.z:  # they have moved, and the halves show how well
+        resampling_variance = max(resampling_variance, between_halves_variance(z))
+    return Particles(
+        z=z,
+        log_weights=log_weights,
+        log_likelihood=old_and_new.sum(0),
+        log_evidence=log_evidence,
+        resampling_variance=float(resampling_variance),
+        collapse_variance=collapse_variance,
+    )
+
+
+def _next_step(log_weights: Array, new: Array, remaining: float) -> float:
+    """The largest Δt, up to what is `remaining`, that leaves enough effective sample size."""
+    # No step, however small, saves the particles that the new outcomes rule out.
+    attainable = effective_sample_size(np.where(new > -np.inf, log_weights, -np.inf))
+    wanted = min(_LEAST_ESS * len(new), _LEAST_ESS_KEPT * attainable)
+
+    def keeps_enough(step: float) -> bool:
+        return effective_sample_size(log_weights + step * new) >= wanted
+
+    if keeps_enough(remaining):
+        return remaining
+    log_high = np.log(remaining)
+    log_low = log_high - _LOG_RANGE_OF_STEP
+    for _ in range(_BISECTIONS):
+        middle = (log_low + log_high) / 2
+        if keeps_enough(np.exp(middle)):
+            log_low = middle
+        else:
+            log_high = middle
+    return float(np.exp(log_low))
+
+
+def _is_surprise(before: Particles, after: Particles, log_likelihoods: LogLikelihoods) -> bool:
+    """Whether the particles have moved to where the old posterior had next to none."""
+    if after.z is before.z:  # they were only reweighted
+        return False
+    z = after.z[:, systematic(after.log_weights, _SURPRISE_DRAWS, np.random.default_rng(0))]
+    # Both are the old posterior's log density.
+    at_new_particles = np.median(log_likelihoods(z)[OLD] + log_prior(z))
+    at_old_particles = before.log_likelihood + log_prior(before.z)
+    return bool(before.weights @ (at_old_particles < at_new_particles) < _SURPRISING)
+
+
+def _pooled(first: Particles, second: Particles, rng: np.random.Generator) -> Particles:
+    """One sample from two. Each counts by its evidence, which is low if it has missed a mode."""
+    shares = special.softmax([first.log_evidence, second.log_evidence])
+    weights = np.concatenate([shares[0] * first.weights, shares[1] * second.weights])
+    picks = rng.permutation(systematic(np.log(weights), first.count, rng))
+    variances = [1 / first.effective_sample_size, 1 / second.effective_sample_size]
+    return replace(
+        first if shares[0] >= shares[1] else second,
+        z=np.hstack([first.z, second.z]).take(picks, 1),
+        log_weights=np.zeros(first.count),
+        log_likelihood=np.concatenate([first.log_likelihood, second.log_likelihood])[picks],
+        resampling_variance=float(shares**2 @ variances),
+    )

@@ -1,7 +1,8 @@
 """A session as a file. docs/saving.md describes the format."""
 
+import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -27,6 +28,16 @@ _PLAIN: dict[str, Any] = {
     for kind in (Levels, Integers, Simplex, SIL, SEL, DOptimal, AOptimal, EOptimal, VOptimal)
 }
 
+# From each attribute of `Particles` to its key in a file, which never changes.
+_PARTICLE_KEYS = {
+    "z": "z",
+    "log_weights": "log_weights",
+    "log_likelihood": "log_likelihood",
+    "log_evidence": "log_evidence",
+    "resampling_variance": "inbreeding",
+    "collapse_variance": "rift",
+}
+
 
 @dataclass(frozen=True)
 class Saved:
@@ -37,15 +48,15 @@ class Saved:
     """
 
     arguments: dict[str, Any]
-    lacking: list[str]
     batches: tuple[Batch, ...]
     particles: Particles
     probes: Design
     quantiles: Array
+    lacking: Sequence[str] = ()
 
 
 def _encoded(value: Any) -> Any:
-    """Raises TypeError for a function, or anything else that is not plain data."""
+    """As JSON can hold it. Raises TypeError for a function, or whatever is not plain data."""
     if type(value) in _PLAIN.values():
         own = {field.name: _encoded(getattr(value, field.name)) for field in fields(value)}
         return {"kind": type(value).__name__, "fields": own}
@@ -67,7 +78,7 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, list | range):
         return [_encoded(item) for item in value]
     if not (value is None or isinstance(value, str | int | float)):
-        labels.encode(value)  # only to raise
+        labels.encode(value)  # raises unless it is a label, which the file's writer encodes
     return value
 
 
@@ -84,19 +95,23 @@ def _index(table: pd.DataFrame | pd.Series) -> dict[str, Any] | None:
             "levels": _encoded([list(row) for row in table.index]),
             "names": list(table.index.names),
         }
-    _encoded(table.index)  # only to raise
+    _encoded(table.index)  # raises unless it holds plain data
     return labels.encode_index(table.index)
 
 
 def _decoded_index(saved: dict[str, Any] | None) -> pd.Index | None:
-    if saved and "levels" in saved:
+    if not saved:
+        return None
+    if "levels" in saved:
         return pd.MultiIndex.from_tuples(map(tuple, saved["levels"]), names=saved["names"])
-    return labels.decode_index(saved) if saved else None
+    return labels.decode_index(saved)
 
 
 def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decoded(item) for item in value]
     if not isinstance(value, dict):
-        return [_decoded(item) for item in value] if isinstance(value, list) else value
+        return value
     kind = value["kind"]
     if kind in _PLAIN:
         return _PLAIN[kind](**{k: _decoded(v) for k, v in value["fields"].items()})
@@ -108,40 +123,87 @@ def _decoded(value: Any) -> Any:
     items = dict(_decoded(value["items"]))
     if kind == "table":
         return pd.DataFrame(items, index)
-    return xr.DataArray(**items) if kind == "array" else items
+    if kind == "array":
+        return xr.DataArray(**items)
+    return items
 
 
 def _put_draws(arrays: Arrays, draws: xr.Dataset) -> dict[str, Any]:
-    labelled = {dim: index for dim, index in draws.indexes.items() if dim in draws.dims}
+    coords = {}
+    for dim, index in draws.indexes.items():
+        if dim in draws.dims and not isinstance(index, pd.MultiIndex):
+            coords[dim] = [_as_label(value) for value in index.tolist()]
+    values = {str(name): variable.to_numpy() for name, variable in draws.items()}
     return {
-        "values": arrays.put_all("start", {str(n): v.to_numpy() for n, v in draws.items()}),
-        "dims": {name: values.dims for name, values in draws.items()},
-        "coords": {
-            dim: [x if is_label(x) or isinstance(x, Real) else str(x) for x in index.tolist()]
-            for dim, index in labelled.items()
-            if not isinstance(index, pd.MultiIndex)
-        },
+        "values": arrays.put_all("start", values),
+        "dims": {name: variable.dims for name, variable in draws.items()},
+        "coords": coords,
     }
 
 
+def _as_label(value: Any) -> Any:
+    return value if is_label(value) or isinstance(value, Real) else str(value)
+
+
+def _get_draws(dataset: xr.Dataset, entry: dict[str, Any]) -> xr.Dataset:
+    values = get_all(dataset, entry["values"])
+    variables = {name: (entry["dims"][name], values[name]) for name in values}
+    return xr.Dataset(variables, entry["coords"])
+
+
+def _put_batches(arrays: Arrays, batches: Sequence[Batch]) -> dict[str, Any]:
+    """Each input and response is one column: its values in all batches, flattened, end to end."""
+    names = list(batches[0].values) if batches else []
+    sizes = [[batch.n_runs, [batch.values[name].shape for name in names]] for batch in batches]
+    columns = {
+        name: np.concatenate([batch.values[name].ravel() for batch in batches]) for name in names
+    }
+    return {"batches": sizes, "columns": arrays.put_all("column", columns)}
+
+
+def _get_batches(dataset: xr.Dataset, header: Any) -> tuple[Batch, ...]:
+    unread = get_all(dataset, header["columns"])
+    batches = []
+    for n_runs, shapes in header["batches"]:
+        values = {}
+        for name, shape in zip(unread, shapes, strict=True):
+            flat, unread[name] = np.split(unread[name], [math.prod(shape)])
+            values[name] = flat.reshape(shape)
+        batches.append(Batch(n_runs, values))
+    return tuple(batches)
+
+
+def _put_particles(arrays: Arrays, particles: Particles) -> Any:
+    by_key = {key: np.asarray(getattr(particles, name)) for name, key in _PARTICLE_KEYS.items()}
+    return arrays.put_all("particles", by_key)
+
+
+def _get_particles(dataset: xr.Dataset, entry: Any) -> Particles:
+    by_key = get_all(dataset, entry)
+    attributes: dict[str, Any] = {}
+    for name, key in _PARTICLE_KEYS.items():
+        attributes[name] = by_key[key] if by_key[key].ndim else float(by_key[key])
+    return Particles(**attributes)
+
+
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
-    arrays, arguments, lacking = Arrays(), {}, []
-    start = saved.arguments["posterior"]
-    for name in (name for name in saved.arguments if name != "posterior"):
+    """An argument that is not plain data is left out, and listed as lacking."""
+    plain = dict(saved.arguments)
+    start = plain.pop("posterior")
+    arguments = {}
+    lacking = []
+    for name, value in plain.items():
         try:
-            arguments[name] = _encoded(saved.arguments[name])
+            arguments[name] = _encoded(value)
         except TypeError:
             lacking.append(name)
-    names = list(saved.batches[0].values) if saved.batches else []
-    columns = {n: np.concatenate([b.values[n].ravel() for b in saved.batches]) for n in names}
-    state = vars(saved.particles)
+    arrays = Arrays()
     header = {
         "arguments": arguments,
         "lacking": lacking,
         "start": None if start is None else _put_draws(arrays, start),
-        "batches": [[b.n_runs, [b.values[n].shape for n in names]] for b in saved.batches],
-        "columns": arrays.put_all("column", columns),
-        "particles": arrays.put_all("particles", {n: np.asarray(v) for n, v in state.items()}),
+        **_put_batches(arrays, saved.batches),
+        "particles": _put_particles(arrays, saved.particles),
         "probes": arrays.put_all("probe", saved.probes),
         "quantiles": arrays.put("quantiles", saved.quantiles),
     }
@@ -150,22 +212,15 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
 
 def _decode(header: Any, dataset: xr.Dataset) -> Saved:
     arguments = {name: _decoded(value) for name, value in header["arguments"].items()}
-    if start := header["start"]:
-        values = get_all(dataset, start["values"])
-        variables = {name: (start["dims"][name], values[name]) for name in values}
-        arguments["posterior"] = xr.Dataset(variables, start["coords"])
-    rest, batches = get_all(dataset, header["columns"]), []
-    for n_runs, shapes in header["batches"]:
-        batches.append(Batch(n_runs, {}))
-        for name, shape in zip(rest, shapes, strict=True):
-            own, rest[name] = np.split(rest[name], [int(np.prod(shape))])
-            batches[-1].values[name] = own.reshape(shape)
-    state: Any = {
-        n: v if v.ndim else float(v) for n, v in get_all(dataset, header["particles"]).items()
-    }
-    probes, quantiles = get_all(dataset, header["probes"]), dataset[header["quantiles"]].to_numpy()
+    if header["start"]:
+        arguments["posterior"] = _get_draws(dataset, header["start"])
     return Saved(
-        arguments, header["lacking"], tuple(batches), Particles(**state), probes, quantiles
+        arguments=arguments,
+        batches=_get_batches(dataset, header),
+        particles=_get_particles(dataset, header["particles"]),
+        probes=get_all(dataset, header["probes"]),
+        quantiles=dataset[header["quantiles"]].to_numpy(),
+        lacking=header["lacking"],
     )
 
 

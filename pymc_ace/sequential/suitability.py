@@ -1,4 +1,11 @@
-"""Which models can be observed batch by batch."""
+"""Which models can be observed batch by batch.
+
+The particles take in one batch after another, which needs
+
+    p(y₁, …, yₙ | ψ) = Πᵢ p(yᵢ | ψ)
+
+over the batches, with a density for each factor and a prior whose draws can be moved.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -8,6 +15,7 @@ from pymc_ace.arrays import Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.structure.independence import correlated_response
 from pymc_ace.tables.write import structure_of_runs
 
@@ -25,7 +33,7 @@ def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
 
 
 def refuse_unsuited(model: DesignModel, data: Collection[str]) -> None:
-    """As far as the graph shows."""
+    """As far as the graph shows. `runs_stand_alone` goes on to try the model."""
     if model.new_runs.processes:
         raise _dependent(model.responses, "they share a Gaussian process")
     if model.latents:
@@ -39,10 +47,11 @@ def refuse_unsuited(model: DesignModel, data: Collection[str]) -> None:
         raise _dependent(model.responses, "a run depends on the other runs before it")
     if model.inputs.follows_dates(data):
         raise _dependent(model.responses, "they follow the calendar")
-    if has_runs(model) and (old := [n for n in model.responses if n not in model.runs.axes]):
+    without_runs = [name for name in model.responses if name not in model.runs.axes]
+    if has_runs(model) and without_runs:
         raise UnsupportedModelError(
-            f"{quoted(old)} is not measured in each run, so it looks like data from before. Fit "
-            "the model with pm.sample, and pass the result as `posterior=`."
+            f"{quoted(without_runs)} is not measured in each run, so it looks like data from "
+            "before. Fit the model with pm.sample, and pass the result as `posterior=`."
         )
 
 
@@ -53,35 +62,46 @@ def has_runs(model: DesignModel) -> bool:
 
 def _with_mixed_runs(binding: Binding, count: int) -> Binding:
     """Each example has `count` runs, which are the first runs of different examples."""
-    axes, examples = binding.model.runs.axes, list(binding.examples)
+    axes = binding.model.runs.axes
+    examples = list(binding.examples)
 
-    def joined(designs: Sequence[Design]) -> Design:
+    def first_runs_of(designs: Sequence[Design]) -> Design:
         return designs[0] | {
             name: np.concatenate([own[name].take([0], axes[name]) for own in designs], axes[name])
             for name in designs[0]
             if name in axes
         }
 
-    mixed = [joined((2 * examples)[k : k + count]) for k in range(len(examples))]
-    return Binding(
-        binding.model, count, joined([held_data(binding)] * count), mixed, searching=True
-    )
+    twice_round = examples + examples
+    data = first_runs_of([held_data(binding)] * count)
+    mixed = [first_runs_of(twice_round[k : k + count]) for k in range(len(examples))]
+    return Binding(binding.model, count, data, mixed, searching=True)
 
 
-def runs_stand_alone(binding: Binding) -> bool:
-    """Whether any runs can be worked out together. If not, each batch is the whole experiment."""
-    model, runs = binding.model, binding.model.runs
-    if is_resizable := runs.resizable and has_runs(model):
-        binding = _with_mixed_runs(binding, 4 if runs.count == 3 else 3)
-    experiment = binding.experiment()
-    if "opaque" in experiment.prior.kinds:
-        rows = experiment.prior.rows
-        names = [n for n in rows if any(experiment.prior.kinds[k] == "opaque" for k in rows[n])]
+def _refuse_opaque(prior: Prior) -> None:
+    """Such a parameter has no base normals for the moves to work on."""
+    names = [
+        name
+        for name, coordinates in prior.rows.items()
+        if any(prior.kinds[k] == "opaque" for k in coordinates)
+    ]
+    if "opaque" in prior.kinds:
         raise UnsupportedModelError(
             f"Sequential cannot move the particles of {quoted(names)}, as its prior has a random "
             "generator of its own. Declare it with `dist=`, or start from the draws of pm.sample "
             "with `posterior=`."
         )
+
+
+def runs_stand_alone(binding: Binding) -> bool:
+    """Whether any runs can be worked out together. If not, each batch is the whole experiment."""
+    model = binding.model
+    is_resizable = model.runs.resizable and has_runs(model)
+    if is_resizable:
+        # Dependence shows only among several runs. Their number differs from the model's own.
+        binding = _with_mixed_runs(binding, count=4 if model.runs.count == 3 else 3)
+    experiment = binding.experiment()
+    _refuse_opaque(experiment.prior)
     if experiment.by_run:
         return True
     if not has_runs(model) or binding.n_runs == 1:

@@ -179,7 +179,7 @@ def test_it_warns_where_the_moves_cannot_keep_up():
         x, b = pm.Data("x", np.zeros((1, 30))), pm.Normal("b", shape=30)
         pm.Normal("y", pt.sin(9 * x @ b**2), 0.01, observed=np.zeros(1))
     session = ace.Sequential({"x": (0, 1)}, model=model, random_seed=1, particles=512)
-    with pytest.warns(ace.DesignWarning, match="worth only about"):
+    with pytest.warns(ace.DesignWarning, match="effective sample size is only about"):
         session.observe({"x": np.random.default_rng(0).random((20, 30))}, {"y": np.zeros(20)})
 
 
