@@ -190,11 +190,9 @@ def test_runs_worked_out_together_have_pymcs_own_likelihood():
         pm.Binomial("k", n, pm.math.sigmoid(a * x + heat), observed=pm.Data("seen", [0, 0]))
         pm.StudentT("t", 4, mu=a * x, observed=pm.Data("read", np.zeros(2)))
     session = ace.Sequential({"x": (0, 1), "heat": (0, 1)}, data={"n": 5}, model=model)
-    rng, expected, logp = (
-        np.random.default_rng(0),
-        [],
-        model.compile_logp(model.observed_RVs, mode="FAST_COMPILE"),
-    )
+    rng = np.random.default_rng(0)
+    logp = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
+    expected = []
     for size, warmth in ((1, 0.0), (50, 1.0), (3, 0.0), (40, 1.0)):
         design = {
             "x": rng.integers(2, size=size) * 1.0,
