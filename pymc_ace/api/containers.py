@@ -33,7 +33,7 @@ def _axis(binding: Binding, name: str, axis: int, length: int) -> tuple[str, Any
 def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
     """`leading` names the axes that come before each variable's own."""
     variables = {}
-    coords = {}
+    coords: dict[str, Any] = {}
     for name, values in arrays.items():
         own_shape = values.shape[len(leading) :]
         own = [_axis(binding, name, axis, length) for axis, length in enumerate(own_shape)]

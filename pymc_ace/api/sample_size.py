@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ace.api.designs import as_mapping
 from pymc_ace.api.driver import run
 from pymc_ace.api.specification import Specification, read_model, specify
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
@@ -33,17 +34,27 @@ from pymc_ace.search.sizes import Sizes, resized_runs
 from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.space.feasible import make_feasible
 
-_ROUGH, _MOST_THOROUGH = 0.1, 1.0  # of a default estimate's work
-_BLUR = 0.3, 0.003  # the standard error that is aimed at: in runs, or if more as a share of them
+# Shares of a default estimate's work: for a first look at a size, and for a close verdict.
+_ROUGH = 0.1
+_THOROUGH = (0.5, 1.0)
+# A close verdict aims at a standard error of this many runs, or if more this share of them.
+_ERROR_IN_RUNS = 0.3
+_ERROR_AS_SHARE = 0.003
 _NEARBY = 1.5  # a ratio of sizes within which many runs are just shared out as before
-_MOST_SIZES = 30
+_MOST_SIZES = 30  # bisection needs 14 for the largest size allowed
+
+
+def _nearest(sizes: Iterable[int], size: int) -> int:
+    return min(sizes, key=lambda other: abs(np.log(other / size)))
 
 
 class _Study:
     """One problem at several sizes. `results` holds each size's best design."""
 
     def __init__(self, arguments: dict[str, Any], controls: Controls, sizes: Sizes) -> None:
-        self._arguments, self._controls, self.sizes = arguments, controls, sizes
+        self._arguments = arguments
+        self._controls = controls
+        self.sizes = sizes
         self._model = read_model(
             *(arguments[k] for k in ("space", "loss", "data", "posterior", "model")),
             designs=(arguments["start"], arguments["fixed"]),  # type: ignore[misc]
@@ -52,18 +63,16 @@ class _Study:
         self._specs: dict[int, Specification] = {}
         self._searched: list[int] = []
         self._sharpened: set[int] = set()
-        self.obstacle, self.blocked = "", 0  # why the last size that failed did, and that size
+        self.blocked = 0  # the last size that could not be set up
+        self.obstacle = ""  # and why
 
     def first_size(self, n_runs: int | None) -> int:
-        start, model = self._arguments["start"], self._model
-        if start is not None and n_runs is None:
-            design = start.design if isinstance(start, Result) else start
-            is_table = isinstance(start, pd.DataFrame)
-            n_runs = (
-                len(start)
-                if is_table
-                else model.inputs.count_runs(by_name(design, "`start`"), "`start`")
-            )
+        model = self._model
+        start = self._arguments["start"]
+        if n_runs is None and isinstance(start, pd.DataFrame):
+            n_runs = len(start)
+        elif n_runs is None and start is not None:
+            n_runs = model.inputs.count_runs(as_mapping(start, "`start`"), "`start`")
         return int(np.clip(n_runs or model.runs.count, self.sizes.fewest, self.sizes.most))
 
     def _numbers(self, result: Result) -> dict[str, Any]:
@@ -90,25 +99,29 @@ class _Study:
         start = None if self.sizes.losses else self._arguments["start"]
         changes: dict[str, Any] = {"data": data, "n_runs": size, "start": start}
         spec = specify(**self._arguments | changes)
-        if not self.results:
-            return spec
-        nearest = min(self.results, key=lambda other: abs(np.log(other / size)))
-        old, space = self._specs[nearest].space, spec.space
-        before, x = old.pack(self._numbers(self.results[nearest])), spec.feasible.copy()
+        return self._started_from_nearest(spec, size) if self.results else spec
+
+    def _started_from_nearest(self, spec: Specification, size: int) -> Specification:
+        nearest = _nearest(self.results, size)
+        old = self._specs[nearest].space
+        space = spec.space
+        before = old.pack(self._numbers(self.results[nearest]))
+        x = spec.feasible.copy()
         x[space.run_of < 0] = before[old.run_of < 0]
         if len(space.rows):
-            rows = before[old.rows]
+            settings = before[old.rows]
             # Other data that differ between runs repeat as a pattern, and so must the settings.
             is_patterned = old.strata is None or len(np.unique(old.strata[spec.fixed_runs :])) > 1
-            runs = resized_runs(rows, size, spec.fixed_runs)
-            x[space.rows] = rows[
-                np.arange(size) % nearest if is_patterned and size > nearest else runs
-            ]
+            if is_patterned and size > nearest:
+                runs = np.arange(size) % nearest
+            else:
+                runs = resized_runs(settings, size, spec.fixed_runs)
+            x[space.rows] = settings[runs]
         x = make_feasible(space, space.nearest(x), np.random.default_rng(0))
         return replace(spec, feasible=x, has_start=True) if space.is_feasible(x) else spec
 
     def _controls_for(self, spec: Specification, size: int) -> Controls:
-        controls, has_many = self._controls, spec.space.has_many_runs
+        controls = self._controls
         changes: dict[str, Any] = {
             "began": time.time(),
             "progressbar": False,
@@ -119,25 +132,30 @@ class _Study:
         if controls.checkpoint is not None:
             path = Path(controls.checkpoint)
             changes["checkpoint"] = path.with_name(f"{path.stem}-{size}{path.suffix}")
-        if controls.starts is None and (self.results or controls.max_time or has_many):
+        if controls.starts is None and (
+            self.results or controls.max_time or spec.space.has_many_runs
+        ):
             changes["starts"] = 2  # the neighbour's design, and one that is independent of it
         return replace(controls, **changes)
 
     def _result(self, spec: Specification, size: int) -> Result:
-        problem, controls = spec.problem(self._controls.method), self._controls_for(spec, size)
-        describe, ratios = spec.describer(problem), np.divide(self._searched, size)
+        problem = spec.problem(self._controls.method)
+        controls = self._controls_for(spec, size)
+        describe = spec.describer(problem)
+        ratios = np.divide(self._searched, size)
         is_nearby = spec.has_start and bool(((ratios < _NEARBY) & (ratios > 1 / _NEARBY)).any())
         if not (is_nearby and spec.space.has_many_runs and spec.loss.needs_pilot):
             self._searched.append(size)
             result = run(problem, controls, describe, spec.fingerprint)
             return replace(result, gain=np.nan) if self.results else result  # it had a head start
-        neighbour = self.results[min(self._searched, key=lambda other: abs(np.log(other / size)))]
+        neighbour = self.results[_nearest(self._searched, size)]
         fields = describe(problem.fallback)
         shared_out = replace(neighbour, **{k: fields[k] for k in ("design", "data", "_sheet")})
         return self._estimated(spec, shared_out, _ROUGH)
 
     def _estimated(self, spec: Specification, result: Result, thoroughness: float) -> Result:
-        controls, loss = self._controls, spec.loss
+        controls = self._controls
+        loss = spec.loss
         deadline = max(controls.after(1.0), time.time() + 1)
         effort = Effort(
             controls.random_seed + 3,
@@ -160,19 +178,22 @@ class _Study:
         except ValueError as error:
             if not (self.results or isinstance(error, TooFewRunsError)):
                 raise
-            self.obstacle, self.blocked = f" With {size} runs: {error}", size
+            self.blocked = size
+            self.obstacle = f" With {size} runs: {error}"
             if size > max(self.results, default=np.inf):
                 sizes.most = size - 1
             else:
                 sizes.losses[size] = Estimate(np.inf, np.nan, reliable=False)
             return
-        sizes.is_logarithmic, self._specs[size] = spec.loss.is_logarithmic, spec
+        sizes.is_logarithmic = spec.loss.is_logarithmic
+        self._specs[size] = spec
         self._record(size, self._result(spec, size))
         if self.results[size].interrupted:
             raise KeyboardInterrupt
 
     def _record(self, size: int, result: Result) -> None:
-        self.results[size], self.sizes.losses[size] = result, result.loss
+        self.results[size] = result
+        self.sizes.losses[size] = result.loss
 
     def sharpen(self, size: int) -> None:
         """Estimate again with more draws, where the verdict on this size hangs on them."""
@@ -182,8 +203,8 @@ class _Study:
             and self.sizes.losses[size].mcse > 0
         ):
             self._sharpened.add(size)
-            excess = self.sizes.blur(size) / max(_BLUR[0], _BLUR[1] * size)
-            thoroughness = float(np.clip(_ROUGH * excess**2, 0.5, _MOST_THOROUGH))
+            excess = self.sizes.blur(size) / max(_ERROR_IN_RUNS, _ERROR_AS_SHARE * size)
+            thoroughness = float(np.clip(_ROUGH * excess**2, *_THOROUGH))
             self._record(size, self._estimated(self._specs[size], self.results[size], thoroughness))
 
     def search(self, size: int | None, draw: Draw) -> None:
@@ -201,7 +222,8 @@ class _Study:
             size = sizes.next_size()
 
     def table(self) -> pd.DataFrame:
-        sizes, best = self.sizes, next(iter(self.results.values())).loss
+        sizes = self.sizes
+        best = next(iter(self.results.values())).loss
         rows = {
             size: (loss.value, loss.mcse, loss.reliable, sizes.reaches(size))
             for size, loss in sorted(sizes.losses.items())
@@ -304,7 +326,8 @@ def sample_size(
         "model": model,
         "max_distinct": max_distinct,
     }
-    study, interrupted = _Study(arguments, controls, sizes), True
+    study = _Study(arguments, controls, sizes)
+    interrupted = True
     with (
         suppress(KeyboardInterrupt),
         single_blas_thread(),
@@ -315,14 +338,10 @@ def sample_size(
         draw(1, "Done")
         interrupted = False
     if sizes.enough is not None:
-        notes = ("The search for a size was interrupted; fewer runs may be enough.",) * interrupted
-        result = study.results[sizes.enough]
-        result = replace(
-            result,
-            sizes=study.table(),
-            interrupted=interrupted,
-            warnings=(*result.warnings, *notes),
-        )
+        result = replace(study.results[sizes.enough], sizes=study.table(), interrupted=interrupted)
+        if interrupted:
+            warning = "The search for a size was interrupted; fewer runs may be enough."
+            result = replace(result, warnings=(*result.warnings, warning))
         warn_of(result.warnings)
         return result
     if interrupted:

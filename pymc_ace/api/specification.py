@@ -35,8 +35,9 @@ from pymc_ace.tables.headers import cleaned
 from pymc_ace.tables.read import read_start
 from pymc_ace.tables.write import sheet_maker
 
-_PREDICTION_POINTS = 128
-_CAPPED_TRIES = 12
+_PREDICTION_POINTS = 128  # that fill the space, for a loss without `at`
+_EXAMPLES = 6  # random designs, on which the model is checked and its structure is found
+_CAPPED_TRIES = 12  # designs that must all be singular before `max_distinct` is blamed
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Specification:
         return self.own if is_usable else None
 
     def valid_design(self) -> Array:
-        space, rng, own = self.space, np.random.default_rng(0), self.usable_own()
+        space = self.space
+        rng = np.random.default_rng(0)
+        own = self.usable_own()
         for x in (self.feasible, space.random(rng), self.own):
             if (valid := usable(self._invalidity, space, x, rng, own)) is not None:
                 return valid
@@ -89,15 +92,18 @@ class Specification:
         )
 
     def problem(self, method: ACE) -> Problem:
-        """On the guide if there is one, until a scouted design shows which scheme suits."""
-        fallback, loss = self.valid_design(), self.loss
-        design, initial = self.space.unpack(fallback), fallback if self.has_start else None
+        """On any normal approximation, until a scouted design shows which scheme suits."""
+        loss = self.loss
+        fallback = self.valid_design()
+        initial = fallback if self.has_start else None
+        design = self.space.unpack(fallback)
         loss.cost(design)  # a faulty cost function fails here, before the search
         scheme = (method.guide and loss.approximation()) or scheme_for(loss, method, design, 0)
         return Problem(loss, self.space, scheme, method, fallback, initial, own=self.usable_own())
 
     def forgotten_inputs(self) -> list[str]:
-        binding, inputs = self.binding, self.binding.model.inputs
+        binding = self.binding
+        inputs = binding.model.inputs
         given = {*self.space.layouts, *binding.data, *inputs.indices}
         return [
             f"{name!r} is in neither `space` nor `data`, so it was held at its placeholder, 0 in "
@@ -109,17 +115,26 @@ class Specification:
         ]
 
     def describer(self, problem: Problem) -> Describe:
-        binding, moved = self.binding, problem.fallback is not self.feasible
+        """From a search's vector to the fields of a `Result` that say what it stands for."""
+        binding = self.binding
         sheet = sheet_maker(binding, self.loss.experiment, self.fixed_runs, self.in_labels)
         shown = partial(as_shown, categories=binding.dag.categories)
-        fixed = {
+        points = binding.default_points if binding.used_default_points else ()
+        warnings = [*self.space.notes, *self.forgotten_inputs()]
+        if problem.fallback is not self.feasible:
+            warnings.append(INVALID_REGION)
+        common = {
             "data": shown(binding.data),
-            "_prediction_points": tuple(map(shown, binding.default_points))
-            * binding.used_default_points,
+            "_prediction_points": tuple(map(shown, points)),
             "follow_up": binding.model.posterior is not None,
-            "warnings": self.space.notes + self.forgotten_inputs() + [INVALID_REGION] * moved,
+            "warnings": warnings,
         }
-        return lambda x: fixed | {"design": shown(self.design(x)), "_sheet": sheet(self.design(x))}
+
+        def describe(x: Array) -> dict[str, Any]:
+            design = self.design(x)
+            return common | {"design": shown(design), "_sheet": sheet(design)}
+
+        return describe
 
 
 def _whole_inputs(model: DesignModel, space: Space) -> set[str]:
@@ -207,7 +222,8 @@ def read_model(
     is_session: bool = False,
 ) -> DesignModel:
     dag, posterior = front.read(model, posterior, mentions(space, data, loss, *designs))
-    domains, others = (by_name(space, "`space`"), by_name(data, "`data`"))
+    domains = by_name(space, "`space`")
+    others = by_name(data, "`data`")
     if not domains:
         raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
     dag.check_data_names(domains, "`space`")
@@ -245,6 +261,35 @@ def specify(
     )
 
 
+def _start_and_size(
+    model: DesignModel, start: Any, data: dict[str, Any], n_runs: int | None
+) -> tuple[Design | None, int]:
+    """The number of runs is the one asked for, or else the start's, or else the model's."""
+    inputs = model.inputs
+    first = None
+    if isinstance(start, pd.DataFrame):
+        first = read_start(start, model, data)
+        n_runs = n_runs or len(start)
+    elif start is not None:
+        first = as_mapping(start, "`start`")
+        require_inputs(first, model, "`start`")
+    n_runs = int(n_runs or inputs.count_runs(first or {}, "`start`") or model.runs.count)
+    check_run_count(n_runs)
+    if first is None:
+        return None, n_runs
+    return inputs.checked(first, n_runs, "`start`"), n_runs
+
+
+def _constrained_space(
+    model: DesignModel, domains: dict[str, Any], n_runs: int, constraints: Any
+) -> tuple[Space, set[str]]:
+    """The space, and the inputs that it holds to whole numbers, as its constraints see them."""
+    whole = _whole_inputs(model, space_of(model, domains, n_runs))
+    rules = checked_constraints(constraints)
+    wrapped = [in_users_terms(rule, model.categories, whole) for rule in rules]
+    return space_of(model, domains, n_runs, wrapped), whole
+
+
 def specify_on(
     design_model: DesignModel,
     space: Any,
@@ -256,30 +301,19 @@ def specify_on(
     fixed: Any = None,
     max_distinct: int | None = None,
 ) -> Specification:
-    domains, others = by_name(space, "`space`"), by_name(data, "`data`")
-    start, fixed = (cleaned(table, design_model.dag) for table in (start, fixed))
-    inputs = design_model.inputs
-    first = None
-    if isinstance(start, pd.DataFrame):
-        first, n_runs = read_start(start, design_model, others), n_runs or len(start)
-    elif start is not None:
-        require_inputs(first := as_mapping(start, "`start`"), design_model, "`start`")
-    n_runs = int(n_runs or inputs.count_runs(first or {}, "`start`") or design_model.runs.count)
-    check_run_count(n_runs)
-    if first is not None:
-        first = inputs.checked(first, n_runs, "`start`")
+    domains = by_name(space, "`space`")
+    others = by_name(data, "`data`")
+    start = cleaned(start, design_model.dag)
+    fixed = cleaned(fixed, design_model.dag)
+    first, n_runs = _start_and_size(design_model, start, others, n_runs)
+    region, whole = _constrained_space(design_model, domains, n_runs, constraints)
 
-    whole = _whole_inputs(design_model, space_of(design_model, domains, n_runs))
-    rules = [
-        in_users_terms(rule, design_model.categories, whole)
-        for rule in checked_constraints(constraints)
-    ]
-    region = space_of(design_model, domains, n_runs, rules)
     rng = np.random.default_rng(0)
-    examples = [region.unpack(region.random(rng)) for _ in range(6)]
-    inputs.checked(examples[0], n_runs, "`space`")
+    examples = [region.unpack(region.random(rng)) for _ in range(_EXAMPLES)]
+    design_model.inputs.checked(examples[0], n_runs, "`space`")
     points = region.space_filling(_PREDICTION_POINTS)
-    checked, fixed_runs = inputs.checked(others, n_runs, "`data`"), 0
+    checked = design_model.inputs.checked(others, n_runs, "`data`")
+    fixed_runs = 0
     if fixed is not None:
         leading, fixed_runs = leading_entries(fixed, design_model, checked, n_runs, examples)
         region = with_fixed(region, leading)
@@ -309,8 +343,14 @@ def specify_on(
     if max_distinct is not None:
         region = _with_cap(region, as_count(max_distinct, "max_distinct", MOST_RUNS), bound)
     feasible = first_feasible(region, rng, [own]) if first is None else checked_start(region, first)
-    in_labels = design_model.dag.is_frame or _has_labels(design_model, domains | others)
-    fingerprint = ModelFingerprint(binding, as_loss(loss))
     return Specification(
-        binding, region, bound, first is not None, fixed_runs, feasible, in_labels, fingerprint, own
+        binding,
+        region,
+        bound,
+        has_start=first is not None,
+        fixed_runs=fixed_runs,
+        feasible=feasible,
+        in_labels=design_model.dag.is_frame or _has_labels(design_model, domains | others),
+        fingerprint=ModelFingerprint(binding, as_loss(loss)),
+        own=own,
     )
