@@ -96,7 +96,8 @@ def minimize(
     whole = ["x"] if isinstance(bounds, Integers) else []
     rules = [in_users_terms(_on_design(c), {}, whole) for c in checked_constraints(constraints)]
     space = with_ties(read_space({"x": bounds}, {"x": layout}, rules))
-    initial, rng = checked_start(space, {"x": first}), np.random.default_rng(0)
+    initial = checked_start(space, {"x": first})
+    rng = np.random.default_rng(0)
     tries = [initial, *(space.random(rng) for _ in range(4))]
     examples = [space.unpack(x) for x in tries]
     draws = controls.method.draws or 1000

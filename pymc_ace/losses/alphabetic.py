@@ -92,7 +92,8 @@ class DOptimal(_Alphabetic):
     >>> loss = DOptimal(point={"a": 0.0, "b": 1.0})
     """
 
-    _name, _kind = "D", "determinant"
+    _name = "D"
+    _kind = "determinant"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
     random_effects: Sequence[str] | None = None
@@ -108,7 +109,8 @@ class AOptimal(_Alphabetic):
     >>> loss = AOptimal(var_names=["ld50"])
     """
 
-    _name, _kind = "A", "trace"
+    _name = "A"
+    _kind = "trace"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
     random_effects: Sequence[str] | None = None
@@ -124,7 +126,8 @@ class EOptimal(_Alphabetic):
     >>> loss = EOptimal(var_names=["beta"])
     """
 
-    _name, _kind = "E", "largest"
+    _name = "E"
+    _kind = "largest"
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None
     random_effects: Sequence[str] | None = None
@@ -153,7 +156,8 @@ class VOptimal(_Alphabetic):
     >>> loss = VOptimal(at={"x": [0.0, 0.5, 1.0]}, var_names=["eta"])
     """
 
-    _name, _kind = "V", "trace"
+    _name = "V"
+    _kind = "trace"
     at: Any = None
     var_names: Sequence[str] | None = None
     point: Mapping[str, Any] | None = None

@@ -36,7 +36,8 @@ class Quantities:
         if not self.averages:
             return self
         # The first setting stands for all: they differ in their values only.
-        values, noise = self.settings[0].values | parameters, Noise()
+        values = self.settings[0].values | parameters
+        noise = Noise()
         self._once(values, noise, draws)
         kinds = {request.kind for request in noise.requests}
         elementwise = kinds == {"smooth"}
@@ -68,10 +69,12 @@ class Quantities:
             return first
         if self.is_elementwise:
             grid = np.linspace(-5, 5, 41)
-            z, weights = np.tile(grid, (noise.used, 1)), np.exp(-0.5 * grid**2)
+            z = np.tile(grid, (noise.used, 1))
+            weights = np.exp(-0.5 * grid**2)
         else:
             z = sobol.normals(noise.used, AVERAGING_DRAWS // 2, np.random.default_rng(0))
-            z, weights = np.hstack([z, -z]), np.ones(AVERAGING_DRAWS)
+            z = np.hstack([z, -z])
+            weights = np.ones(AVERAGING_DRAWS)
         return sum(
             (
                 weight * self._once(values, Noise(z[:, [k]]), draws)

@@ -53,7 +53,8 @@ def difference_slopes(
     """Slopes along the noise, by forward differences between `parameters` and `moved`."""
 
     def slopes(response: Response, observed: Values, times: int) -> list[Array]:
-        here, there = parameters, moved
+        here = parameters
+        there = moved
         if times > 1:
             here = tile_draws(parameters, times)
             there = {key: _tile_within(value, directions, times) for key, value in moved.items()}

@@ -85,7 +85,8 @@ class Outcomes:
 
     def _simulated(self, wanted: Array, directions: int) -> Iterator[Batch]:
         """On Sobol points. Each draw shifts them in its own way, so that errors average out."""
-        experiment, rng = self.experiment, np.random.default_rng([self.seed, 4])
+        experiment = self.experiment
+        rng = np.random.default_rng([self.seed, 4])
         count = 2 ** int(np.ceil(np.log2(SIMULATED_PER_NODE * self.nodes)))
         points = sobol.uniforms(experiment.noise_size, count, rng)
         shifts = rng.random((experiment.noise_size, 1, self.draws))
@@ -123,7 +124,10 @@ class Outcomes:
         return np.broadcast_to(array, shape).reshape(*self._cells, -1, self.draws)
 
     def _landmarks(self) -> Landmarks:
-        values, atoms, lowers, uppers = [], [], [], []
+        values = []
+        atoms = []
+        lowers = []
+        uppers = []
         reach_tails = True
         for component in self.response.components:
             layout = Noise()
@@ -142,7 +146,8 @@ class Outcomes:
             lowers.append(lower)
             uppers.append(upper)
         points = distinct(joined(*atoms))
-        lower, upper = smallest(joined(*lowers or atoms)), largest(joined(*uppers or atoms))
+        lower = smallest(joined(*lowers or atoms))
+        upper = largest(joined(*uppers or atoms))
         return Landmarks(joined(*values or [points]), points, lower, upper, reach_tails)
 
     def _values(self, program: Program, z: Array) -> Array:
@@ -159,7 +164,8 @@ class Outcomes:
 
     def _sample(self, program: Program, rows: int) -> tuple[Array, Array]:
         """Some order statistics of a sample, and the values that it repeats."""
-        thinning, rng = 4, np.random.default_rng([self.seed, 6])
+        thinning = 4
+        rng = np.random.default_rng([self.seed, 6])
         z = sobol.normals(rows, thinning * self._panels + 1, rng)
         sample = np.sort(self._values(program, z), axis=-2)
         repeated = np.where(np.diff(sample, axis=-2) == 0, sample[..., 1:, :], np.nan)

@@ -93,7 +93,8 @@ def _arcsinh_scale(values: Array) -> Scale:
 
 def _with_tails(edges: Array, panels: int, least_range: float = 0.0) -> Array:
     """Add ever wider panels on both sides, out to eight times the range."""
-    low, high = smallest(edges), largest(edges)
+    low = smallest(edges)
+    high = largest(edges)
     steps = np.geomspace(0.1, 9, max(panels // 3, 5))[:, None] - 0.05
     distances = np.maximum(high - low, least_range) * steps
     return joined(low - distances, edges, high + distances)
@@ -123,7 +124,8 @@ def _gauss_for_counts(edges: Array) -> Rule:
 
 def _bounds(marks: Landmarks) -> tuple[Array, Array]:
     """Of the continuous part. A point mass at the very end of a sample is taken for censoring."""
-    first, last = smallest(marks.values), largest(marks.values)
+    first = smallest(marks.values)
+    last = largest(marks.values)
     return (
         np.where((marks.atoms == first).any(-2, keepdims=True), first, marks.lower),
         np.where((marks.atoms == last).any(-2, keepdims=True), last, marks.upper),
@@ -161,7 +163,8 @@ def _count_rules(marks: Landmarks, panels: int) -> Iterator[Rule]:
 
 
 def _count_rule(edges: Array, atoms: Array, panels: int) -> Rule:
-    low, high = smallest(edges), largest(edges)
+    low = smallest(edges)
+    high = largest(edges)
     span = np.nan_to_num(high - low).max()
     if span < 3 * POINTS_IN_PANEL * panels:  # no more points than the blocks would have
         counts = low + np.arange(span + 1)[:, None]

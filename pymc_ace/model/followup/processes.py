@@ -34,7 +34,8 @@ def _block(matrix: Variable, rows: slice, columns: slice, diagonal: bool = False
         if node and is_a(node.op, "Elemwise"):
             found = node.op(*map(part, node.inputs))
         elif node and is_a(node.op, "Dot") and {v.type.ndim for v in node.inputs} == {2}:
-            left, right = node.inputs[0][rows], node.inputs[1][:, columns]
+            left = node.inputs[0][rows]
+            right = node.inputs[1][:, columns]
             found = (left * right.T).sum(1, keepdims=True) if diagonal else pt.dot(left, right)
         elif node and is_a(node.op, "Eye") and getattr(node.inputs[2], "data", None) == 0:
             found = pt.zeros((1, 1))  # its size would take the whole kernel to work out
@@ -140,7 +141,8 @@ def products(graph: Variable, vector: Variable) -> list[tuple[Variable, Variable
     for variable in ancestors([graph]):
         node = variable.owner
         if node and is_a(node.op, "Dot", "Blockwise") and len(node.inputs) == 2:
-            factor, column = node.inputs[0].owner, node.inputs[1]
+            factor = node.inputs[0].owner
+            column = node.inputs[1]
             # PyTensor 3 multiplies by a vector as by a matrix of one column.
             column = (
                 column.owner.inputs[0]

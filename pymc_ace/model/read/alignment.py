@@ -22,8 +22,10 @@ def _positions(index: Sequence[Any], labels: Sequence[Any]) -> list[int | None]:
     wanted = as_dates(labels)
     if dates is not None and wanted is not None:
         if dates.tz is None or wanted.tz is None:
-            dates, wanted = dates.tz_localize(None), wanted.tz_localize(None)
-        index, labels = list(dates), list(wanted)
+            dates = dates.tz_localize(None)
+            wanted = wanted.tz_localize(None)
+        index = list(dates)
+        labels = list(wanted)
     exact = {label: position for position, label in enumerate(index)}
     return [exact[label] if label in exact else matching_label(label, index) for label in labels]
 

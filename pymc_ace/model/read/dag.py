@@ -36,7 +36,9 @@ class DAG:
         aliases: Mapping[str, str] | None = None,
         is_frame: bool = False,
     ) -> None:
-        self.model, self.aliases, self.is_frame = model, dict(aliases or {}), is_frame
+        self.model = model
+        self.aliases = dict(aliases or {})
+        self.is_frame = is_frame
         self.remarks: list[str] = []
         self.outcomes: dict[str, Categories] = {}  # of the responses that users know by labels
         self.check_new_runs: Callable[[NewRuns], None] | None = None  # set by a front end
@@ -217,7 +219,8 @@ class DAG:
 
     def counts_and_indices(self) -> tuple[set[str], set[str]]:
         """The data that serve as numbers of trials, and those that serve as indices."""
-        counts, indices = [], []
+        counts = []
+        indices = []
         for variable in ancestors([self.graphs[name] for name in self.order]):
             node = variable.owner
             if node and is_a(node.op, "AdvancedSubtensor", "AdvancedSubtensor1"):

@@ -24,7 +24,8 @@ def _relayed(index: Variable) -> Variable:
 
 def _indices(node: Node) -> Iterator[tuple[int, Variable]]:
     """Each indexed axis, and what indexes it."""
-    entries, given = getattr(node.op, "idx_list", None), node.inputs[1:]
+    entries = getattr(node.op, "idx_list", None)
+    given = node.inputs[1:]
     if entries is None or is_a(node.op, "AdvancedSubtensor1"):
         yield from ((axis, x) for axis, x in enumerate(given) if is_array(x))
         return
@@ -56,7 +57,8 @@ def index_categories(
     graphs: Iterable[Variable], data: Mapping[str, Variable], dims: Dims, coords: Mapping[Any, Any]
 ) -> dict[str, Categories]:
     """For the inputs that index one list of labels other than numbers, and no other."""
-    names, indexed = {v: name for name, v in data.items()}, {name: set[Any]() for name in data}
+    names = {v: name for name, v in data.items()}
+    indexed = {name: set[Any]() for name in data}
     for node in {v.owner for v in ancestors(list(graphs)) if v.owner}:
         if is_a(node.op, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
             for axis, index in _indices(node):

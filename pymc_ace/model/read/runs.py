@@ -4,9 +4,8 @@ Dimension names settle it where there are any. Otherwise a length that equals th
 be a coincidence, so the model is tried at another length, to see what has to follow.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, combinations, islice
 from typing import Any
 
@@ -23,7 +22,7 @@ from pymc_ace.graph.nodes import Variable, is_a, is_array
 from pymc_ace.model.followup.dates import as_dates
 from pymc_ace.model.read.dag import DAG
 
-_MOST_ATTEMPTS = 500
+_MOST_ATTEMPTS = 500  # subsets of the candidates: all of them, for up to eight
 _TIME_SERIES = ("RandomWalkRV", "AutoRegressiveRV", "GARCH11RV", "EulerMaruyamaRV")
 
 
@@ -158,6 +157,7 @@ class _Candidates:
     """Inputs that surely follow the runs, and groups of inputs that might."""
 
     def __init__(self, dag: DAG, design: Collection[str], count: int, dim: Any) -> None:
+        self.count = count
         self.keys = dict(dag.keys)
         self.values = dict(dag.old_values)
         self.users: dict[Hashable, str] = {}
@@ -165,7 +165,8 @@ class _Candidates:
         self.groups: list[list[RunInput]] = []
         self.of_priors: list[list[RunInput]] = []
         for name in dag.data:
-            dims, shape = list(dag.dims.get(name, ())), dag.shapes[name]
+            dims = list(dag.dims.get(name, ()))
+            shape = dag.shapes[name]
             if dim is not None and dim in dims:
                 self.certain.append(RunInput(name, dims.index(dim)))
             elif (axis := _axis_of_length(shape, count)) is not None:
@@ -180,15 +181,20 @@ class _Candidates:
         for name in dag.order:
             found = self._constants_of(dag.graphs[name], name, count)
             # A prior's arguments and its shape change together or not at all.
-            together = name in dag.free
-            self.of_priors += [found] if together else []
-            self.groups += [found] if together and found else [[item] for item in found]
+            if name not in dag.free:
+                self.groups += [[item] for item in found]
+            elif found:
+                self.groups.append(found)
+                self.of_priors.append(found)
+        self.programs = dag.programs(self.keys)
 
     def _register(
         self, variable: Variable, user: str, axis: int, is_shape: bool, short: int = 0
     ) -> RunInput:
         key = ("constant", len(self.keys))
-        self.keys[variable], self.values[key], self.users[key] = key, _stored(variable), user
+        self.keys[variable] = key
+        self.values[key] = _stored(variable)
+        self.users[key] = user
         return RunInput(key, axis, is_shape, short)
 
     def _constants_of(self, graph: Variable, user: str, count: int) -> list[RunInput]:
@@ -210,6 +216,97 @@ class _Candidates:
         return found
 
 
+Shapes = dict[str, tuple[int, ...]]
+Groups = list[list[RunInput]]
+
+
+class _Resizing:
+    """Tries the model at `n_runs` runs, to find the least that must follow for `measured` to."""
+
+    def __init__(self, dag: DAG, candidates: _Candidates, measured: list[str], n_runs: int) -> None:
+        self._dag = dag
+        self._candidates = candidates
+        self._measured = measured
+        self._rows = np.arange(n_runs) % candidates.count
+
+    def shapes(self, groups: Groups) -> Shapes | None:
+        """With `groups` resized too. None if the model then fails, or a response stays as it is."""
+        dag = self._dag
+        values = dict(self._candidates.values)
+        for item in chain(self._candidates.certain, *groups):
+            values[item.key] = item.select(values[item.key], self._rows)
+        try:
+            shapes = dag.shapes_under(self._candidates.programs, values)
+        except (ValueError, IndexError, AssertionError):
+            return None
+        follows = all(shapes[name] != dag.shapes[name] for name in self._measured)
+        return shapes if follows else None
+
+    def _most_that_work(self) -> Groups | None:
+        everything = self._candidates.groups
+        for left_out in islice(_subsets(everything, smallest=0), _MOST_ATTEMPTS):
+            groups = [group for group in everything if group not in left_out]
+            if self.shapes(groups):
+                return groups
+        return None
+
+    def _without_spares(self, groups: Groups) -> Groups:
+        """Variables that are combined before they are indexed can only be spared together."""
+        of_priors = [group for group in groups if group in self._candidates.of_priors]
+        others = islice(_subsets(groups, smallest=1), _MOST_ATTEMPTS)
+        for spare in chain([of_priors], others):
+            fewer = [group for group in groups if group not in spare]
+            if len(fewer) < len(groups) and self.shapes(fewer):
+                groups = fewer
+        return groups
+
+    def _with_single_rows(self, groups: Groups) -> Groups:
+        """With one placeholder run, data and sizes of one broadcast. They follow if they can."""
+        dag = self._dag
+        used = dag.sources(dag.responses)
+        before = self.shapes(groups) or {}
+        for group in self._candidates.groups:
+            name = group[0].key
+            is_data = name in used and not any(dag.dims.get(str(name), ()))
+            if group in groups or not (is_data or group[0].is_shape):
+                continue
+            after = self.shapes([*groups, group])
+            if after and all(after[variable] == before[variable] for variable in dag.order):
+                groups = [*groups, group]
+        return groups
+
+    def followers(self) -> tuple[list[RunInput], dict[str, int]] | None:
+        """The inputs that follow the runs, and each variable's axis of runs. None if none work."""
+        groups = self._most_that_work()
+        if groups is None:
+            return None
+        groups = self._without_spares(groups)
+        if self._candidates.count == 1:
+            groups = self._with_single_rows(groups)
+        shapes = self.shapes(groups) or {}
+        axes = {
+            name: int(np.argmax(np.not_equal(shapes[name], old)))
+            for name, old in self._dag.shapes.items()
+            if shapes[name] != old
+        }
+        return list(chain(self._candidates.certain, *groups)), axes
+
+
+def _subsets(groups: Groups, smallest: int) -> Iterator[tuple[list[RunInput], ...]]:
+    for size in range(smallest, len(groups) + 1):
+        yield from combinations(groups, size)
+
+
+def _assumed_responses(dag: DAG, responses: Sequence[str], count: int) -> list[str]:
+    """Observed values as long as the runs, without a named dimension, are likely the same rows."""
+    others = (name for name in dag.responses if name not in {*responses, *dag.sources(responses)})
+    return [
+        name
+        for name in others
+        if count > 1 and dag.shapes[name][:1] == (count,) and not any(dag.dims.get(name, ())[:1])
+    ]
+
+
 def find_runs(
     dag: DAG,
     design: Collection[str],
@@ -225,87 +322,25 @@ def find_runs(
             "the observed values one placeholder run, such as zeros."
         )
     candidates = _Candidates(dag, design, count, dim)
-    programs = dag.programs(candidates.keys)
-    measured = [name for name in responses if count in dag.shapes[name]]
-    # Observed values as long as the runs, with no dimension name, are most likely the same rows.
-    alongside = [
-        name
-        for name in dag.responses
-        if name not in responses
-        and dag.shapes[name][:1] == (count,)
-        and count > 1
-        and not any(dag.dims.get(name, ())[:1])
-    ]
-    assumed = [name for name in alongside if name not in dag.sources(responses)]
-    measured += assumed
+    assumed = _assumed_responses(dag, responses, count)
+    measured = [name for name in responses if count in dag.shapes[name]] + assumed
 
-    def attempt(groups: Sequence[list[RunInput]], n: int) -> dict[str, tuple[int, ...]] | None:
-        values = dict(candidates.values)
-        for item in candidates.certain + [item for group in groups for item in group]:
-            values[item.key] = item.select(values[item.key], np.arange(n) % count)
-        try:
-            shapes = dag.shapes_under(programs, values)
-        except (ValueError, IndexError, AssertionError):
-            return None
-        follows = all(shapes[name] != dag.shapes[name] for name in measured)
-        return shapes if follows else None
-
-    for n in dict.fromkeys(n for n in (wanted, count + 1, 2 * count) if n and n != count):
-        everything = candidates.groups
-        choices = (
-            [group for group in everything if group not in left_out]
-            for size in range(len(everything) + 1)
-            for left_out in combinations(everything, size)
-        )
-        groups = next((g for g in islice(choices, _MOST_ATTEMPTS) if attempt(g, n)), None)
-        if groups is None:
-            continue
-        # Variables that are combined before they are indexed can only be spared together.
-        spares = (combinations(list(groups), size) for size in range(1, len(groups) + 1))
-        priors = [group for group in groups if group in candidates.of_priors]
-        for spare in chain([priors], islice(chain.from_iterable(list(spares)), _MOST_ATTEMPTS)):
-            fewer = [group for group in groups if group not in spare]
-            if len(fewer) < len(groups) and attempt(fewer, n):
-                groups = fewer
-        if count == 1:
-            groups = _with_single_rows(dag, candidates, groups, partial(attempt, n=n))
-        shapes = attempt(groups, n) or {}
-        inputs = candidates.certain + [item for group in groups for item in group]
-        axes = {
-            name: int(np.argmax(np.not_equal(shapes[name], old)))
-            for name, old in dag.shapes.items()
-            if shapes[name] != old
-        }
+    # A model in blocks may fit a whole multiple of its runs, and no other number.
+    lengths = dict.fromkeys(n for n in (wanted, count + 1, 2 * count) if n and n != count)
+    trials = (_Resizing(dag, candidates, measured, n_runs).followers() for n_runs in lengths)
+    if found := next(filter(None, trials), None):
+        inputs, axes = found
         resizable = bool(axes)
-        break
     else:
-        inputs, resizable = candidates.certain, False
+        inputs = candidates.certain
         axes = _axes_by_name(dag, inputs, measured, count, dim)
+        resizable = False
 
     used = {item.key for item in inputs} - set(dag.data)
     constants = {key: candidates.values[key] for key in used}
     keys = {v: key for v, key in candidates.keys.items() if v in dag.keys or key in used}
     users = candidates.users
     return Runs(count, dim, tuple(inputs), axes, constants, users, resizable, tuple(assumed)), keys
-
-
-def _with_single_rows(
-    dag: DAG,
-    candidates: _Candidates,
-    groups: list[list[RunInput]],
-    attempt: Callable[[list[list[RunInput]]], dict[str, tuple[int, ...]] | None],
-) -> list[list[RunInput]]:
-    """With one placeholder run, data and sizes of one would broadcast. They follow if they can."""
-    used, before = dag.sources(dag.responses), attempt(groups) or {}
-    for group in candidates.groups:
-        name = group[0].key
-        is_data = name in used and not any(dag.dims.get(str(name), ()))
-        if group in groups or not (is_data or group[0].is_shape):
-            continue
-        after = attempt([*groups, group])
-        if after and all(after[variable] == before[variable] for variable in dag.order):
-            groups = [*groups, group]
-    return groups
 
 
 def _axes_by_name(

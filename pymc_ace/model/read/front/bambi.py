@@ -224,7 +224,8 @@ class _Translation:
 
     def _predictor(self, predictor: Predictor, columns: Columns) -> Variable:
         per_level = self.response.has_predictor_per_level
-        summands, centre = [], []
+        summands = []
+        centre = []
         for term in predictor.common:
             value = self._variable(term.name)
             value = value if value.type.ndim > per_level else value[None]
@@ -278,7 +279,8 @@ class _Translation:
         response = self._copied(old)
         for name in chances:
             self._derive(name, response.owner.op.dist_params(response.owner)[0])
-        observed, dims = self.old.rvs_to_values[old], self.old.named_vars_to_dims[old.name]
+        observed = self.old.rvs_to_values[old]
+        dims = self.old.named_vars_to_dims[old.name]
         name = self.aliases.get(old.name, old.name)
         self.model.register_rv(response, name, observed=observed.data, dims=dims)
         for potential in self.old.potentials:

@@ -95,7 +95,8 @@ class BambiCheck:
 
     def _draws(self, runs: NewRuns) -> xr.Dataset:
         """All that a fit would hold, but for our groups."""
-        graph, draws = self.parts.graph, {}
+        graph = self.parts.graph
+        draws = {}
         for variable in (*graph.free_RVs, *graph.deterministics):
             name = self.aliases.get(variable.name, variable.name)
             dims = graph.named_vars_to_dims.get(variable.name, ())

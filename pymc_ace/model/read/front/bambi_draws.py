@@ -34,7 +34,8 @@ def _values(draws: xr.Dataset, name: str, dag: DAG) -> Array:
 
 def _as_draws(values: Array, draws: xr.Dataset, name: str, dag: DAG) -> xr.DataArray:
     """The inverse of `_values`."""
-    dims, sample = [dim for dim in dag.dims.get(name, ()) if dim], _sample_dims(draws)
+    dims = [dim for dim in dag.dims.get(name, ()) if dim]
+    sample = _sample_dims(draws)
     shape = (*dag.shapes[name], *(draws.sizes[dim] for dim in sample))
     coords = {dim: list(dag.model.coords[dim]) for dim in dims if dim in draws.indexes}
     return xr.DataArray(values.reshape(shape), coords, (*dims, *sample))
@@ -83,7 +84,8 @@ def _with_uncentred_intercepts(
     if is_from_pymc:
         return moved
     with np.errstate(all="ignore"):
-        if_centred, as_given = _mismatch(moved, dag), _mismatch(draws, dag)
+        if_centred = _mismatch(moved, dag)
+        as_given = _mismatch(draws, dag)
     return moved if if_centred < TOLERANCE and not as_given <= if_centred else draws
 
 
@@ -95,12 +97,14 @@ def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:
         if dim.endswith(GROUPS_SUFFIX) and dim in fitted.indexes
         if set(labels) > set(fitted.indexes[dim])
     }
-    draws, rng = fitted.reindex(grown), np.random.default_rng(0)
+    draws = fitted.reindex(grown)
+    rng = np.random.default_rng(0)
     values = dict(dag.old_values)
     for name in dag.free if grown and _fits(draws, dag) else ():
         values[name] = _values(draws, name, dag)
         if grown.keys() & set(draws[name].dims):
-            program, layout = Program(dag.keys, [dag.graphs[name]]), Noise()
+            program = Program(dag.keys, [dag.graphs[name]])
+            layout = Noise()
             program(values, layout)
             count = values[name].shape[-1]
             z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]

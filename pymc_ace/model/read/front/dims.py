@@ -35,10 +35,13 @@ def _in_declared_order(graph: FunctionGraph, position: int) -> None:
 
 
 def _register(model: Any, old: Any, rv: Variable, new: dict[Variable, Variable]) -> None:
-    name, dims, value = rv.name, old.named_vars_to_dims.get(rv.name), new[rv]
+    name = rv.name
+    dims = old.named_vars_to_dims.get(rv.name)
+    value = new[rv]
     if _has_dims(rv) and is_a(value.owner.op, "DimShuffle"):  # a vector's own axis stays last
         dims = [dims[axis] for axis in np.argsort(value.owner.op.shuffle)]
-        order, value = np.argsort(value.owner.op.shuffle).tolist(), value.owner.inputs[0]
+        order = np.argsort(value.owner.op.shuffle).tolist()
+        value = value.owner.inputs[0]
     else:
         order = list(range(value.type.ndim))
     if rv in old.observed_RVs:

@@ -26,7 +26,8 @@ def _spline(x: Variable, fit: Any) -> Variable:
     count = len(knots) - degree - 1
     pieces = [interpolate.PPoly.from_spline((knots, unit, degree)) for unit in np.eye(count)]
     kept = np.flatnonzero(np.diff(pieces[0].x) > 0)
-    starts, weights = pieces[0].x[kept], np.stack([p.c[:, kept] for p in pieces], axis=-1)
+    starts = pieces[0].x[kept]
+    weights = np.stack([p.c[:, kept] for p in pieces], axis=-1)
     inside = pt.cast(
         pt.ge(x[:, None], np.r_[-np.inf, starts[1:]])
         & pt.lt(x[:, None], np.r_[starts[1:], np.inf]),
@@ -41,7 +42,8 @@ def _polynomials(x: Variable, fit: Any) -> Variable:
     """By the three-term recurrence, with the constants that the old data gave."""
     if fit.raw:
         return pt.stack([x**power for power in range(1, fit.degree + 1)], axis=1)
-    columns, norms = [pt.ones_like(x, "float64")], fit.norms2
+    columns = [pt.ones_like(x, "float64")]
+    norms = fit.norms2
     for k in range(fit.degree):
         step = (x - fit.alpha[k]) * columns[k]
         columns.append(step - norms[k] / norms[k - 1] * columns[k - 1] if k else step)
@@ -77,11 +79,14 @@ class Columns:
         inputs: Mapping[str, Variable],
         categories: Mapping[str, Categories],
     ) -> None:
-        self._frame, self._inputs, self._categories = frame, inputs, categories
+        self._frame = frame
+        self._inputs = inputs
+        self._categories = categories
 
     def _position(self, name: str) -> Variable:
         """Each run's place among the column's labels."""
-        numbers, x = np.array(self._categories[name].numbers), self._inputs[name]
+        numbers = np.array(self._categories[name].numbers)
+        x = self._inputs[name]
         if np.array_equal(numbers, np.arange(len(numbers))):
             return x
         order = np.argsort(numbers)
@@ -116,8 +121,10 @@ class Columns:
     def _call(self, lazy: Any, env: Any, column: str) -> Variable:
         from formulae.terms.call_resolver import get_function_from_module
 
-        function, fit = get_function_from_module(lazy.callee, env), lazy.stateful_transform
-        home, name = getattr(function, "__module__", ""), getattr(function, "__name__", "")
+        function = get_function_from_module(lazy.callee, env)
+        fit = lazy.stateful_transform
+        home = getattr(function, "__module__", "")
+        name = getattr(function, "__name__", "")
         if home == "formulae.transforms":
             if name == "binary" and is_a(lazy.args[0], "LazyVariable"):
                 old = self._frame[column]
