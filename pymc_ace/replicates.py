@@ -1,4 +1,7 @@
-"""Run independent replicates of an estimate."""
+"""Repeat an estimate on independent batches of random numbers, which gives its standard error.
+
+estimate = mean of the R batches' values,    mcse = their standard deviation / √R
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -13,20 +16,20 @@ from pymc_ace.estimate import Estimate
 
 T = TypeVar("T")
 
-REPLICATES = 16
-_FEWEST_REPLICATES = 4
+REPLICATES = 16  # batches in an estimate, at least
+_FEWEST_REPLICATES = 4  # that are run even after the deadline
 
 
 @dataclass(frozen=True)
 class Effort:
-    """What an estimate may spend. Past `deadline`, it settles for the replicates that it has."""
+    """What an estimate may spend. Past `deadline`, it settles for the batches that it has."""
 
     seed: int
     draws: int | tuple[int, int] | None = None
     deadline: float = np.inf
     threads: int = 1
     started: float = field(default_factory=time.time)
-    report: Callable[[float], None] = lambda done: None  # the share of the replicates that is done
+    report: Callable[[float], None] = lambda done: None  # told the fraction that is done
     thoroughness: float = 1.0  # times the usual work, where `draws` leaves that open
 
     @property
@@ -54,19 +57,20 @@ class Replicates:
     ess: float | None = None
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
-    details: Sequence[Array] = ()  # for each replicate, those of its report
+    details: Sequence[Array] = ()  # for each batch, those of its report
     notes: tuple[str, ...] = ()
 
     def estimate(self, name: str, unit: str) -> Estimate:
         value = float(self.values.mean())
+        mcse = standard_error(self.values)
         return Estimate(
             value,
-            standard_error(self.values),
+            mcse,
             name,
             unit,
-            self.estimator,
-            self.draws,
-            self.ess,
+            estimator=self.estimator,
+            draws=self.draws,
+            ess=self.ess,
             reliable=bool(np.isfinite(value)) and not self.doubts,
             warnings=self.doubts + self.remarks,
             notes=self.notes,
@@ -74,6 +78,7 @@ class Replicates:
 
 
 def standard_error(values: Array) -> float:
+    """Of their mean."""
     if not np.isfinite(values).all():
         return float("nan")
     return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
@@ -82,14 +87,19 @@ def standard_error(values: Array) -> float:
 def run_replicates(
     work: Callable[[int], T], effort: Effort, indices: range, most: int = 0
 ) -> list[T]:
-    """`work` at each replicate's own seed. NumPy releases the interpreter, so threads help."""
+    """`work` at each batch's own seed, until the deadline. Progress is a fraction of `most`.
+
+    NumPy releases the interpreter, so threads help.
+    """
 
     def one(index: int) -> list[T]:
+        """The batch's result, or nothing if it is too late."""
         if index >= _FEWEST_REPLICATES and time.time() > effort.deadline:
             return []
         effort.report(index / max(most, indices.stop))
+        [seed] = np.random.SeedSequence([effort.seed, index]).generate_state(1)
         with np.errstate(all="ignore"):
-            return [work(int(np.random.SeedSequence([effort.seed, index]).generate_state(1)[0]))]
+            return [work(int(seed))]
 
     if effort.threads == 1:
         return [result for index in indices for result in one(index)]
@@ -101,5 +111,6 @@ def run_replicates(
 
 
 def valid_mean(losses: Array) -> float:
+    """Over the draws at which the model is valid. NaN if there are none."""
     valid = np.isfinite(losses)
     return float(losses[valid].mean()) if valid.any() else np.nan

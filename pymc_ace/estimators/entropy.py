@@ -1,9 +1,11 @@
 """The entropy of a few continuous quantities, from draws.
 
+    H(x) − H(standard normal) = ∫ log[ Q′(p) / Φ⁻¹′(p) ] dp,    Q the quantile function of x
+
 For one quantity it is the mean log slope of its quantiles against the normal's, after Vasicek
 (1976), J. R. Stat. Soc. B 38, 54-59. Several are first straightened by cubic regressions. Then
 they are made normal one by one and rotated, a few times over, as in
- Laparra, Camps-Valls and Malo (2011), IEEE Trans. Neural Netw. 22, 537-549.
+Laparra, Camps-Valls and Malo (2011), IEEE Trans. Neural Netw. 22, 537-549.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from scipy import interpolate, special
 
 from pymc_ace.arrays import Array
 
-_ROUNDS = {1: 1, 2: 2, 3: 2}
+_ROUNDS = 2  # of making several quantities normal one by one
 _POINTS = 1024  # that stand for one posterior
 _KNOTS = np.linspace(-2.7, 2.7, 10)
 _STRAIGHT = 3.0  # about so far beyond the end knots, the scores start to grow as a log
@@ -33,7 +35,8 @@ class NormalScores:
         return cls(np.nanquantile(draws, special.ndtr(_KNOTS), axis=1).T)
 
     def __call__(self, values: Array) -> Array:
-        scores, step = [], (_KNOTS[1] - _KNOTS[0]) / _STRAIGHT
+        step = (_KNOTS[1] - _KNOTS[0]) / _STRAIGHT
+        scores = []
         for x, knots in zip(values, self.knots, strict=True):
             inside = interpolate.PchipInterpolator(knots, _KNOTS)(np.clip(x, knots[0], knots[-1]))
             below = np.maximum(knots[0] - x, 0) / (knots[1] - knots[0])
@@ -44,8 +47,10 @@ class NormalScores:
 
 def _resampled(weights: Array, x: Array, count: int) -> Array:
     """(quantities, experiments, count): evenly weighted points, from `x` sorted on its first."""
-    totals, rows = weights.cumsum(1, dtype=float), np.arange(len(weights))[:, None]
+    totals = weights.cumsum(1, dtype=float)
     totals /= totals[:, -1:] + 1e-300
+    # With each row's number added, all the rows are one sorted array, and one search serves them.
+    rows = np.arange(len(weights))[:, None]
     picks = np.searchsorted((totals + rows).ravel(), rows + (np.arange(count) + 0.5) / count)
     picks = np.clip(picks - rows * weights.shape[1], 0, weights.shape[1] - 1)
     return np.take_along_axis(x, picks[None], 2)
@@ -57,9 +62,8 @@ def _log_slope(ordered: Array, bins: int) -> Array:
     places = (np.r_[0.25, np.arange(1, bins), bins - 0.25] / bins * count).astype(int)
     slopes = np.diff(ordered[..., places]) / np.diff(special.ndtri((places + 0.5) / count))
     # Repeats of one heavy draw must not pass for a spike.
-    return np.log(
-        np.maximum(slopes, 0.03 * np.quantile(slopes, 0.75, axis=-1, keepdims=True) + 1e-300)
-    ).mean(-1)
+    floor = 0.03 * np.quantile(slopes, 0.75, axis=-1, keepdims=True) + 1e-300
+    return np.log(np.maximum(slopes, floor)).mean(-1)
 
 
 @cache
@@ -71,50 +75,68 @@ def _rotation(size: int) -> Array:
 
 
 def _whitened(points: Array) -> tuple[Array, Array]:
+    """Points (quantities, experiments, count) with unit covariance, and the entropy removed."""
     centred = (points - points.mean(-1, keepdims=True)).swapaxes(0, 1)
     covariance = centred @ centred.swapaxes(1, 2) / points.shape[-1]
     ridge = 1e-12 * covariance * np.eye(len(points)) + 1e-200 * np.eye(len(points))
     factor = np.linalg.cholesky(covariance + ridge)
-    return (np.linalg.inv(factor) @ centred).swapaxes(0, 1), np.linalg.slogdet(factor)[1]
+    return (np.linalg.inv(factor) @ centred).swapaxes(0, 1), np.linalg.slogdet(factor).logabsdet
 
 
 def _straightened(points: Array) -> tuple[Array, Array]:
-    """Each less its regression on those before, which keeps volumes; and what cubes gained."""
-    left, gain = points.copy(), np.zeros(points.shape[1])
+    """Each less its cubic regression on those before, which keeps the entropy.
+
+    Also the log of the factor by which a quadratic regression would leave them more spread.
+    """
+    residuals = points.copy()
+    gain = np.zeros(points.shape[1])
     for k in range(1, len(points)):
-        powers = [c for n in range(4) for c in combinations_with_replacement(range(k), n)]
-        terms = np.stack([points[list(power)].prod(0) for power in powers], axis=1)
-        gram, spreads = terms @ terms.swapaxes(1, 2) + 1e-6 * np.eye(len(powers)), []
-        for count in (sum(len(power) < 3 for power in powers), len(powers)):
-            slopes = np.linalg.solve(
-                gram[:, :count, :count], terms[:, :count] @ points[k, ..., None]
-            )
-            left[k] = points[k] - (slopes.swapaxes(1, 2) @ terms[:, :count])[:, 0]
-            spreads.append(left[k].std(1) + 1e-300)
-        gain += np.log(spreads[0] / spreads[1])
-    return left, gain
+        monomials = [each for n in range(4) for each in combinations_with_replacement(range(k), n)]
+        terms = np.stack([points[list(factors)].prod(0) for factors in monomials], axis=1)
+        gram = terms @ terms.swapaxes(1, 2) + 1e-6 * np.eye(len(monomials))
+        n_quadratic = sum(len(factors) < 3 for factors in monomials)
+        quadratic = _residuals(
+            points[k], terms[:, :n_quadratic], gram[:, :n_quadratic, :n_quadratic]
+        )
+        residuals[k] = _residuals(points[k], terms, gram)
+        gain += np.log((quadratic.std(1) + 1e-300) / (residuals[k].std(1) + 1e-300))
+    return residuals, gain
+
+
+def _residuals(y: Array, terms: Array, gram: Array) -> Array:
+    """Of least squares, for `y` (experiments, count) on `terms` (experiments, terms, count)."""
+    slopes = np.linalg.solve(gram, terms @ y[..., None])
+    return y - (slopes.swapaxes(1, 2) @ terms)[:, 0]
+
+
+def _marginal_entropies(ordered: Array, bins: int) -> tuple[Array, Array]:
+    """Their sum over the quantities, with `bins` bins and with half as many."""
+    return _log_slope(ordered, bins).sum(0), _log_slope(ordered, bins // 2).sum(0)
 
 
 def _entropy(points: Array, bins: int) -> Array:
     """(2, experiments): by fine bins, and what a plainer fit would add to that."""
     size, _, count = points.shape
-    scores = special.ndtri((np.arange(count) + 0.5) / count)
-    total, excess = np.zeros((2, points.shape[1]))
-    if size > 1:
-        points, total = _whitened(points)
-        points, excess = _straightened(points)
-    for turn in range(_ROUNDS[size]):
-        if size > 1:
-            points, log_scale = _whitened(
-                np.tensordot(_rotation(size), points, 1) if turn else points
-            )
-            total += log_scale
+    if size == 1:
+        fine, coarse = _marginal_entropies(np.sort(points), bins)
+        return np.stack([fine, coarse - fine])
+
+    normal_scores = special.ndtri((np.arange(count) + 0.5) / count)
+    normal_scores /= normal_scores.std()
+    points, total = _whitened(points)
+    points, excess = _straightened(points)
+    for turn in range(_ROUNDS):
+        if turn:
+            points = np.tensordot(_rotation(size), points, 1)
+        points, log_scale = _whitened(points)
         order = points.argsort(-1)
-        ordered = np.take_along_axis(points, order, -1)
-        fine, coarse = (_log_slope(ordered, n).sum(0) for n in (bins, bins // 2))
-        total, excess = total + fine, excess + coarse - fine
-        np.put_along_axis(points := np.empty_like(points), order, scores / scores.std(), -1)
-    return np.stack([total, excess - (fine if size > 1 else 0)])
+        fine, coarse = _marginal_entropies(np.take_along_axis(points, order, -1), bins)
+        total = total + log_scale + fine
+        excess = excess + coarse - fine
+        points = np.empty_like(points)
+        np.put_along_axis(points, order, normal_scores, -1)
+    # A plainer fit would also have left out the last round.
+    return np.stack([total, excess - fine])
 
 
 def entropies(weights: Array, x: Array, side: Array, count: int = _POINTS) -> tuple[Array, Array]:
@@ -123,15 +145,17 @@ def entropies(weights: Array, x: Array, side: Array, count: int = _POINTS) -> tu
     `x` is (quantities, experiments or 1, draws). Noise lowers an entropy in proportion to one over
     the number of draws, which the two halves on each `side` make up for.
     """
-    order, bins = x[0].argsort(1), 32 if weights.shape[1] >= 500 else 12
-    x, weights, side = (
-        np.take_along_axis(x, order[None], 2),
-        np.take_along_axis(weights, order, 1),
-        side[order],
-    )
+    bins = 32 if weights.shape[1] >= 500 else 12
+    order = x[0].argsort(1)
+    x = np.take_along_axis(x, order[None], 2)
+    weights = np.take_along_axis(weights, order, 1)
+    side = side[order]
+
     whole = _entropy(_resampled(weights, x, count), bins)
-    first, second = (_entropy(_resampled(weights * s, x, count // 2), bins) for s in (side, ~side))
-    value, excess = whole + np.clip(whole - (first + second) / 2, -len(x) / 2, len(x) / 2)
+    first = _entropy(_resampled(weights * side, x, count // 2), bins)
+    second = _entropy(_resampled(weights * ~side, x, count // 2), bins)
+    correction = np.clip(whole - (first + second) / 2, -len(x) / 2, len(x) / 2)
+    value, excess = whole + correction
     return value - excess / 2, excess
 
 

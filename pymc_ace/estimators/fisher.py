@@ -1,8 +1,16 @@
-"""Criteria of a Fisher information matrix, averaged over fixed prior draws."""
+"""Criteria of a Fisher information matrix M, averaged over fixed prior draws.
+
+    determinant: log det C,    trace: tr C,    largest: λ_max(C),    where C = J M⁻¹ Jᵀ
+
+J is the Jacobian of the quantities of interest. M = Σ r rᵀ is kept as its roots r, in an array
+(units, parameters, terms, draws). A unit is a run if the runs are independent, and otherwise the
+whole experiment.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -30,16 +38,23 @@ class Criterion:
     ridge: Array
     prior: Array | float = 0.0
 
+    @property
+    def is_whole_determinant(self) -> bool:
+        """Whether it is simply −log det M."""
+        return self.kind == "determinant" and self.targets is None
+
     def precision(self, information: Array) -> Array:
         return information + (arrays.identity(len(self.ridge)) * self.ridge[:, None] + self.prior)
 
     def factorise(self, information: Array) -> tuple[Array, Array]:
+        """The Cholesky factor of the precision, and Jᵀ."""
         factor = arrays.cholesky(self.precision(information), floor=self.ridge)
-        return factor, arrays.identity(len(self.ridge)) if self.targets is None else self.targets
+        targets = arrays.identity(len(self.ridge)) if self.targets is None else self.targets
+        return factor, targets
 
     def value(self, information: Array) -> Array:
         factor, targets = self.factorise(information)
-        if self.kind == "determinant" and self.targets is None:
+        if self.is_whole_determinant:
             return -2 * np.log(arrays.diagonal(factor)).sum(-2)
         root = arrays.solve_lower(factor, targets)
         if self.kind == "trace":
@@ -59,7 +74,7 @@ class Criterion:
         if self.kind == "largest":
             covariance = np.nan_to_num(arrays.gram(arrays.transpose(root)).transpose(2, 0, 1))
             root = arrays.matmul(root, np.linalg.eigh(covariance)[1][:, :, -1].T[:, None])
-        elif self.kind == "determinant" and self.targets is None:
+        elif self.is_whole_determinant:
             root = arrays.identity(len(factor))
         elif self.kind == "determinant":
             inner = arrays.cholesky(arrays.gram(arrays.transpose(root)))
@@ -75,11 +90,14 @@ def fewer_targets(targets: Array) -> Array:
 
 
 def total_information(roots: Array, counts: Array | None = None) -> Array:
-    roots = roots if counts is None else roots * np.sqrt(counts)[:, None, None, None]
+    """M (parameters, parameters, draws), with each unit made `counts` times."""
+    if counts is not None:
+        roots = roots * np.sqrt(counts)[:, None, None, None]
     return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
 
 
 def _each_unit(roots: Array) -> Array:
+    """(units, parameters, parameters, draws)"""
     return np.einsum("uirn,ujrn->uijn", roots, roots)
 
 
@@ -96,117 +114,159 @@ def _squares(directions: Array, stack: Array, units: int) -> Array:
 
 def _valid_mean(values: Array) -> Array:
     """Over the first axis. It is NaN where more than a rare draw is invalid."""
-    if np.isfinite(mean := values.mean(0)).all():
+    mean = values.mean(0)
+    if np.isfinite(mean).all():
         return mean
     invalid = ~np.isfinite(values)
     rare = invalid.mean(0) <= MOST_INVALID
     return np.where(rare, np.where(invalid, 0, values).mean(0), np.nan)
 
 
+class _DistinctRuns(NamedTuple):
+    """The roots of a design's distinct runs, and if there are replicates, which each run has."""
+
+    roots: Array
+    labels: Array | None
+
+    def information(self) -> Array:
+        counts = None if self.labels is None else np.bincount(self.labels)
+        return total_information(self.roots, counts)
+
+    def information_without(self, run: int) -> Array:
+        labels = np.arange(len(self.roots)) if self.labels is None else self.labels
+        counts = np.bincount(np.delete(labels, run), minlength=len(self.roots))
+        return total_information(self.roots, counts)
+
+
+@dataclass
+class _LeftOut:
+    """Each run's information under some conditions, and the sum for all runs but one."""
+
+    conditions: Conditions
+    by_run: Array
+    run: int
+    whitening: Array | None = None  # (draws, parameters, parameters), once it has been needed
+
+    @cached_property
+    def information(self) -> Array:
+        return self.by_run[: self.run].sum(0) + self.by_run[self.run + 1 :].sum(0)
+
+
 class FisherSample(Sample):
-    """`roots` gives the information's roots (units, parameters, terms, draws) at a setting."""
+    """The criterion at fixed prior draws. `roots` gives the information's roots under a design."""
 
     def __init__(
         self, experiment: Experiment, roots: Callable[[Conditions], Array], criterion: Criterion
     ) -> None:
-        self.experiment, self.roots, self.criterion = experiment, roots, criterion
-        self._known: tuple[Conditions, Array] | None = None
-        self._others: tuple[int, Array] | None = None
-        self._update: Array | None = None
+        self.experiment = experiment
+        self.roots = roots
+        self.criterion = criterion
+        # A search asks about the same runs again and again, so their roots are kept.
+        self._left_out: _LeftOut | None = None
         self._counted: tuple[Candidates, Array] | None = None
         self._listed: tuple[Candidates, Array] | None = None
         self._screened: dict[bytes, Array] = {}
 
-    def _distinct(self, design: Design) -> tuple[Array, Array | None]:
-        """The roots of the different runs, and if there are replicates, which each run has."""
+    def _distinct(self, design: Design) -> _DistinctRuns:
         conditions = self.experiment.conditions(design)
-        if (found := self.experiment.replicates(conditions)) is None:
-            return self.roots(conditions), None
-        return self.roots(self.experiment.select(conditions, found[0])), found[1]
+        replicates = self.experiment.replicates(conditions)
+        if replicates is None:
+            return _DistinctRuns(self.roots(conditions), labels=None)
+        distinct_runs, labels = replicates
+        return _DistinctRuns(self.roots(self.experiment.select(conditions, distinct_runs)), labels)
+
+    def _roots_of(self, conditions: Conditions, candidates: Candidates) -> Array:
+        return self.roots(self.experiment.select(conditions, *candidates))
 
     def information(self, design: Design) -> Array:
-        roots, labels = self._distinct(design)
-        return total_information(roots, None if labels is None else np.bincount(labels))
+        return self._distinct(design).information()
 
     def losses(self, design: Design) -> Array:
         return self.criterion.value(self.information(design))
 
-    def _without(self, conditions: Conditions, run: int) -> Array:
-        """The information in all runs but one. Only the runs that changed are worked out anew."""
-        experiment = self.experiment
-        changed = self._known and experiment.changed_runs(self._known[0], conditions)
-        if self._known is None or changed is None:
-            self._known, self._others = (conditions, _each_unit(self.roots(conditions))), None
-        elif self._others is None or self._others[0] != run or (changed != run).any():
+    def _leave_out(self, conditions: Conditions, run: int) -> _LeftOut:
+        """Only the runs that have changed are worked out anew."""
+        last = self._left_out
+        changed = self.experiment.changed_runs(last.conditions, conditions) if last else None
+        if last is None or changed is None:
+            by_run = _each_unit(self.roots(conditions))
+        elif last.run == run and (changed == run).all():
+            return last
+        else:
+            by_run = last.by_run
             if len(changed):
-                self._known[1][changed] = _each_unit(
-                    self.roots(experiment.select(conditions, changed))
-                )
-            self._known, self._others = (conditions, self._known[1]), None
-        if self._others is None:
-            each = self._known[1]
-            self._others, self._update = (run, each[:run].sum(0) + each[run + 1 :].sum(0)), None
-        return self._others[1]
+                moved = self.experiment.select(conditions, changed)
+                by_run[changed] = _each_unit(self.roots(moved))
+        self._left_out = _LeftOut(conditions, by_run, run)
+        return self._left_out
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
-        experiment, conditions = self.experiment, self.experiment.conditions(design)
+        experiment = self.experiment
         size, draws = self.criterion.ridge.shape
         if not experiment.by_run or experiment.n_runs * size**2 * draws > _MOST_KEPT:
             return None
-        roots = self.roots(experiment.select(conditions, *versions))
-        others = self._without(conditions, run)
-        if (
-            roots.shape[2] > 1
-            or self.criterion.kind != "determinant"
-            or self.criterion.targets is not None
-        ):
-            return self.criterion.value(others + _each_unit(roots))
+        conditions = experiment.conditions(design)
+        roots = self._roots_of(conditions, versions)
+        others = self._leave_out(conditions, run)
+        is_rank_one = roots.shape[2] <= 1
+        if not (is_rank_one and self.criterion.is_whole_determinant):
+            return self.criterion.value(others.information + _each_unit(roots))
+
         # det(M + r rᵀ) = det(M) (1 + rᵀ M⁻¹ r)
-        if self._update is None:
-            inverse = arrays.solve_lower(*self.criterion.factorise(others))
-            self._update = np.ascontiguousarray(inverse.transpose(2, 0, 1))
-        whitened = self._update @ np.ascontiguousarray(roots[:, :, 0].T)
+        if others.whitening is None:
+            inverse = arrays.solve_lower(*self.criterion.factorise(others.information))
+            others.whitening = np.ascontiguousarray(inverse.transpose(2, 0, 1))
+        whitened = others.whitening @ np.ascontiguousarray(roots[:, :, 0].T)
         return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
 
     def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
         """By a rank-one update, which is exact for runs with one response and no spread."""
-        experiment, criterion = self.experiment, self.criterion
-        if not experiment.by_run:
+        if not self.experiment.by_run:
             return None
-        moved = experiment.select(experiment.conditions(design), *versions)
-        key = experiment.run_table(moved, experiment.unused).tobytes()
-        key += b"".join(v.tobytes() for n, v in design.items() if n not in versions.design)
-        if key not in self._screened:  # every run is offered the same list
-            if sum(stack.size for stack in self._screened.values()) > _MOST_KEPT:
-                self._screened.clear()
-            self._screened[key] = np.ascontiguousarray(_stacked(self.roots(moved)))
-        stack, (roots, labels) = self._screened[key], self._distinct(design)
-        labels = np.arange(len(roots)) if labels is None else labels
-        others = total_information(roots, np.bincount(np.delete(labels, run), minlength=len(roots)))
-        whitening = arrays.solve_lower(criterion.factorise(others)[0], arrays.identity(len(others)))
-        leverage = _squares(whitening.transpose(2, 0, 1), stack, moved.n_runs)
-        if criterion.kind == "determinant" and criterion.targets is None:
+        criterion = self.criterion
+        stack = self._screened_roots(design, versions)
+        others = self._distinct(design).information_without(run)
+        count = len(versions.runs)
+
+        factor, _ = criterion.factorise(others)
+        whitening = arrays.solve_lower(factor, arrays.identity(len(others)))
+        leverage = _squares(whitening.transpose(2, 0, 1), stack, count)  # rᵀ M⁻¹ r
+        if criterion.is_whole_determinant:
             return _valid_mean(-np.log1p(leverage))
-        gain = _squares(criterion.descent(others).T, stack, moved.n_runs) / (1 + leverage)
+        gain = _squares(criterion.descent(others).T, stack, count) / (1 + leverage)
         if criterion.kind == "determinant":
             return _valid_mean(np.log1p(-np.minimum(gain, 1 - 1e-15)))
         return _valid_mean(-gain)
 
+    def _screened_roots(self, design: Design, versions: Candidates) -> Array:
+        """As `_stacked` gives them. Every run is offered the same list, so they are kept."""
+        experiment = self.experiment
+        moved = experiment.select(experiment.conditions(design), *versions)
+        other_inputs = [value for name, value in design.items() if name not in versions.design]
+        table = experiment.run_table(moved, experiment.unused)
+        key = b"".join(array.tobytes() for array in (table, *other_inputs))
+        if key not in self._screened:
+            if sum(stack.size for stack in self._screened.values()) > _MOST_KEPT:
+                self._screened.clear()
+            self._screened[key] = np.ascontiguousarray(_stacked(self.roots(moved)))
+        return self._screened[key]
+
     def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
-        experiment, criterion = self.experiment, self.criterion
-        if criterion.kind == "largest" or not experiment.by_run:
+        criterion = self.criterion
+        if criterion.kind == "largest" or not self.experiment.by_run:
             return None
-        own, labels = self._distinct(design)
-        if own.shape[2] > MOST_TERMS or len(listed.runs) * own[0].size > room:
+        distinct = self._distinct(design)
+        elements = len(listed.runs) * distinct.roots[0].size
+        if distinct.roots.shape[2] > MOST_TERMS or elements > room:
             return None
-        information = total_information(own, None if labels is None else np.bincount(labels))
-        usable = np.isfinite(criterion.value(information))  # rare draws may be invalid
-        if not usable.any():
+        information = distinct.information()
+        is_valid = np.isfinite(criterion.value(information))  # rare draws may not be
+        if not is_valid.any():
             return None
+
         if self._listed is None or self._listed[0] is not listed:
-            conditions = experiment.select(experiment.conditions(design), *listed)
-            self._listed = listed, self.roots(conditions)
-        draws = slice(None) if usable.all() else usable
+            self._listed = (listed, self._roots_of(self.experiment.conditions(design), listed))
+        draws = slice(None) if is_valid.all() else is_valid
         roots = self._listed[1][..., draws]
         precision = criterion.precision(information)[..., draws]
         targets = criterion.targets
@@ -224,30 +284,28 @@ class FisherSample(Sample):
     def by_counts(
         self, design: Design, runs: Candidates, counts: Array
     ) -> tuple[Array, Sensitivity]:
-        experiment, conditions = self.experiment, self.experiment.conditions(design)
+        conditions = self.experiment.conditions(design)
         if self._counted is None or self._counted[0] is not runs:
-            self._counted = runs, self.roots(experiment.select(conditions, *runs))
-        roots = self._counted[1]
-        information = total_information(roots, counts)
+            self._counted = (runs, self._roots_of(conditions, runs))
+        _, own_roots = self._counted
+        information = total_information(own_roots, counts)
         slopes = self._slopes(information)
 
         def sensitivity(candidates: Candidates) -> Array:
-            same = candidates is runs
-            return _valid_mean(
-                slopes(roots if same else self.roots(experiment.select(conditions, *candidates)))
-            )
+            roots = own_roots if candidates is runs else self._roots_of(conditions, candidates)
+            return _valid_mean(slopes(roots))
 
         return self.criterion.value(information), sensitivity
 
     def linearise(self, design: Design) -> tuple[Array, Linearisation]:
-        here = roots, labels = self._distinct(design)
-        information = total_information(roots, None if labels is None else np.bincount(labels))
+        here = self._distinct(design)
+        information = here.information()
         slopes = self._slopes(information)
 
         def linear(moved: Design) -> Array:
-            same = all(np.array_equal(moved[name], design[name]) for name in design)
-            roots, labels = here if same else self._distinct(moved)
-            units = np.nansum(slopes(roots), axis=0) / roots.shape[3]
-            return units if labels is None else units[labels]
+            is_unmoved = all(np.array_equal(moved[name], design[name]) for name in design)
+            roots, labels = here if is_unmoved else self._distinct(moved)
+            by_unit = np.nansum(slopes(roots), axis=0) / roots.shape[3]
+            return by_unit if labels is None else by_unit[labels]
 
         return self.criterion.value(information), linear

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ace.arrays import Design
+from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.estimators.pilot import Pilot, power_of_two
 from pymc_ace.estimators.registry import on_prior_draws
@@ -18,59 +18,88 @@ from pymc_ace.estimators.summed import log2_outcomes
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.replicates import standard_error, valid_mean
 
-# The generating draw's mean share of the weight, at which the bias left is about 0.02 nats or 3%.
-_MOST_SHARE = {"nats": 0.08, "relative": 0.05, "shapes": 0.008}
-_STRETCH = 4  # of that share, within which the draws beat a distribution that misfits them
-_WORN_SHARE, _TRIAL_INNER = 0.2, 2048  # a gain of about 6 nats
-_AGREEMENT = (0.03, 0.05)  # nats, and a share of the gain
+# The largest inverse effective sample sizes at which the bias left is about 0.02 nats or 3%.
+_MOST_INVERSE_ESS_FOR_GAIN = 0.08
+_MOST_INVERSE_ESS_FOR_MEANS = 0.05
+_MOST_INVERSE_ESS_FOR_SHAPES = 0.008
+_STRETCH = 4  # times those, within which the draws beat a distribution that misfits them
+
+_TRIAL_INNER = 2048
+_TRIAL_INNER_IF_SHARED = 16384
+_WORN_INVERSE_ESS = 0.2  # of `_TRIAL_INNER` draws: a gain of about 6 nats
+
+# How closely the gains on the draws and on the fitted distribution must agree: the larger counts.
+_AGREEMENT_NATS = 0.03
+_AGREEMENT_FRACTION = 0.05
 
 
 def _on_draws(term: Term) -> Term | None:
     """None for a term that holds some parameters fixed, as no two draws share their values."""
-    experiment, fitted = term.experiment.on_draws, len(term.experiment.prior.kinds)
-    among = term.free[term.free < fitted]
-    if experiment is None or len(among) not in (0, fitted):
+    experiment = term.experiment.on_draws
+    # The base normals are the prior's, and then the latent variables'.
+    n_fitted = len(term.experiment.prior.kinds)
+    n_free = int((term.free < n_fitted).sum())
+    if experiment is None or n_free not in (0, n_fitted):
         return None
-    own = len(experiment.prior.kinds)
-    free = np.r_[np.arange(own if len(among) else 0), term.free[term.free >= fitted] - fitted + own]
+    n_own = len(experiment.prior.kinds)
+    parameters = np.arange(n_own if n_free else 0)
+    latents = term.free[term.free >= n_fitted] - n_fitted + n_own
     scorer = term.scorer and term.scorer.under(experiment.prior)
-    return replace(term, experiment=experiment, free=free, scorer=scorer)
+    return replace(term, experiment=experiment, free=np.r_[parameters, latents], scorer=scorer)
+
+
+def _most_inverse_ess(term: Term) -> float:
+    if term.reads_shapes:
+        return _MOST_INVERSE_ESS_FOR_SHAPES
+    return _MOST_INVERSE_ESS_FOR_GAIN if term.is_information else _MOST_INVERSE_ESS_FOR_MEANS
 
 
 def on_own_draws(
     terms: Sequence[Term], design: Design, seed: int, stretched: bool = False
 ) -> list[Term] | None:
     """The terms on a posterior's own draws, if they suffice; or nearly, where `stretched`."""
-    moved = [own for term in terms if (own := _on_draws(term))]
-    if len(moved) < len(terms) or not (draws := moved[0].experiment.prior.resampler):
+    moved = [own for own in map(_on_draws, terms) if own is not None]
+    if len(moved) < len(terms):
         return None
+    experiment = moved[0].experiment
+    draws = experiment.prior.resampler
+    if not draws:
+        return None
+
+    pilot = Pilot(design, seed)
     trial = on_prior_draws(moved[0], draws.even_count)
-    trial = replace(trial, inner=min(trial.inner, 16384 if trial.shares_draws else 2048))
-    report = Pilot(design, seed).report(trial)
-    share = trial.inverse_ess(report)
-    most = _MOST_SHARE["nats" if terms[0].is_information else "relative"]
-    most = _MOST_SHARE["shapes"] if terms[0].reading else most
-    most *= _STRETCH if stretched else 1
-    if moved[0].experiment.latents:  # only the gain about the parameters wears the draws thin
-        experiment = moved[0].experiment
-        given = on_prior_draws(
-            Term(experiment, np.arange(len(experiment.prior.kinds), experiment.size)), 2048
-        )
-        gain = valid_mean(Pilot(design, seed).report(given).losses) - valid_mean(report.losses)
-        return moved if share <= most and np.exp(gain) <= most * draws.distinct / 3 else None
-    # The generating draw's repeats in the pilot share its weight.
-    return None if share > 2 * most or share * trial.inner / draws.distinct > most else moved
+    most_inner = _TRIAL_INNER_IF_SHARED if trial.shares_draws else _TRIAL_INNER
+    trial = replace(trial, inner=min(trial.inner, most_inner))
+    report = pilot.report(trial)
+    inverse_ess = trial.inverse_ess(report)
+    allowed = _most_inverse_ess(terms[0])
+    if stretched:
+        allowed *= _STRETCH
+
+    if experiment.latents:
+        # Only the gain about the parameters wears the draws thin.
+        latents = Term(experiment, free=np.arange(len(experiment.prior.kinds), experiment.size))
+        about_latents = pilot.report(on_prior_draws(latents, _TRIAL_INNER))
+        gain = valid_mean(about_latents.losses) - valid_mean(report.losses)
+        suffice = inverse_ess <= allowed and np.exp(gain) <= allowed * draws.distinct / 3
+    else:
+        # The generating draw's repeats in the pilot share its weight.
+        among_distinct = inverse_ess * trial.inner / draws.distinct
+        suffice = inverse_ess <= 2 * allowed and among_distinct <= allowed
+    return moved if suffice else None
 
 
 def wears_draws_out(term: Term, design: Design) -> bool:
     """Whether a search on a posterior's own draws could no longer tell such designs apart."""
     experiment = term.experiment
-    if not experiment.own_draws or log2_outcomes(experiment) < np.log2(
-        _WORN_SHARE * _TRIAL_INNER / 4
-    ):
+    if not experiment.own_draws:
+        return False
+    # Each outcome keeps its part of the draws, so a few outcomes cannot wear them out.
+    if log2_outcomes(experiment) < np.log2(_WORN_INVERSE_ESS * _TRIAL_INNER / 4):
         return False
     trial = on_prior_draws(Term.whole(experiment), _TRIAL_INNER)
-    return trial.inverse_ess(trial.sample(32, 0).report(design)) > _WORN_SHARE
+    report = trial.sample(outer=32, seed=0).report(design)
+    return trial.inverse_ess(report) > _WORN_INVERSE_ESS
 
 
 def too_few_draws(experiment: Experiment) -> str:
@@ -83,20 +112,38 @@ def too_few_draws(experiment: Experiment) -> str:
     )
 
 
+def _gain_moved_by_fit(
+    fitted: Experiment, own: Experiment, design: Design, seed: int
+) -> float | None:
+    """The gain on the fitted distribution less that on the draws. None if they agree."""
+    assert own.prior.resampler
+    # On equally few inner draws, both estimates fall short alike.
+    inner = power_of_two(own.prior.resampler.distinct / 8, least=8, most=512)
+
+    def losses(experiment: Experiment) -> Array:
+        estimator = on_prior_draws(Term.whole(experiment), inner)
+        outer = 4096 if estimator.shares_draws else 512
+        return estimator.sample(outer, seed).losses(design)
+
+    on_fit = losses(fitted)
+    on_draws = losses(own)
+    error = np.linalg.norm([standard_error(each[np.isfinite(each)]) for each in (on_fit, on_draws)])
+    gain = -valid_mean(on_draws)
+    excess = -valid_mean(on_fit) - gain
+    allowed = max(_AGREEMENT_NATS, _AGREEMENT_FRACTION * gain) + 3 * error
+    return excess if abs(excess) > allowed else None
+
+
 def doubts_about_fit(experiment: Experiment, design: Design, seed: int) -> tuple[str, ...]:
     """For an estimate on the fitted distribution: signs that it is unlike the draws."""
-    if not (experiment.on_draws and (draws := experiment.on_draws.prior.resampler)):
+    own = experiment.on_draws
+    if not (own and own.prior.resampler):
         return ()
     if experiment.prior.misfit:
         fault = f"misses how {quoted(experiment.prior.misfit)} depends on the other parameters"
     else:
-        # On equally few inner draws, both estimates fall short alike.
-        inner = power_of_two(draws.distinct / 8, 8, 512)
-        pair = (on_prior_draws(Term.whole(e), inner) for e in (experiment, experiment.on_draws))
-        fitted, own = (e.sample(4096 if e.shares_draws else 512, seed).losses(design) for e in pair)
-        noise = np.linalg.norm([standard_error(x[np.isfinite(x)]) for x in (fitted, own)])
-        excess = valid_mean(own) - valid_mean(fitted)
-        if not abs(excess) > max(_AGREEMENT[0], -_AGREEMENT[1] * valid_mean(own)) + 3 * noise:
+        excess = _gain_moved_by_fit(experiment, own, design, seed)
+        if excess is None:
             return ()
         fault = f"moves the gain about all parameters by {excess:+.2g} nats or more"
     return (

@@ -17,11 +17,21 @@ MOST_TRUTH_WEIGHT = 0.99  # so that one poor fit in hundreds does not condemn an
 
 @dataclass(frozen=True)
 class InnerDraws:
-    """`weights` gives (experiments, draws), a few experiments at a time, with rows that sum to 1.
+    """The weighted draws of many simulated posteriors. Features of them are (features, count).
 
-    Unless they are `shared`, each experiment has its own block of the `count` draws, whose first
-    is the truth and is left out. `side` splits a posterior's draws into two independent halves.
-    `values` adds the design's data to the `parameters`. Features are (features, count).
+    Attributes
+    ----------
+    values
+        The `parameters`, with the design's data.
+    weights
+        Gives (experiments, draws), a few experiments at a time, with rows that sum to 1.
+    side
+        Splits a posterior's draws into two independent halves.
+    report
+        Gives the diagnostics of the weights. Its losses are finite where the model is valid.
+    shared
+        All experiments weigh all `count` draws. Otherwise each has its own block of them, whose
+        first is the truth and is left out.
     """
 
     parameters: Values
@@ -34,70 +44,82 @@ class InnerDraws:
 
     @classmethod
     def own(cls, parameters: Values, values: Values, log_weights: Array) -> "InnerDraws":
-        usable, inner = np.nan_to_num(log_weights, nan=-1e300), log_weights.shape[1] - 1
-        weights, share = special.softmax(usable[:, 1:], axis=1), special.softmax(usable, axis=1)
-        validity = np.where(usable[:, 0] > -1e29, 0, np.nan)
-        report = Report.from_truth_weight(
-            validity, np.minimum(share[:, 0], MOST_TRUTH_WEIGHT), inner
-        )
-        side = np.arange(inner) % 2 == 0
+        """From unshared draws' `log_weights` (experiments, 1 + inner), with the truth's first."""
+        inner = log_weights.shape[1] - 1
+        log_weights = np.nan_to_num(log_weights, nan=-1e300)
+        weights = special.softmax(log_weights[:, 1:], axis=1)
+        truth_weight = np.minimum(special.softmax(log_weights, axis=1)[:, 0], MOST_TRUTH_WEIGHT)
+        losses = np.where(log_weights[:, 0] > -1e29, 0, np.nan)
+        report = Report.from_truth_weight(losses, truth_weight, inner)
         return cls(
-            parameters,
-            values,
-            log_weights.size,
-            lambda: iter([weights]),
-            side,
-            lambda: report,
-            False,
+            parameters=parameters,
+            values=values,
+            count=log_weights.size,
+            weights=lambda: iter([weights]),
+            side=np.arange(inner) % 2 == 0,
+            report=lambda: report,
+            shared=False,
         )
 
     def blocks(self, features: Array) -> Iterator[tuple[Array, Array]]:
-        """Weights, and features (features, experiments or 1, draws)."""
-        shared = np.nan_to_num(features[:, None]) if self.shared else None
-        for weights in self.weights():
-            if shared is not None:
-                yield weights, shared
-            else:
-                drawn = features.reshape(len(features), len(weights), -1)[..., 1:]
-                yield weights, np.where(weights > 0, drawn, 0)
+        """A few experiments' weights, and their features (features, experiments or 1, draws)."""
+        if self.shared:
+            features = np.nan_to_num(features[:, None])
+            for weights in self.weights():
+                yield weights, features
+        else:
+            for weights in self.weights():
+                without_truth = features.reshape(len(features), len(weights), -1)[..., 1:]
+                yield weights, np.where(weights > 0, without_truth, 0)
 
     def average(self, features: Array) -> Array:
         """(experiments, features)"""
-        return np.vstack([_means(*block) for block in self.blocks(features)])
+        return np.vstack([_weighted_sums(weights, x) for weights, x in self.blocks(features)])
 
     def variances(self, features: Array) -> tuple[Array, Array]:
         """(experiments, features), and a draw of the error in each one's log."""
-        found, centre = [], np.nanmedian(features[:, :: self.count // 512 + 1], 1, keepdims=True)
+        centre = np.nanmedian(features[:, :: self.count // 512 + 1], axis=1, keepdims=True)
+        variances = []
+        log_errors = []
         for weights, x in self.blocks(features - centre):
-            x = x if self.shared else x - _means(weights, x).T[..., None]
+            if not self.shared:
+                x = x - _weighted_sums(weights, x).T[..., None]
             powers = np.concatenate([np.ones_like(x[:1]), x, x**2])
-            halves = [_means(weights * side, powers) for side in (self.side, ~self.side)]
-            (_, whole), (a, first), (b, second) = map(_moments, (halves[0] + halves[1], *halves))
+            first = _weighted_sums(weights * self.side, powers)
+            second = _weighted_sums(weights * ~self.side, powers)
+            _, variance = _moments(first + second)
+            first_mean, first_variance = _moments(first)
+            second_mean, second_variance = _moments(second)
             # The halves' means show what is lost by measuring from the draws' own mean.
-            lost = halves[0][:, :1] * halves[1][:, :1] * (a - b) ** 2
-            found.append((whole + lost, (first - second) / (2 * whole + 1e-300)))
-        variance, noise = map(np.vstack, zip(*found, strict=True))
-        return variance, noise
+            lost = first[:, :1] * second[:, :1] * (first_mean - second_mean) ** 2
+            variances.append(variance + lost)
+            log_errors.append((first_variance - second_variance) / (2 * variance + 1e-300))
+        return np.vstack(variances), np.vstack(log_errors)
 
     def quantiles(self, feature: Array, levels: Array) -> Array:
         """(experiments, levels), of one feature."""
-        found, order = [], None
+        quantiles = []
+        order = None  # where there are several blocks, they share their draws
         for weights, [x] in self.blocks(feature[None]):
-            order = x.argsort(1) if order is None else order
-            x, weights = (np.take_along_axis(a, order, 1) for a in (x, weights))
-            places = weights.cumsum(1, dtype=float) - weights / 2
-            found += [
-                np.interp(levels, *row) for row in zip(*np.broadcast_arrays(places, x), strict=True)
-            ]
-        return np.array(found)
+            if order is None:
+                order = x.argsort(1)
+            weights = np.take_along_axis(weights, order, 1)
+            ordered = np.broadcast_to(np.take_along_axis(x, order, 1), weights.shape)
+            cumulative = weights.cumsum(1, dtype=float) - weights / 2
+            for probabilities, values in zip(cumulative, ordered, strict=True):
+                quantiles.append(np.interp(levels, probabilities, values))
+        return np.array(quantiles)
 
 
 def sides(parameters: Values, count: int) -> Array:
     """For Sobol points. Repeats of one of a posterior's own draws stay together."""
-    return parameters[PICKED] % 2 == 0 if PICKED in parameters else np.arange(count) < count // 2
+    if PICKED in parameters:
+        return parameters[PICKED] % 2 == 0
+    return np.arange(count) < count // 2
 
 
-def _means(weights: Array, features: Array) -> Array:
+def _weighted_sums(weights: Array, features: Array) -> Array:
+    """(experiments, features)"""
     if features.shape[1] == 1:
         return weights @ features[:, 0].T
     return np.vecdot(features, weights).T
@@ -119,22 +141,27 @@ class PosteriorSample(SimulatedSample):
     def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
         """The losses and any details. The diagnostics are added, if it asks for the `posterior`."""
 
-    def _read(self, design: Design) -> tuple[Report, list[InnerDraws]]:
-        asked: list[InnerDraws] = []
+    def _read(self, design: Design) -> tuple[Report, InnerDraws | None]:
+        """What `read` gives, and the posteriors if it asked for them."""
+        draws = None
 
         def posterior() -> InnerDraws:
-            asked[:] = asked or [self.inner.posterior(design)]
-            return asked[0]
+            nonlocal draws
+            if draws is None:
+                draws = self.inner.posterior(design)
+            return draws
 
-        return self.read(design, posterior), asked
+        report = self.read(design, posterior)
+        return report, draws
 
     def losses(self, design: Design) -> Array:
-        return self._read(design)[0].losses
+        report, _ = self._read(design)
+        return report.losses
 
     def report(self, design: Design) -> Report:
-        found, asked = self._read(design)
-        if not asked:
-            return found
-        weights = asked[0].report()
-        losses = np.where(np.isfinite(weights.losses), found.losses, np.nan)
-        return replace(weights, losses=losses, details=found.details)
+        report, draws = self._read(design)
+        if draws is None:
+            return report
+        diagnostics = draws.report()
+        losses = np.where(np.isfinite(diagnostics.losses), report.losses, np.nan)
+        return replace(diagnostics, losses=losses, details=report.details)

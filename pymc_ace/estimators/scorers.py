@@ -1,4 +1,9 @@
-"""Losses as functions of a simulated posterior, given as weighted draws."""
+"""Losses that depend on a posterior only through the means of some features f.
+
+    loss = g(m),    m = Σⱼ wⱼ f(ψⱼ)
+
+Noise in m biases that by ½ g″ Var m, where Var m ≈ Σⱼ wⱼ² (f(ψⱼ) − m)².
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +19,7 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
 
-_CLASS_DRAWS = 2**16
+_CLASS_DRAWS = 2**16  # from the prior, to find the classes and their probabilities
 _LEAST_VARIANCE = 0.02  # of the typical one
 
 
@@ -28,7 +33,7 @@ class Scorer(ABC):
     @property
     def averages(self) -> bool:
         """Whether each feature is itself a mean over something that is drawn afresh."""
-        return getattr(getattr(self, "quantities", None), "averages", False)
+        return False
 
     @property
     def size(self) -> int:
@@ -47,15 +52,16 @@ class Scorer(ABC):
     def slope(self, means: Array) -> Array:
         """The derivative of `loss` in each mean."""
 
-    def bend(self, means: Array) -> Array:
+    def concavity(self, means: Array) -> Array:
         """Minus half the second derivative, through which noise in a mean biases the loss."""
         return np.zeros(means.shape)
 
     def corrected(self, features: Array, weights: Array) -> tuple[Array, Array]:
         """The loss from (features, experiments, draws), and what makes up for their noise."""
         means = np.vecdot(features, weights).T
-        noise = np.vecdot((features - means.T[..., None]) ** 2, weights**2).T
-        return self.loss(means), (self.bend(means) * noise).sum(1)
+        variance_of_means = np.vecdot((features - means.T[..., None]) ** 2, weights**2).T
+        correction = (self.concavity(means) * variance_of_means).sum(1)
+        return self.loss(means), correction
 
     def under(self, prior: Prior) -> "Scorer":
         """The same loss for another prior."""
@@ -64,7 +70,10 @@ class Scorer(ABC):
 
 @dataclass(frozen=True)
 class Variance(Scorer):
-    """The posterior variance, summed over the `rows` of some quantities."""
+    """Σᵢ Var(xᵢ | y) = E |x|² − |E x|², where x are some `rows` of the quantities.
+
+    The features are x and |x|². They are measured from a `centre`, so that the two do not cancel.
+    """
 
     quantities: Callable[[Values, int], Array]
     rows: Array
@@ -73,19 +82,29 @@ class Variance(Scorer):
     kind: ClassVar[Kind] = "trace"
 
     @property
+    def averages(self) -> bool:
+        return getattr(self.quantities, "averages", False)
+
+    @property
     def size(self) -> int:
         return self.centre.size
 
     def values(self, parameters: Values, draws: int) -> Array:
+        """x (size, draws). Invalid values are put at the centre."""
         values = self.quantities(parameters, draws)
-        values = (values if self.rows.all() else values[self.rows]) - self.centre
-        return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+        if not self.rows.all():
+            values = values[self.rows]
+        values = values - self.centre
+        if np.isfinite(values.sum()):
+            return values
+        return np.nan_to_num(values, posinf=0, neginf=0)
 
     def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
         values = self.values(parameters, draws)
         if compress and 4 < len(values) <= draws:
-            strengths, directions = np.linalg.eigh(values @ values.T)
-            values = directions[:, strengths >= 1e-8 * strengths[-1]].T @ values
+            # A rotation keeps the sum of variances, and few principal components hold it all.
+            eigenvalues, eigenvectors = np.linalg.eigh(values @ values.T)
+            values = eigenvectors[:, eigenvalues >= 1e-8 * eigenvalues[-1]].T @ values
         return np.vstack([values, np.einsum("ij,ij->j", values, values)])
 
     def loss(self, means: Array) -> Array:
@@ -94,13 +113,16 @@ class Variance(Scorer):
     def slope(self, means: Array) -> Array:
         return np.column_stack([-2 * means[:, :-1], np.ones(len(means))])
 
-    def bend(self, means: Array) -> Array:
+    def concavity(self, means: Array) -> Array:
         return np.r_[np.ones(means.shape[1] - 1), 0]
 
 
 @dataclass(frozen=True)
 class LogVariance(Variance):
-    """The entropy of a normal posterior of some quantities whose prior covariance is the unit."""
+    """½ log det Cov(x | y): the entropy of a normal posterior, if the prior covariance is I.
+
+    The features are x and x xᵀ.
+    """
 
     kind: ClassVar[Kind] = "determinant"
 
@@ -111,30 +133,34 @@ class LogVariance(Variance):
     def _covariance(self, means: Array) -> Array:
         first, second = np.split(np.nan_to_num(means), [self.size], axis=1)
         covariance = second.reshape(-1, self.size, self.size) - first[:, None] * first[..., None]
-        strengths, axes = np.linalg.eigh(covariance)
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance)
         # A posterior that falls on one inner draw must not pass for a sharp one.
-        floor = _LEAST_VARIANCE * np.median(np.abs(strengths), axis=0) + 1e-30
-        return (axes * np.maximum(strengths, floor)[:, None]) @ axes.swapaxes(1, 2)
+        floor = _LEAST_VARIANCE * np.median(np.abs(eigenvalues), axis=0) + 1e-30
+        return (eigenvectors * np.maximum(eigenvalues, floor)[:, None]) @ eigenvectors.mT
 
     def loss(self, means: Array) -> Array:
-        return 0.5 * np.linalg.slogdet(self._covariance(means))[1]
+        return 0.5 * np.linalg.slogdet(self._covariance(means)).logabsdet
 
     def slope(self, means: Array) -> Array:
         precision = np.linalg.inv(self._covariance(means))
         along = np.einsum("bij,bj->bi", precision, means[:, : self.size])
         return np.hstack([-along, precision.reshape(len(means), -1) / 2])
 
-    def bend(self, means: Array) -> Array:
+    def concavity(self, means: Array) -> Array:
         return np.zeros(means.shape)
 
 
 @dataclass(frozen=True)
 class ClassInformation(Scorer):
-    """Minus the information gained about discrete quantities with few `classes` (one a column)."""
+    """H(c | y) − H(c), for discrete quantities c. The features indicate each of their classes."""
 
     quantities: Quantities
-    classes: Array
-    prior: Array
+    classes: Array  # (quantities, classes)
+    prior: Array  # each class's probability
+
+    @property
+    def averages(self) -> bool:
+        return self.quantities.averages
 
     @classmethod
     def of(cls, quantities: Quantities, prior: Prior) -> "ClassInformation":
@@ -156,5 +182,5 @@ class ClassInformation(Scorer):
     def slope(self, means: Array) -> Array:
         return -np.log(np.maximum(means, 1e-30))
 
-    def bend(self, means: Array) -> Array:
+    def concavity(self, means: Array) -> Array:
         return 0.5 / np.maximum(means, 1e-30)

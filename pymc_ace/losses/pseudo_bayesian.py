@@ -23,7 +23,7 @@ from pymc_ace.estimators.fisher import (
     fewer_targets,
     total_information,
 )
-from pymc_ace.estimators.grouped.information import NUDGE, MarginalInformation
+from pymc_ace.estimators.grouped.information import DIFFERENCE_STEP, MarginalInformation
 from pymc_ace.estimators.grouped.integrals import NOISE
 from pymc_ace.estimators.pilot import power_of_two
 from pymc_ace.estimators.simulated import moves_smoothly
@@ -118,7 +118,7 @@ class PseudoBayesianLoss(ModelLoss):
         lengths = model.lengths(parameters, draws)
         context: Values = {name: parameters[name] for name in experiment.prior.rows}
         context[NOISE] = np.zeros((experiment.size, draws))
-        nudged = partial(model.nudged, step=NUDGE, lengths=lengths)
+        nudged = partial(model.nudged, step=DIFFERENCE_STEP, lengths=lengths)
         # The best normal for sampling a squared score in d effects has a variance near 1 + 2 / d.
         widening = np.sqrt(1 + 1.5 / len(experiment.groups.rows))
         marginal = MarginalInformation(
