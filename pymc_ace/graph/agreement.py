@@ -59,7 +59,7 @@ def checking(active: bool = True) -> Iterator[None]:
             log.info("%s was not checked: %s.", subject, reason)
 
 
-def note(subject: str, verdict: bool | None, reason: str) -> None:
+def record_verdict(subject: str, verdict: bool | None, reason: str) -> None:
     """Record a check of `subject`, with the `reason` to give if there is no verdict."""
     record = _record.get()
     if record is None:
@@ -70,7 +70,7 @@ def note(subject: str, verdict: bool | None, reason: str) -> None:
         record.tried.add(subject)
 
 
-def patiently(test: Callable[[], bool | None]) -> bool | None:
+def retry_with_checked_rules(test: Callable[[], bool | None]) -> bool | None:
     """The verdict of `test`. The rules that only it uses are checked if it does not pass."""
     with checking(False):
         if test():
@@ -187,5 +187,5 @@ def agrees(
         record.passes[signature] += 1
     elif verdict is False:
         record.failed.add(signature)
-    note(f"The fast rule for {node.op}", verdict, reason)
+    record_verdict(f"The fast rule for {node.op}", verdict, reason)
     return verdict

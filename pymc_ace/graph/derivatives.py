@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking, log, note
+from pymc_ace.graph.agreement import CHECKED_CALLS, is_checking, log, record_verdict
 from pymc_ace.graph.draws import Values, tile_draws
 from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Variable, is_a, is_array, is_discrete, uses
@@ -174,7 +174,7 @@ class Derivative:
     def __call__(self, values: Values, _noise: object = None) -> list[Array]:
         if self._automatic and self._checks_left and is_checking():
             matches = self._matches_differences(self._automatic, values)
-            note(self._subject, matches, "it had no finite value")
+            record_verdict(self._subject, matches, "it had no finite value")
             if matches is not None:
                 self._checks_left -= 1
             if matches is False:

@@ -83,7 +83,7 @@ def _from_scipy(name: str, z: Array, *parameters: Any) -> Array:
 
 # By a table in z, with linear interpolation
 
-_TABLE_END = 7  # only about one base normal in 10¹² lies further out
+_TABLE_END = 7  # only a few base normals in 10¹² lie further out
 _POINTS_PER_UNIT = 1024
 _TABLE_Z = np.linspace(-_TABLE_END, _TABLE_END, 2 * _TABLE_END * _POINTS_PER_UNIT + 1)
 

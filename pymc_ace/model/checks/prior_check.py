@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import log, note, patiently
+from pymc_ace.graph.agreement import log, record_verdict, retry_with_checked_rules
 from pymc_ace.graph.draws import Values, count_draws, select_draws, take_draws
 from pymc_ace.graph.nodes import Variable, uses
 from pymc_ace.graph.noise import Noise
@@ -146,16 +146,16 @@ def checked_sampler(
     graph = dag.graphs[name]
     subject = f"The sampler of {name!r}"
     if uses([graph], "CensoredRV"):
-        note(subject, None, "its point masses may move from draw to draw")
+        record_verdict(subject, None, "its point masses may move from draw to draw")
         return ours
     with np.errstate(all="ignore"):
         try:
             density = _Density(dag, keys, name)
-            follows = patiently(lambda: _follows_density(ours, density, parents))
+            follows = retry_with_checked_rules(lambda: _follows_density(ours, density, parents))
         except (NotImplementedError, ValueError, IndexError, TypeError) as error:
-            note(subject, None, f"it has no log-density to check against ({error})")
+            record_verdict(subject, None, f"it has no log-density to check against ({error})")
             return ours
-        note(subject, follows, "too few of its draws have a density")
+        record_verdict(subject, follows, "too few of its draws have a density")
         if follows is not False:
             return ours
         log.info("The sampler of %r disagrees with its log-density.", name)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.agreement import all_of, log, note, patiently
+from pymc_ace.graph.agreement import all_of, log, record_verdict, retry_with_checked_rules
 from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks import balance, prior_check
@@ -177,14 +177,16 @@ def _mend_response(
     name = response.name
     if response.family:
         general = model.response(name, general=True)
-        matches = patiently(lambda: simulation.densities_match(response, general))
-        note(f"The fast density of {name!r}", matches, "PyMC's had no finite value")
+        matches = retry_with_checked_rules(lambda: simulation.densities_match(response, general))
+        record_verdict(f"The fast density of {name!r}", matches, "PyMC's had no finite value")
         if matches is False:
             log.info("The fast density of %r disagrees with PyMC's.", name)
             return replace(general, sampler=response.sampler)
 
     follows = simulation.sampler_follows_density(response)
-    note(f"The sampler of {name!r}", follows, "too few of its draws have a finite density")
+    record_verdict(
+        f"The sampler of {name!r}", follows, "too few of its draws have a finite density"
+    )
     if follows is not False:
         return None
     if response.is_custom:

@@ -23,7 +23,7 @@ from pymc_ace.model.responses.response import Response
 
 _DRAWS = 8  # at which each property is tried
 _MOST_COORDINATES = 24  # that are moved in turn, each at the cost of a simulation
-_SHIFT = 2.0  # of a base normal; enough to change a count in some of the draws
+_SHIFT = 2.0  # of a base normal; a smaller one is more likely to leave a count as it is
 
 
 def _runs_stand_alone(
