@@ -203,7 +203,7 @@ class _Study:
             and self.sizes.losses[size].mcse > 0
         ):
             self._sharpened.add(size)
-            excess = self.sizes.blur(size) / max(_ERROR_IN_RUNS, _ERROR_AS_SHARE * size)
+            excess = self.sizes.error_in_runs(size) / max(_ERROR_IN_RUNS, _ERROR_AS_SHARE * size)
             thoroughness = float(np.clip(_ROUGH * excess**2, *_THOROUGH))
             self._record(size, self._estimated(self._specs[size], self.results[size], thoroughness))
 

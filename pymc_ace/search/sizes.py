@@ -12,7 +12,7 @@ from pymc_ace.arrays import Array, label_rows
 from pymc_ace.estimate import Estimate
 from pymc_ace.space.totals import rounded_to_total
 
-SURENESS = 1.645  # standard errors by which a loss must be below the target
+MARGIN_Z = 1.645  # standard errors by which a loss must be below the target
 
 _USUAL_SLOPE = -0.7  # until two sizes show the real one
 _LONGEST_LEAP = 5.0  # as a factor in the number of runs
@@ -33,7 +33,7 @@ class Sizes:
 
     def _upper(self, size: int) -> float:
         loss = self.losses[size]
-        return loss.value + SURENESS * np.nan_to_num(loss.mcse)
+        return loss.value + MARGIN_Z * np.nan_to_num(loss.mcse)
 
     def reaches(self, size: int) -> bool:
         return bool(self._upper(size) <= self.target + 1e-9 * abs(self.target))
@@ -70,7 +70,7 @@ class Sizes:
                 return slope if slope < 0 else None
         return None
 
-    def blur(self, size: int) -> float:
+    def error_in_runs(self, size: int) -> float:
         """The standard error of a loss, in runs."""
         loss = self.losses[size]
         slope = self._slope(size)
@@ -109,10 +109,10 @@ class Sizes:
         crossing = self._crossing(nearest) if nearest else None
         # Each guess aims half a standard error high, so that it is likely to be enough.
         if high is None:
-            guess = (crossing or 3 * low) + min(self.blur(low), low / 10) / 2
+            guess = (crossing or 3 * low) + min(self.error_in_runs(low), low / 10) / 2
             return int(np.clip(np.ceil(guess), low + 1, self.most))
 
-        error = self.blur(high)
+        error = self.error_in_runs(high)
         if 0.7 < error < high / 20:  # too noisy to tell single runs apart, but good to 5%
             room = high - max(low, self._crossing(high) or 0)
             if room < 1.5 * error:

@@ -10,7 +10,7 @@ from problems import noisy_line, two_arms, two_arms_loss
 from reference import as_posterior
 
 import pymc_ace as ace
-from pymc_ace.search.sizes import SURENESS, Sizes, resized_runs
+from pymc_ace.search.sizes import MARGIN_Z, Sizes, resized_runs
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 SLOPE = ace.AOptimal(["b"])  # 4 / n, for an even n
@@ -41,7 +41,7 @@ def test_an_exact_loss_gives_the_exact_size(first, answer, prior, shape):
 
 def test_a_noisy_loss_must_be_surely_below_the_target():
     size = walk(Sizes(0.01, 1, 1000), 10, lambda n: 5 / n, error=1e-4)
-    assert 5 / size + SURENESS * 1e-4 <= 0.01 and size < 500 * 1.035
+    assert 5 / size + MARGIN_Z * 1e-4 <= 0.01 and size < 500 * 1.035
 
 
 @given(st.lists(st.integers(0, 4), min_size=3, max_size=30), st.integers(3, 90), st.integers(0, 2))

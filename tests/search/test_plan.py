@@ -30,7 +30,7 @@ def printed(space=INTERVAL, loss="d", runs=4, method=None, **keywords):
     return str(plan.make_plan(problem.tuned(scout(problem, np.inf))))
 
 
-def test_the_plan_of_the_paper_prints_its_two_phases_and_no_more():
+def test_the_plan_of_the_paper_prints_only_the_exchanges():
     assert printed(loss="sil", method=ace.ACE.paper()).splitlines() == [
         "Each step, on the nested estimator:",
         "1. sweep on fresh draws",

@@ -137,7 +137,7 @@ def test_a_killed_search_resumes_from_its_last_sweep(stalled, tmp_path, undistur
 
 
 def test_ctrl_c_before_any_sweep(monkeypatch, tmp_path):
-    def interrupt(*arguments):
+    def interrupt(*arguments, **keywords):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(driver, "scout", interrupt)

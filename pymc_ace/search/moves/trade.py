@@ -19,9 +19,9 @@ from pymc_ace.space.space import Space
 _TRANSFER_PARTNERS = 4
 _CONSTRAINT_PARTNERS = 3  # within the run, and as many again anywhere
 _BEST_LEVELS = 16  # of a long list, from which two are picked
-# Steps are spread evenly on a log scale, from the product of these shares of the range to the last.
-_SMALLEST_STEP = 0.002
-_LARGEST_STEP = 0.7
+# Steps are spread evenly on a log scale.
+_LARGEST_STEP = 0.7  # of a coordinate's range
+_SMALLEST_STEP = 0.002  # of the largest
 
 
 def _partners(sweep: Sweep, coordinate: int, among: Array, count: int) -> Array:
