@@ -9,7 +9,13 @@ from pymc_ace.search.moves.counts import CountExchange, GatherRuns, Rebalance, R
 from pymc_ace.search.moves.fedorov import FedorovExchange
 from pymc_ace.search.moves.points import PointExchange
 from pymc_ace.search.moves.polish import Anneal, Polish
-from pymc_ace.search.moves.stages import FreshSweep, OnApproximation, RefineByGradient, RunByRun
+from pymc_ace.search.moves.stages import (
+    FreshSweep,
+    OnApproximation,
+    RefineByGradient,
+    RunByRun,
+    SettingBySetting,
+)
 from pymc_ace.search.moves.ties import AlongEqualValues, AlongTies
 from pymc_ace.search.moves.trade import Trade
 from pymc_ace.search.problem import Problem
@@ -24,11 +30,14 @@ SWEEP = FreshSweep(
         AlongEqualValues(parts=_USUAL_MOVES),
         FedorovExchange(),
         RunByRun(parts=_USUAL_MOVES),
-        # Only a design of few settings and many replicates gets this far.
-        ReplicatesTogether(parts=(CoordinateExchange(), Trade())),
-        CountExchange(),
-        Rebalance(),
-        Polish(),
+        SettingBySetting(
+            parts=(
+                ReplicatesTogether(parts=(CoordinateExchange(), Trade())),
+                CountExchange(),
+                Rebalance(),
+                Polish(),
+            )
+        ),
     )
 )
 

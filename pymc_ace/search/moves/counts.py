@@ -110,10 +110,6 @@ def _shifted(space: Space, x: Array, runs: Array, settings: Array, shares: Array
     return designs
 
 
-def _may_have_replicates(problem: Problem) -> bool:
-    return bool(problem.space.has_many_runs or problem.space.max_distinct)
-
-
 class GatherRuns(Move):
     """A user's start of many distinct runs would take long to improve run by run."""
 
@@ -135,9 +131,6 @@ class GatherRuns(Move):
 class ReplicatesTogether(Move):
     name = "move the replicates of each setting together"
 
-    def suits(self, problem: Problem) -> bool:
-        return _may_have_replicates(problem)
-
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         settings, kept, position = tied(sweep.space, setting_labels(sweep.space, x))
         with sweep.within(settings) as inner:
@@ -151,7 +144,7 @@ class CountExchange(Move):
     name = "shift replicates between settings"
 
     def suits(self, problem: Problem) -> bool:
-        return _may_have_replicates(problem) and problem.method.point_exchange
+        return problem.method.point_exchange
 
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         for runs in _replicates_by_setting(sweep, x):
@@ -169,8 +162,7 @@ class Rebalance(Move):
     when = "if a constraint joins the runs"
 
     def suits(self, problem: Problem) -> bool:
-        is_constrained = bool(problem.space.constraints)
-        return is_constrained and _may_have_replicates(problem) and problem.method.point_exchange
+        return bool(problem.space.constraints) and problem.method.point_exchange
 
     def is_due(self, sweep: Sweep, x: Array) -> bool:
         return has_budget(sweep, x)

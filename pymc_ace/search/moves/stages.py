@@ -40,10 +40,24 @@ class RunByRun(Move):
         return Outcome(run_moves(self.parts, sweep, x).x, skips_rest=True)
 
 
+class SettingBySetting(Move):
+    name = "move the settings and their counts"
+    when = "if the design is many replicates of few settings"
+
+    def suits(self, problem: Problem) -> bool:
+        return bool(problem.space.has_many_runs or problem.space.max_distinct)
+
+    def is_due(self, sweep: Sweep, x: Array) -> bool:
+        return is_replicated(sweep.space, x)
+
+    def apply(self, sweep: Sweep, x: Array) -> Outcome:
+        return Outcome(run_moves(self.parts, sweep, x).x)
+
+
 class OnApproximation(Move):
     """The loss that normal posteriors would give is quick and smooth, and leads to good designs."""
 
-    name = f"{_APPROXIMATE_SWEEPS} times on the normal approximation, and end the step"
+    name = f"take {_APPROXIMATE_SWEEPS} sweeps on the normal approximation, and end the step"
     when = "in the first step of a start that begins on it"
 
     def suits(self, problem: Problem) -> bool:
