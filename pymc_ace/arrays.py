@@ -108,7 +108,7 @@ def inverse_factor(a: Array) -> Array:
 def expm(a: Array) -> Array:
     """The matrix exponential of `a` (..., size, size, draws), by scaling and squaring.
 
-        exp(A) = exp(A / 2ˢ)^(2ˢ)                                  (Moler and Van Loan 2003)
+        exp(A) = exp(A / 2ˢ)^(2ˢ)
 
     Each draw has its own s, which brings its norm to 1/4 or less. Twelve terms of the Taylor series
     are then exact to double precision.

@@ -191,7 +191,7 @@ def pictures(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
 def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
-    pytest.importorskip(NEEDS.get(path.name, "pymc"))
+    pytest.importorskip(NEEDS.get(path.name, "pymc"), minversion="1")  # MMM took other arguments
     kernel = tmp_path / "kernels" / "current"
     kernel.mkdir(parents=True)
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]

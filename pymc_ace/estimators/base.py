@@ -2,10 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pymc_ace.arrays import Design
-from pymc_ace.estimators.pilot import Assessment, Pilot
 from pymc_ace.estimators.simulated import (
     Report,
     SimulatedSample,
@@ -66,8 +65,8 @@ class Estimator(ABC):
         """Rough seconds for one simulated experiment: a formula, so that a seed repeats."""
 
     @classmethod
-    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
-        """Its cheapest adequate version, or else its best. None declines the term."""
+    def assess(cls, term: Term, pilot: Any) -> "Assessment | None":
+        """Its cheapest version that the `Pilot` finds adequate, or its best. None declines."""
         if pilot.inner:
             sizes = [pilot.inner]
         elif pilot.for_search:
@@ -139,3 +138,17 @@ class Estimator(ABC):
     def enlarged(self) -> "Estimator":
         """A search's estimator, made fit for an estimate when there is no time for a pilot."""
         return replace(self, inner=4 * self.inner)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """An estimator's verdict on itself. Those that are not `adequate` are ranked by `shortfall`."""
+
+    estimator: Estimator
+    adequate: bool
+    shortfall: float
+
+    @classmethod
+    def trusted(cls, estimator: Estimator) -> "Assessment":
+        """For an estimator that is taken without measuring its shortfall."""
+        return cls(estimator=estimator, adequate=True, shortfall=0.0)

@@ -16,12 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_ace.arrays import Design
-from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.grouped import with_groups_hidden
 from pymc_ace.estimators.grouped.normal import marginal_approximation
 from pymc_ace.estimators.normal import normal_approximation
 from pymc_ace.estimators.own_draws import doubts_about_fit, on_own_draws, too_few_draws
-from pymc_ace.estimators.pilot import Assessment, Pilot
+from pymc_ace.estimators.pilot import Pilot
 from pymc_ace.estimators.registry import ESTIMATORS, on_prior_draws
 from pymc_ace.estimators.simulated import Term, follows_the_design
 from pymc_ace.expected_loss import Scheme

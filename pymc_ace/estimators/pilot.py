@@ -4,20 +4,15 @@ shortfall = bound on the bias / bias aimed at        for an estimate
 shortfall = effective draws wanted / those found     for a search
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_ace.arrays import Design
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.simulated import Report
 from pymc_ace.replicates import valid_mean
-
-if TYPE_CHECKING:
-    from pymc_ace.estimators.base import Estimator
 
 _OUTER = 128  # simulated experiments in a pilot
 _EXPENSIVE_SECONDS = 1e-3  # for one experiment; past this, a pilot takes only as many as fit in
@@ -33,20 +28,6 @@ _AIM_FOR_SHAPES = 0.3  # a further factor, as a posterior's shape takes hundreds
 
 _HOPELESS = 10  # a shortfall that more draws of the same method would not make up
 _CLEARLY_BETTER = 0.8  # the fraction of the shortfall that a costlier version must get below
-
-
-@dataclass(frozen=True, kw_only=True)
-class Assessment:
-    """An estimator's verdict on itself. Those that are not `adequate` are ranked by `shortfall`."""
-
-    estimator: Estimator
-    adequate: bool
-    shortfall: float
-
-    @classmethod
-    def trusted(cls, estimator: Estimator) -> Assessment:
-        """For an estimator that is taken without measuring its shortfall."""
-        return cls(estimator=estimator, adequate=True, shortfall=0.0)
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ import numpy as np
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import invalid_note
-from pymc_ace.estimators.base import Estimator
-from pymc_ace.estimators.pilot import Assessment, Pilot
+from pymc_ace.estimators.base import Assessment, Estimator
+from pymc_ace.estimators.pilot import Pilot
 from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.expected_loss import SMALL_STEP, Candidates, Linearisation
 from pymc_ace.model.experiment import Conditions, Experiment

@@ -1,4 +1,4 @@
-"""Minus the expected value of sample information (Raiffa and Schlaifer 1961).
+"""Minus the expected value of sample information.
 
     loss(ξ) = −E[ maxₐ E[ u(a, ψ) − u(a₀, ψ) | y, ξ ] ]
 

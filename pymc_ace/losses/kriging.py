@@ -1,7 +1,7 @@
 """The squared error loss of a Gaussian process f, at chosen settings.
 
 Given its hyperparameters ψ, and its values v in the new runs, f at the settings is normal with mean
-a + H v and variance s² (Rasmussen and Williams 2006, section 2.2). So
+a + H v and variance s². So
 
     Var(f | y) = E[ s² + (a + H v)² | y ] − E[ a + H v | y ]²
 

@@ -1,7 +1,7 @@
 """A posterior as weighted particles, and the step that takes in new outcomes.
 
 This is the iterated importance sampler of Chopin (2002), Biometrika 89, 539-552, with each new
-likelihood brought in by adaptive tempering (Jasra et al. 2011). It passes through
+likelihood brought in by adaptive tempering. It passes through
 
     πₜ(z) ∝ N(z; 0, I) p(old outcomes | z) p(new outcomes | z)ᵗ,   as t rises from 0 to 1.
 

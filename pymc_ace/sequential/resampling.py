@@ -1,8 +1,8 @@
 """Importance weights: their effective sample size, and resampling by them.
 
-    ESS = (Σ wᵢ)² / Σ wᵢ²                                        (Kong, Liu and Wong 1994)
+    ESS = (Σ wᵢ)² / Σ wᵢ²
 
-Systematic resampling (Kitagawa 1996) picks the particles in which the points (k − u) / N fall on
+Systematic resampling picks the particles in which the points (k − u) / N fall on
 the cumulative weights, for k = 1 … N and one uniform u. All `log_weights` are (particles,), and
 need not be normalised.
 """

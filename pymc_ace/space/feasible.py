@@ -1,6 +1,6 @@
 """Reach the part of a space that its constraints allow, and move within it.
 
-Smooth constraints are handled by SciPy's SLSQP (Kraft 1988), which solves
+Smooth constraints are handled by SciPy's SLSQP, which solves
 
     minimise f(x)  subject to  lower ≤ x ≤ upper,  Σ parts = total,  g(x) ≥ 0
 

@@ -5,7 +5,7 @@ The Euclidean projection of x onto { y : lower ≤ y ≤ upper, Σ y = total } i
     y = clip(x + t, lower, upper),   where the one number t solves Σ y = total.
 
 This is the continuous quadratic knapsack problem. The sum is piecewise linear in t, so sorting its
-breakpoints solves it exactly (Helgason, Kennington and Lall 1980).
+breakpoints solves it exactly.
 """
 
 import numpy as np

@@ -13,10 +13,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.grouped.marginals import EFFECT_STEPS, POPULATION_STEPS, has_many_groups
 from pymc_ace.estimators.grouped.sample import GroupedSample, Rule
-from pymc_ace.estimators.pilot import Assessment, Pilot
+from pymc_ace.estimators.pilot import Pilot
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.structure.groups import MOST_SHARED
 from pymc_ace.replicates import standard_error, valid_mean

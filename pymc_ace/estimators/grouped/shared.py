@@ -15,10 +15,10 @@ from scipy import sparse, special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.nested.kernel import LARGEST, NEGLIGIBLE, weigh
 from pymc_ace.estimators.nested.product import self_information, stacked
-from pymc_ace.estimators.pilot import Assessment, Pilot
+from pymc_ace.estimators.pilot import Pilot
 from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, follows_the_design
 from pymc_ace.expected_loss import Linearisation
 from pymc_ace.model.experiment import Conditions

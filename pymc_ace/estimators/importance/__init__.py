@@ -13,13 +13,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.importance.funnel import SURVEYS, find_scales, grid_size
 from pymc_ace.estimators.importance.laplace import evaluations_per_step
 from pymc_ace.estimators.importance.mixture import FEW_RESTARTS, missed_mass, restarts_needed
 from pymc_ace.estimators.importance.sample import ImportanceSample, Proposal
 from pymc_ace.estimators.nested import Nested
-from pymc_ace.estimators.pilot import Assessment, Pilot, power_of_two
+from pymc_ace.estimators.pilot import Pilot, power_of_two
 from pymc_ace.estimators.simulated import Report, Term
 from pymc_ace.model.design_model import MOST_UNKNOWNS
 

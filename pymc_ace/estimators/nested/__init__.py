@@ -10,10 +10,10 @@ cannot exceed log M, so M must be well above exp(gain). Other losses take poster
 
 from dataclasses import dataclass, replace
 
-from pymc_ace.estimators.base import Estimator
+from pymc_ace.estimators.base import Assessment, Estimator
 from pymc_ace.estimators.nested.other_runs import has_few_outcomes
 from pymc_ace.estimators.nested.sample import Extrapolated, NestedSample
-from pymc_ace.estimators.pilot import Assessment, Pilot, power_of_two
+from pymc_ace.estimators.pilot import Pilot, power_of_two
 from pymc_ace.estimators.simulated import Report, Term
 
 # For memory: the inner sample holds every term of the likelihood for each of its draws.

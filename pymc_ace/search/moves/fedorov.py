@@ -1,4 +1,4 @@
-"""Exchange runs for the best of a list of candidates (Fedorov 1972; Cook and Nachtsheim 1980).
+"""Exchange runs for the best of a list of candidates (Fedorov 1972).
 
 Each setting in use is set against all candidates at once, and its runs move to the one that lowers
 the loss most. Passes over the settings go on until one gains next to nothing.
