@@ -27,7 +27,7 @@ def _axis(binding: Binding, name: str, axis: int, length: int) -> tuple[str, Any
     if dim is None or (is_of_runs and length != binding.n_runs):
         return f"{name}_dim_{axis}", np.arange(length)
     labels = run_labels(binding) if is_of_runs else binding.dag.labels(name, axis)
-    return dim, np.arange(length) if labels is None else np.asarray(labels)
+    return dim, np.arange(length) if labels is None else _as_coord(labels)
 
 
 def as_group(binding: Binding, arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:

@@ -191,6 +191,23 @@ def test_a_session_keeps_its_levels_and_its_posteriors_order(kind, tmp_path):
     np.testing.assert_allclose(means, [1, 2, 3], atol=0.05)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [("north", 1), ("north", 2)],
+        list(pd.interval_range(0, 2)),
+        list(pd.date_range("2025-03-30", periods=2, tz="Europe/Paris")),
+    ],
+    ids=["tuples", "intervals", "zoned dates"],
+)
+def test_simulated_draws_keep_their_coords(labels):
+    with pm.Model(coords={"kind": labels}):
+        total = pm.Normal("effect", dims="kind").sum()
+        pm.Normal("y", total * pm.Data("x", np.zeros(3)), observed=np.zeros(3))
+        index = ace.simulate({"x": [1.0]}, draws=2).prior.indexes["kind"]
+    pd.testing.assert_index_equal(index, pd.Index(labels, name="kind", tupleize_cols=False))
+
+
 def test_labels_match_loosely_in_a_posterior_and_a_dict_of_columns():
     with pm.Model(coords={"part": ["Sand", "Clay"]}) as model:
         x = pm.Data("x", np.zeros((2, 2)), dims=("run", "part"))
