@@ -32,7 +32,7 @@ def _is_set(argument: Any) -> bool:
     return argument is not None and argument is not False
 
 
-def _words(value: Any) -> Iterator[str]:
+def _spelt_out(value: Any) -> Iterator[str]:
     """A loss's arguments, spelt out. Its functions are known by their values instead."""
     if isinstance(value, Result):
         value = value.design
@@ -41,12 +41,12 @@ def _words(value: Any) -> Iterator[str]:
     if isinstance(value, Mapping | pd.DataFrame):
         for name in sorted(value, key=str):
             yield str(name)
-            yield from _words(value[name])
+            yield from _spelt_out(value[name])
     elif isinstance(value, list | tuple | range):
         for item in value:
-            yield from _words(item)
+            yield from _spelt_out(item)
     elif np.ndim(value):
-        yield from _words(np.asarray(value).tolist())
+        yield from _spelt_out(np.asarray(value).tolist())
     elif isinstance(value, int | float | np.number):
         yield f"{value:.6g}"
     elif not callable(value):
@@ -92,7 +92,7 @@ class ModelFingerprint:
         binding = self._binding
         model = binding.model
         # A checksum's digits go one by one, as the comparison allows for rounding.
-        checksum = zlib.crc32(" ".join(_words(self._loss)).encode())
+        checksum = zlib.crc32(" ".join(_spelt_out(self._loss)).encode())
         parts = [np.array(list(checksum.to_bytes(4))), *self._of_parameters(probes)]
         loss = prepared_loss(self._loss, binding)
         for design in designs:

@@ -17,7 +17,7 @@ from pymc_ace.space.parse import read_space
 from pymc_ace.space.space import Space
 from pymc_ace.tables.read import read_points
 
-_POINTS = 256  # Sobol points, which average a quadratic in five factors to about 0.3%
+_POINTS = 256  # Sobol points: more would fill the space better, and slow every estimate
 
 
 def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:

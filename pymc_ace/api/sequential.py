@@ -29,7 +29,7 @@ from pymc_ace.sequential.belief import Belief
 from pymc_ace.sequential.particles import Particles
 from pymc_ace.sequential.planner import Planner, counting_old_runs
 from pymc_ace.sequential.record import Batch, Likelihood
-from pymc_ace.sequential.suitability import held_data, refuse_unsuited, runs_stand_alone
+from pymc_ace.sequential.suitability import needed_data, refuse_unsuited, runs_stand_alone
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.tables.headers import cleaned, inputs_in
 from pymc_ace.tables.read import read_inputs
@@ -150,7 +150,7 @@ class Sequential:
         experiment = spec.binding.experiment()
         simulated = experiment.probe(experiment.conditions(design), 1)[1]
         outcomes = {name: np.nan_to_num(simulated[name][..., 0]) for name in model.responses}
-        others = {n: v for n, v in held_data(spec.binding).items() if n in model.inputs.needed}
+        others = {n: v for n, v in needed_data(spec.binding).items() if n in model.inputs.needed}
         example = Batch(spec.binding.n_runs, design | others | outcomes)
         likelihood = Likelihood(model, [example], self._belief.by_run)
         with checking():

@@ -199,7 +199,7 @@ def _with_cap(space: Space, most: int, loss: ModelLoss) -> Space:
             "`max_distinct` needs runs that can repeat, but these have no setting of their own, "
             "share a `total`, or have Levels with `replace=False`. Leave it out."
         )
-    is_fixed = ~space.width[space.rows].any(1)
+    is_fixed = ~space.is_movable
     if (fixed := len(label_rows(space.lower[space.rows[is_fixed]])[0])) > most:
         raise ValueError(
             f"`max_distinct` is {most}, but there are {fixed} different fixed runs. Raise it."

@@ -124,7 +124,7 @@ def _has_bound(problem: Problem) -> bool:
         return False
     if any(np.ptp(space.run_of[rows], axis=1).any() for rows in space.mixtures):
         return False  # a total joins the runs
-    movable_strata = space.strata[space.width[space.rows].any(axis=1)]
+    movable_strata = space.strata[space.is_movable]
     return len(np.unique(movable_strata)) <= _MOST_STRATA
 
 

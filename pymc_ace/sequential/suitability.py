@@ -73,7 +73,7 @@ def _with_mixed_runs(binding: Binding, count: int) -> Binding:
         }
 
     twice_round = examples + examples
-    data = first_runs_of([held_data(binding)] * count)
+    data = first_runs_of([needed_data(binding)] * count)
     mixed = [first_runs_of(twice_round[k : k + count]) for k in range(len(examples))]
     return Binding(binding.model, count, data, mixed, searching=True)
 
@@ -115,8 +115,9 @@ def runs_stand_alone(binding: Binding) -> bool:
     return False
 
 
-def held_data(binding: Binding) -> Design:
+def needed_data(binding: Binding) -> Design:
     """All that the responses depend on, outside the design."""
     model = binding.model
     names = [name for name in model.inputs.needed if name not in model.design_names]
-    return binding.data | {name: binding.base.values[name][..., 0] for name in names}
+    held = binding.held_data()
+    return binding.data | {name: held[name] for name in names}

@@ -65,9 +65,9 @@ def order_of_runs(index: Sequence[Any], labels: Sequence[Any], subject: str) -> 
         return order_of_labels(index, labels, subject) if as_dates(index) is not None else None
     if len(index) != len(labels) or len(set(labels)) < len(labels):
         return None
-    return (
-        None if None in _positions(list(index), labels) else order_of_labels(index, labels, subject)
-    )
+    if None in _positions(list(index), labels):
+        return None
+    return order_of_labels(index, labels, subject)
 
 
 def _table_axes(dag: DAG, name: str, value: Any, run_axis: int | None) -> list[int]:

@@ -18,7 +18,8 @@ from pymc_ace.model.read.runs import run_dimension
 
 
 def _has_sampler(dag: DAG, name: str, is_per_run: bool) -> bool:
-    lineage = [other for other in dag.order if other in {name, *dag.sources([name], by_shape=True)}]
+    needed = {name, *dag.sources([name], by_shape=True)}
+    lineage = [other for other in dag.order if other in needed]
     values = dict(dag.old_values)
     try:
         if is_per_run:  # its parents' own priors may give way to a posterior

@@ -20,6 +20,8 @@ from pymc_ace.model.read.alignment import (
     run_index,
 )
 
+_SHOWN_RUNS = 3  # in a note on how an input goes on: enough to show its step
+
 
 class Inputs:
     """The data of a model, some of which have one entry for each run.
@@ -49,8 +51,8 @@ class Inputs:
         self.dates = model.dates if model.carries_over or self._continued else None
         self.counts, self.indices = dag.counts_and_indices()
         self.whole = dag.plain_counts() | set(filter(self.is_integer, self.counts - self.indices))
-        for name in self._spanning.intersection(design):
-            raise _spanning_error(name)
+        if spanning := self._spanning.intersection(design):
+            raise _spanning_error(spanning.pop())
 
     def shape(self, name: str, n_runs: int) -> tuple[int, ...]:
         shape = list(self._dag.shapes[name])
@@ -207,7 +209,9 @@ class Inputs:
             note = f"The new runs follow straight on from the old ones, from {first} to {last}."
         notes = [note]
         for key, values in self.from_dates(given, n_runs).items():
-            shown = ", ".join(f"{value:g}" for value in values.flat[:3]) + ", ..." * (n_runs > 3)
+            shown = ", ".join(f"{value:g}" for value in values.flat[:_SHOWN_RUNS])
+            if n_runs > _SHOWN_RUNS:
+                shown += ", ..."
             meaning = self.dates.rules[key][0].meaning
             notes.append(f"{self._subject(key)} goes on as {meaning}: {shown}")
         return notes

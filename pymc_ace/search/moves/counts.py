@@ -94,7 +94,7 @@ def _replicates_by_setting(sweep: Sweep, x: Array) -> Iterator[Array]:
     if space.strata is not None:  # under a cap, one setting may span several strata
         _, labels = np.unique(labels * len(labels) + space.strata, return_inverse=True)
     for label in sweep.rng.permutation(labels.max() + 1):
-        runs = np.flatnonzero((labels == label) & space.width[space.rows].any(axis=1))
+        runs = np.flatnonzero((labels == label) & space.is_movable)
         if len(runs) and not sweep.out_of_time():
             yield runs if space.strata is not None else sweep.rng.permutation(runs)
 
