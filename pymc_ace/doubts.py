@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.replicates import Effort, standard_error
+from pymc_ace.batches import Effort, standard_error
 
 # The fraction of the prior draws at which the model may be invalid.
 MOST_INVALID = 0.01  # in an estimate

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.replicates import Effort, Replicates
+from pymc_ace.batches import BatchMeans, Effort
 
 # The loss near a design, to first order, as one term for each unit.
 Linearisation = Callable[[Design], Array]
@@ -229,7 +229,7 @@ class ExpectedLoss(ABC):
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def _replicates(self, design: Design, effort: Effort) -> Replicates:
+    def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         """Estimate the loss, leaving out `costs`."""
 
     @abstractmethod
@@ -261,14 +261,14 @@ class ExpectedLoss(ABC):
     def cost(self, design: Design) -> float:
         return sum(cost(design) for cost in self.costs)
 
-    def replicates(self, design: Design, effort: Effort) -> Replicates:
+    def batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         cost = self.cost(design)
         if not np.isfinite(cost):
             raise ValueError(
                 f"The cost in ace.Penalized is {cost} at this design. It must be finite."
             )
         with np.errstate(all="ignore"):
-            found = self._replicates(design, effort)
+            found = self._batch_means(design, effort)
         return replace(
             found,
             values=found.values + cost,

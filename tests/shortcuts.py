@@ -5,8 +5,8 @@ import pymc as pm
 import xarray as xr
 
 import pymc_ace as ace
-from pymc_ace.estimators.registry import ESTIMATORS
 from pymc_ace.graph.program import Program
+from pymc_ace.inference.registry import ESTIMATORS
 from pymc_ace.model.priors.declared import declared_prior
 from pymc_ace.model.priors.posterior import as_container
 from pymc_ace.model.read.dag import DAG

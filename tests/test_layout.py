@@ -11,8 +11,10 @@ ROOT = Path(pymc_ace.__file__).parent
 MAY_IMPORT = {
     "graph": set(),
     "model": {"graph"},
-    "estimators": {"graph", "model"},
-    "losses": {"graph", "model", "estimators"},
+    "simulation": {"graph", "model"},
+    "scoring": {"graph", "model", "simulation"},
+    "inference": {"graph", "model", "simulation", "scoring"},
+    "losses": {"graph", "model", "simulation", "scoring", "inference"},
     "tables": {"model"},
     "space": set(),
     "designs": {"space"},

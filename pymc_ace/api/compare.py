@@ -10,12 +10,12 @@ import pandas as pd
 from pymc_ace.api.scorer import Scorer
 from pymc_ace.arguments import warn_of
 from pymc_ace.arrays import Array
+from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.progress import Draw, bar_if_slow
-from pymc_ace.replicates import Replicates
 from pymc_ace.results.result import Result
 from pymc_ace.studies.ranking import difference_error, runs_to_match
 
@@ -53,7 +53,7 @@ def _scored(scorer: Scorer, designs: Mapping[Any, Any], draw: Draw) -> dict[Any,
     entries = {}
     for position, (name, (binding, loss)) in enumerate(bound.items()):
         try:
-            found = scorer.replicates(loss, binding.examples[0], partial(report, position))
+            found = scorer.batch_means(loss, binding.examples[0], partial(report, position))
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
         estimate = found.estimate(loss.name, loss.unit)
@@ -64,9 +64,9 @@ def _scored(scorer: Scorer, designs: Mapping[Any, Any], draw: Draw) -> dict[Any,
 def _runs_to_match(
     scorer: Scorer, entry: _Entry, target: float, draw: Draw
 ) -> tuple[float, list[str]]:
-    def score_copies(copies: int) -> Replicates:
+    def score_copies(copies: int) -> BatchMeans:
         loss, design = scorer.loss_on(entry.binding.repeated(copies))
-        return scorer.replicates(loss, design, lambda done: draw(done, "Adding runs"))
+        return scorer.batch_means(loss, design, lambda done: draw(done, "Adding runs"))
 
     return runs_to_match(
         score_copies, entry.binding.n_runs, entry.estimate.value, target, entry.is_logarithmic

@@ -67,7 +67,7 @@ def evaluate(
     scorer.points = design._prediction_points if isinstance(design, Result) else ()
     with bar_if_slow(progressbar) as draw:
         bound, arrays = scorer.loss_on(scorer.read(design, "the design"))
-        found = scorer.replicates(bound, arrays, lambda done: draw(done, "Simulating experiments"))
+        found = scorer.batch_means(bound, arrays, lambda done: draw(done, "Simulating experiments"))
         draw(1, "Done")
     estimate = found.estimate(bound.name, bound.unit)
     warn_of(estimate.warnings)

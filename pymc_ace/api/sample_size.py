@@ -18,6 +18,7 @@ from pymc_ace.api.driver import run
 from pymc_ace.api.specification import Specification, read_model, specify
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
 from pymc_ace.arrays import Design
+from pymc_ace.batches import Effort
 from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss
@@ -25,7 +26,6 @@ from pymc_ace.model.design_model import MOST_RUNS, check_run_count
 from pymc_ace.model.priors.posterior import opened
 from pymc_ace.model.read.alignment import has_dates
 from pymc_ace.progress import Draw, bar_if_wanted
-from pymc_ace.replicates import Effort
 from pymc_ace.results.files import check_writable
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
@@ -165,7 +165,7 @@ class _Study:
             thoroughness=thoroughness,
         )
         design = spec.space.unpack(spec.space.pack(self._numbers(result)))
-        estimate = loss.replicates(design, effort).estimate(loss.name, loss.unit)
+        estimate = loss.batch_means(design, effort).estimate(loss.name, loss.unit)
         others = (note for note in result.warnings if note not in result.loss.warnings)
         return replace(result, loss=estimate, warnings=(*estimate.warnings, *others))
 

@@ -9,9 +9,9 @@ import numpy as np
 from pymc_ace.api.designs import DesignReader, prepared_loss
 from pymc_ace.arguments import as_draws, as_seed, warn_of
 from pymc_ace.arrays import Design
+from pymc_ace.batches import BatchMeans, Effort
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.model.binding import Binding
-from pymc_ace.replicates import Effort, Replicates
 from pymc_ace.search.workers import available_cores, single_blas_thread
 
 
@@ -48,8 +48,8 @@ class Scorer:
             loss = prepared_loss(self._loss, binding)
         return bind(loss, binding), binding.examples[0]
 
-    def replicates(
+    def batch_means(
         self, loss: ModelLoss, design: Design, report: Callable[[float], None]
-    ) -> Replicates:
+    ) -> BatchMeans:
         with single_blas_thread():
-            return loss.replicates(design, replace(self._effort, report=report))
+            return loss.batch_means(design, replace(self._effort, report=report))

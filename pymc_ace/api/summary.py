@@ -67,7 +67,7 @@ def summary(
     )
     with bar_if_slow(progressbar) as draw:
         loss, arrays = scorer.loss_on(scorer.read(design, "the design"))
-        found = scorer.replicates(loss, arrays, lambda done: draw(done, "Simulating experiments"))
+        found = scorer.batch_means(loss, arrays, lambda done: draw(done, "Simulating experiments"))
         draw(1, "Done")
     assert isinstance(loss, SpreadLoss)
     with np.errstate(all="ignore"):

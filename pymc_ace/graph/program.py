@@ -20,11 +20,11 @@ from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph import array_rules, nodes, ode, random_rules, truncation
 from pymc_ace.graph.agreement import CHECKED_CALLS, agrees, is_checking, log
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.draws import count_draws
 from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Node, RaggedError, Variable, is_a
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.ragged import run_by_group
 from pymc_ace.graph.scan import run_scan
 from pymc_ace.graph.steps import CachedSteps, Step, needed, run, slots_in_use
@@ -85,23 +85,25 @@ class Program:
         """A worker process needs no checks, nor the graph that they hold."""
         return vars(self) | {"_checker": None}
 
-    def __call__(self, values: Mapping[Hashable, Any], noise: Noise | None = None) -> list[Array]:
-        """The outputs. Random variables take their base normals from `noise`, in turn."""
+    def __call__(
+        self, values: Mapping[Hashable, Any], normals: BaseNormals | None = None
+    ) -> list[Array]:
+        """The outputs. Random variables take their base normals from `normals`, in turn."""
         slots = self._initial.copy()
         for slot, key, is_boolean in self._feeds:
             slots[slot] = _as_boolean(values[key]) if is_boolean else values[key]
-        earlier_requests = len(noise.requests) if noise else 0
+        earlier_requests = len(normals.requests) if normals else 0
         try:
-            if self._checker and self._checker.is_due(slots, noise):
-                self._checker.run(slots, noise)
+            if self._checker and self._checker.is_due(slots, normals):
+                self._checker.run(slots, normals)
             else:
                 self._cache.fill(slots)
-                run(self._cache.remaining, slots, noise)
+                run(self._cache.remaining, slots, normals)
         except RaggedError as error:
-            if noise:
-                noise.rewind(earlier_requests)
+            if normals:
+                normals.rewind(earlier_requests)
             given = {feed.key: values[feed.key] for feed in self._feeds}
-            return run_by_group(self, given, noise, error)
+            return run_by_group(self, given, normals, error)
         return [slots[slot] for slot in self._outputs]
 
 
@@ -123,20 +125,20 @@ class _Checker:
         self._checks_left = CHECKED_CALLS
         self._tries_left = 2 * CHECKED_CALLS  # a call that leaves a rule untried is no check
 
-    def is_due(self, slots: list[Any], noise: Noise | None) -> bool:
+    def is_due(self, slots: list[Any], normals: BaseNormals | None) -> bool:
         if not (self._checks_left and self._tries_left and is_checking()):
             return False
         # A call that only counts its base normals has no values worth checking.
-        only_counts = noise is not None and noise.is_blank and count_draws(slots) == 1
+        only_counts = normals is not None and normals.is_blank and count_draws(slots) == 1
         return not only_counts
 
-    def run(self, slots: list[Any], noise: Noise | None) -> None:
+    def run(self, slots: list[Any], normals: BaseNormals | None) -> None:
         in_use = slots_in_use(self._steps, self._outputs)
         verdicts = []
         for step in self._steps:
             if step.writes[0] in self._origins:
                 verdicts.append(self._check_and_mend(step, slots, in_use))
-            run([step], slots, noise)
+            run([step], slots, normals)
             for slot in self._constants.intersection(step.writes):
                 self._initial[slot] = slots[slot]
         self._tries_left -= 1
@@ -169,8 +171,10 @@ def _by_position(arguments: Sequence[Variable]) -> dict[Variable, Hashable]:
     return {variable: position for position, variable in enumerate(arguments)}
 
 
-def _call_by_position(program: Program, noise: Noise | None, *arguments: Any) -> list[Array]:
-    return program(dict(enumerate(arguments)), noise)
+def _call_by_position(
+    program: Program, normals: BaseNormals | None, *arguments: Any
+) -> list[Array]:
+    return program(dict(enumerate(arguments)), normals)
 
 
 def _function_of(

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.graph.agreement import checking
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, count_draws, select_draws
 from pymc_ace.graph.nodes import RaggedError
-from pymc_ace.graph.noise import Noise
 
 
 def _joined(pieces: Sequence[Array], groups: Sequence[Array], n_draws: int) -> Array:
@@ -20,27 +20,30 @@ def _joined(pieces: Sequence[Array], groups: Sequence[Array], n_draws: int) -> A
 
 
 def run_by_group(
-    program: Callable[..., list[Array]], values: Values, noise: Noise | None, error: RaggedError
+    program: Callable[..., list[Array]],
+    values: Values,
+    normals: BaseNormals | None,
+    error: RaggedError,
 ) -> list[Array]:
     """Run each set of draws that have the same shapes by itself.
 
     The outputs must have one shape for all draws. Otherwise `error` is raised after all.
     """
     n_draws = count_draws(list(values.values()))
-    if noise:
-        n_draws = max(n_draws, noise.draws)
+    if normals:
+        n_draws = max(n_draws, normals.draws)
     groups = [np.flatnonzero(error.groups == label) for label in range(error.groups.max() + 1)]
     if len(groups) < 2 or len(error.groups) != n_draws:
         raise error
 
-    forks = [noise.fork(draws) if noise else None for draws in groups]
+    forks = [normals.fork(draws) if normals else None for draws in groups]
     with checking(False):
         by_group = [
             program(select_draws(values, draws), fork)
             for draws, fork in zip(groups, forks, strict=True)
         ]
-    if noise and forks[0]:
-        noise.catch_up(forks[0])
+    if normals and forks[0]:
+        normals.catch_up(forks[0])
 
     outputs: list[Any] = []
     for pieces in zip(*by_group, strict=True):

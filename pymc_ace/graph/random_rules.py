@@ -16,41 +16,43 @@ from scipy import special
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph import quantiles
+from pymc_ace.graph.base_normals import UNIFORM_WIDTH, BaseNormals, Kind
 from pymc_ace.graph.by_draw import exclusively, held_dtype
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
-from pymc_ace.graph.noise import UNIFORM_WIDTH, Kind, Noise
 
 Shape = tuple[int, ...]
 IMPROPER = ("flat", "half_flat")
 
 
-def _multivariate_normal(noise: Noise, shape: Shape, mean: Array, covariance: Array) -> Array:
+def _multivariate_normal(
+    normals: BaseNormals, shape: Shape, mean: Array, covariance: Array
+) -> Array:
     """μ + L z, for the covariance L Lᵀ, which may be singular."""
-    z = noise.take((*shape, mean.shape[-2]), "smooth")
+    z = normals.take((*shape, mean.shape[-2]), "smooth")
     factor = arrays.cholesky(covariance, floor=1e-12 * arrays.diagonal(covariance))
     return mean + arrays.matmul(factor, z[..., None, :])[..., 0, :]
 
 
-def _dirichlet(noise: Noise, shape: Shape, alpha: Array) -> Array:
+def _dirichlet(normals: BaseNormals, shape: Shape, alpha: Array) -> Array:
     """Independent gammas, as shares of their sum."""
-    parts = quantiles.gamma(noise.take((*shape, alpha.shape[-2]), "smooth"), alpha)
+    parts = quantiles.gamma(normals.take((*shape, alpha.shape[-2]), "smooth"), alpha)
     return parts / parts.sum(-2, keepdims=True)
 
 
-def _uniform(noise: Noise, shape: Shape, low: Array, high: Array) -> Array:
-    z = noise.take(shape, "smooth", is_uniform=True)
-    u = z / UNIFORM_WIDTH + 0.5 if noise.flat else special.ndtr(z)
+def _uniform(normals: BaseNormals, shape: Shape, low: Array, high: Array) -> Array:
+    z = normals.take(shape, "smooth", is_uniform=True)
+    u = z / UNIFORM_WIDTH + 0.5 if normals.flat else special.ndtr(z)
     return low + np.where(high >= low, high - low, np.nan) * u
 
 
-def _categorical(noise: Noise, shape: Shape, p: Array) -> Array:
-    u = special.ndtr(noise.take(shape, "stepped"))
+def _categorical(normals: BaseNormals, shape: Shape, p: Array) -> Array:
+    u = special.ndtr(normals.take(shape, "stepped"))
     return (np.cumsum(p[..., :-1, :], axis=-2) < u[..., None, :]).sum(-2)
 
 
-def _multinomial(noise: Noise, shape: Shape, n: Array, p: Array) -> Array:
+def _multinomial(normals: BaseNormals, shape: Shape, n: Array, p: Array) -> Array:
     """Each count is binomial, given those before it."""
-    z = noise.take((*shape, p.shape[-2] - 1), "stepped")
+    z = normals.take((*shape, p.shape[-2] - 1), "stepped")
     counts = []
     for k in range(p.shape[-2] - 1):
         share = p[..., k, :] / np.maximum(p[..., k:, :].sum(-2), 1e-300)
@@ -59,15 +61,15 @@ def _multinomial(noise: Noise, shape: Shape, n: Array, p: Array) -> Array:
     return np.stack(np.broadcast_arrays(*counts, n), axis=-2)
 
 
-def _beta_binomial(noise: Noise, shape: Shape, n: Array, a: Array, b: Array) -> Array:
-    p = quantiles.QUANTILES["beta"](noise.take(shape, "stepped"), a, b)
-    return quantiles.binomial(noise.take(shape, "stepped"), n, p)
+def _beta_binomial(normals: BaseNormals, shape: Shape, n: Array, a: Array, b: Array) -> Array:
+    p = quantiles.QUANTILES["beta"](normals.take(shape, "stepped"), a, b)
+    return quantiles.binomial(normals.take(shape, "stepped"), n, p)
 
 
-def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) -> Array:
+def _interpolated(normals: BaseNormals, shape: Shape, x: Array, pdf: Array, cdf: Array) -> Array:
     """The density is piecewise linear, so each piece's distribution function is a quadratic."""
     x, pdf, cdf = x.ravel(), pdf.ravel(), cdf.ravel()
-    u = special.ndtr(noise.take(shape, "smooth")) * cdf[-1]
+    u = special.ndtr(normals.take(shape, "smooth")) * cdf[-1]
     piece = np.clip(np.searchsorted(cdf, u) - 1, 0, len(x) - 2)
     mass = u - cdf[piece]
     slope = (np.diff(pdf) / np.diff(x))[piece]
@@ -76,7 +78,13 @@ def _interpolated(noise: Noise, shape: Shape, x: Array, pdf: Array, cdf: Array) 
 
 
 def _conditional_autoregression(
-    noise: Noise, shape: Shape, mean: Array, links: Array, alpha: Array, tau: Array, _valid: Array
+    normals: BaseNormals,
+    shape: Shape,
+    mean: Array,
+    links: Array,
+    alpha: Array,
+    tau: Array,
+    _valid: Array,
 ) -> Array:
     """Normal with the precision τ (D − α W), for the `links` W and their row sums D.
 
@@ -85,7 +93,7 @@ def _conditional_autoregression(
     size = links.shape[-2]
     degrees = arrays.identity(size) * links.sum(-2, keepdims=True)
     precision = tau[..., None, None, :] * (degrees - alpha[..., None, None, :] * links)
-    z = noise.take((*shape, size), "smooth")[..., None, :]
+    z = normals.take((*shape, size), "smooth")[..., None, :]
     return mean + arrays.solve_upper(arrays.transpose(arrays.cholesky(precision)), z)[..., 0, :]
 
 
@@ -95,7 +103,7 @@ _COMPOSED: dict[str, Callable[..., Array]] = {
     "categorical": _categorical,
     "dirichlet": _dirichlet,
     # An improper prior is refused before it is sampled, but its shape is still asked for.
-    **dict.fromkeys(IMPROPER, lambda noise, shape: np.ones((*shape, 1))),
+    **dict.fromkeys(IMPROPER, lambda normals, shape: np.ones((*shape, 1))),
     "interpolated": _interpolated,
     "uniform": _uniform,
     "multinomial": _multinomial,
@@ -104,9 +112,13 @@ _COMPOSED: dict[str, Callable[..., Array]] = {
 
 
 def _by_quantile(
-    quantile: Callable[..., Array], kind: Kind, noise: Noise, shape: Shape, *parameters: Array
+    quantile: Callable[..., Array],
+    kind: Kind,
+    normals: BaseNormals,
+    shape: Shape,
+    *parameters: Array,
 ) -> Array:
-    return quantile(noise.take(shape, kind), *parameters)
+    return quantile(normals.take(shape, kind), *parameters)
 
 
 def _all_at_once(
@@ -138,10 +150,10 @@ def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
 
 
 def _by_generator(
-    op: Any, declared: list[Variable], noise: Noise, shape: Shape, *parameters: Array
+    op: Any, declared: list[Variable], normals: BaseNormals, shape: Shape, *parameters: Array
 ) -> Array:
     """Use the distribution's own sampler, seeded by a base normal so that a call repeats."""
-    z = noise.take((), "opaque")
+    z = normals.take((), "opaque")
     rng = np.random.default_rng(z[:4].copy().view(np.uint64))
     n_draws = max(x.shape[-1] for x in (z, *parameters))
     draws_first = [
@@ -156,7 +168,7 @@ def _by_generator(
     try:
         return np.asarray(exclusively(_one_by_one, op, rng, draws_first, (n_draws, *shape)))
     except NotImplementedError:
-        if not noise.shapes_only:
+        if not normals.shapes_only:
             raise
     return _placeholder(op, draws_first, shape)
 
@@ -179,7 +191,7 @@ def _batch_shape(size: Array | None, parameters: Sequence[Array], core_ndims: li
 
 
 def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | None:
-    """The node's function of (noise, *inputs), or None if its inner graph draws it."""
+    """The node's function of (normals, *inputs), or None if its inner graph draws it."""
     op = node.op
     returned = [is_array(variable) for variable in node.outputs]  # the other is its generator
     discrete = is_discrete(node.outputs[returned.index(True)])
@@ -203,8 +215,10 @@ def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | 
     else:
         return None
 
-    def sample(noise: Noise, _rng: None, size: Array | None, *parameters: Array) -> list[Any]:
-        value = draw(noise, _batch_shape(size, parameters, core_ndims), *parameters)
+    def sample(
+        normals: BaseNormals, _rng: None, size: Array | None, *parameters: Array
+    ) -> list[Any]:
+        value = draw(normals, _batch_shape(size, parameters, core_ndims), *parameters)
         return [value if is_value else None for is_value in returned]
 
     return sample

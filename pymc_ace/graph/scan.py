@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.base_normals import BaseNormals
 
 
 @dataclass
@@ -37,7 +37,11 @@ def _recurrences(info: Any, inputs: Iterator[Any]) -> list[_Recurrence]:
 
 
 def run_scan(
-    info: Any, step: Callable[..., list[Array]], noise: Noise | None, n_steps: Array, *inputs: Any
+    info: Any,
+    step: Callable[..., list[Array]],
+    normals: BaseNormals | None,
+    n_steps: Array,
+    *inputs: Any,
 ) -> list[Any]:
     """The outputs of a scan whose `ScanInfo` is `info`, and whose inner graph is `step`."""
     remaining = iter(inputs)
@@ -50,7 +54,7 @@ def run_scan(
     for time in range(int(n_steps.item())):
         current = [sequence[time] for sequence in sequences]
         past = [value for recurrence in recurrences for value in recurrence.read(time)]
-        results = iter(step(noise, *current, *past, *untraced, *constants))
+        results = iter(step(normals, *current, *past, *untraced, *constants))
         for recurrence in recurrences:
             recurrence.write(time, results)
         for history in never_read:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.memo import Memo
-from pymc_ace.graph.noise import Noise
 
 
 @dataclass(slots=True)
@@ -47,12 +47,12 @@ def slots_in_use(steps: list[Step], outputs: list[int]) -> set[int]:
     return set(outputs).union(*(step.reads for step in steps))
 
 
-def run(steps: Iterable[Step], slots: list[Any], noise: Noise | None) -> None:
+def run(steps: Iterable[Step], slots: list[Any], normals: BaseNormals | None) -> None:
     with np.errstate(all="ignore"):
         for step in steps:
             arguments = [slots[index] for index in step.reads]
             if step.is_random:
-                result = step.function(noise or Noise(), *arguments)
+                result = step.function(normals or BaseNormals(), *arguments)
             else:
                 result = step.function(*arguments)
             if type(result) is list:

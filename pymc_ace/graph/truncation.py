@@ -14,8 +14,8 @@ from scipy import special
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.graph.base_normals import BaseNormals, Kind
 from pymc_ace.graph.nodes import Node, Variable, is_array, is_discrete
-from pymc_ace.graph.noise import Kind, Noise
 
 _WIDEST = 1e30  # stands for an infinite bound
 # Bisection works on asinh(x × `_MAGNIFICATION`). That finds any value above 1 / `_MAGNIFICATION`
@@ -52,19 +52,19 @@ def _invert(cdf: Callable[[Array], Array], level: Array, low: Array, high: Array
 
 
 def by_bisection(node: Node, logcdf: Callable[..., list[Array]]) -> Callable[..., list[Any]]:
-    """The node's function of (noise, *inputs), given the function for `cdf_graphs`."""
+    """The node's function of (normals, *inputs), given the function for `cdf_graphs`."""
     returned = [is_array(variable) for variable in node.outputs]
     discrete = is_discrete(node.outputs[returned.index(True)])
     kind: Kind = "stepped" if discrete else "smooth"
 
-    def sample(noise: Noise, *inputs: Any) -> list[Any]:
+    def sample(normals: BaseNormals, *inputs: Any) -> list[Any]:
         *arguments, lower, upper = inputs
 
         def cdf(value: Array) -> Array:
             return np.exp(logcdf(np.floor(value) if discrete else value, *arguments)[0])
 
         _, shape = logcdf(lower, *arguments)
-        u = special.ndtr(noise.take(tuple(map(int, shape[:, 0])), kind))
+        u = special.ndtr(normals.take(tuple(map(int, shape[:, 0])), kind))
         excluded = lower - 1 if discrete else lower  # a count may equal its lower bound
         low = np.clip(excluded, -_WIDEST, _WIDEST) + np.zeros_like(u)
         high = np.clip(upper, -_WIDEST, _WIDEST) + np.zeros_like(u)

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pymc_ace.errors import quoted
-from pymc_ace.estimators.fisher import Kind
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
-from pymc_ace.losses.pseudo_bayesian import PseudoBayesianLoss
+from pymc_ace.losses.fisher.pseudo_bayesian import PseudoBayesianLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.prediction import is_prediction
+from pymc_ace.scoring.scorers import Kind
 
 
 class _Alphabetic(Loss):

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.batches import BatchMeans, Effort
 from pymc_ace.doubts import MOST_INVALID, TOLERATED_INVALID, InvalidDesignError
 from pymc_ace.expected_loss import ExpectedLoss
 from pymc_ace.graph.agreement import checking
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.replicates import Effort, Replicates
 
 
 @dataclass(kw_only=True)
@@ -45,10 +45,10 @@ class ModelLoss(ExpectedLoss):
                 worst = list(map(int, np.unravel_index(bad.mean(-1).argmax(), bad.shape[:-1])))
                 raise InvalidDesignError(share, f", most often in {name}{worst or ''}")
 
-    def replicates(self, design: Design, effort: Effort) -> Replicates:
+    def batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         with np.errstate(all="ignore"):
             self.check_valid(design)
-        return super().replicates(design, effort)
+        return super().batch_means(design, effort)
 
 
 class Loss(ABC):

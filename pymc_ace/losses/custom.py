@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.importance import Importance, Proposal
-from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.graph.draws import Values
+from pymc_ace.inference.importance import Importance, Proposal
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
+from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
+from pymc_ace.scoring.term import Scores, SimulatedSample, Term
 
 Quantity = Callable[[Mapping[str, Array]], Any] | str
 
@@ -83,7 +83,7 @@ class _CustomSample(PosteriorSample):
         self._reader = reader
         self.reads_shapes = False  # of the posteriors, and not just their means
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
         sample = self.inner
         experiment = sample.experiment
         count = sample.noise.shape[1]
@@ -99,7 +99,7 @@ class _CustomSample(PosteriorSample):
                 f"{count} simulated experiments, but returned shape {losses.shape}."
             )
         self.reads_shapes = draws._reads_shapes
-        return Report.without_weights(np.where(is_valid, losses, np.nan))
+        return Scores.without_weights(np.where(is_valid, losses, np.nan))
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Custom(Loss):
     ) -> Array:
         # Any fixed weights will do for a posterior. These favour each experiment's own truth.
         weights = (np.eye(draws) + 1 / draws) / 2
-        report = Report.without_weights(np.zeros(draws))
+        report = Scores.without_weights(np.zeros(draws))
         side = np.arange(draws) % 2 == 0
         posterior = InnerDraws(
             state, state, draws, lambda: iter([weights]), side, lambda: report, shared=True

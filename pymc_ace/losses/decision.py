@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.estimators.scorers import Scorer
-from pymc_ace.estimators.simulated import Term
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
@@ -21,6 +19,8 @@ from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.prior import Prior
+from pymc_ace.scoring.scorers import Scorer
+from pymc_ace.scoring.term import Term
 
 _PRIOR_DRAWS = 2**15  # to find a₀
 _MOST_CELLS = 2**23  # of those draws' base normals, which caps their memory

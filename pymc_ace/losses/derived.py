@@ -14,20 +14,20 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
+from pymc_ace.batches import BatchMeans, Effort, standard_error
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.estimators.entropy import FEWEST_DRAWS, NormalScores, entropies, normal_entropies
-from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample, sides
-from pymc_ace.estimators.scorers import LogVariance
-from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.expected_loss import Scheme
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.model.fisher.information import differences, nudged
+from pymc_ace.model.fisher.information import differences, stepped
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.replicates import Effort, Replicates, standard_error
+from pymc_ace.scoring.entropy import FEWEST_DRAWS, NormalScores, entropies, normal_entropies
+from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample, sides
+from pymc_ace.scoring.scorers import LogVariance
+from pymc_ace.scoring.term import Scores, SimulatedSample, Term
 
 _MOST_ELEMENTS = 3  # of θ: the draws that an entropy needs grow exponentially with them
 _PRIOR_DRAWS = 2**14  # for the prior's own entropy, whose error enters every estimate alike
@@ -75,7 +75,7 @@ class _EntropySample(PosteriorSample):
         super().__init__(inner)
         self._entropy = entropy
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
         draws = posterior()
         prior_entropy, prior_excess = self._entropy.before(self.inner.experiment.prior)
         x = self._entropy.scores(draws.parameters, draws.count)
@@ -91,7 +91,7 @@ class _EntropySample(PosteriorSample):
         # One heavy draw in a rare experiment must not pass for a sharp posterior.
         least_seen = np.min(entropy, where=has_few_draws == 0, initial=prior_entropy)
         entropy = np.maximum(entropy, least_seen - len(x) / 2)
-        return Report.without_weights(entropy - prior_entropy, excess - prior_excess)
+        return Scores.without_weights(entropy - prior_entropy, excess - prior_excess)
 
 
 @dataclass(kw_only=True)
@@ -100,8 +100,8 @@ class DerivedInformation(MonteCarloLoss):
 
     normal: MonteCarloLoss
 
-    def _replicates(self, design: Design, effort: Effort) -> Replicates:
-        found = super()._replicates(design, effort)
+    def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
+        found = super()._batch_means(design, effort)
         excess = np.array([np.nanmean(details) for details in found.details])
         if not abs(excess.mean()) - 2 * standard_error(excess) > _MOST_BIAS:
             return found
@@ -129,7 +129,7 @@ class DerivedQuantity:
         size = len(experiment.prior.kinds)
         count = int(np.clip(_JACOBIAN_CELLS // size**2, *_JACOBIAN_DRAWS))
         self._z = sobol.normals(size, count, np.random.default_rng(0))
-        moved = self._at(nudged(self._z, np.arange(size)))
+        moved = self._at(stepped(self._z, np.arange(size)))
         self._jacobian = differences(self._at(self._z), moved, size).T  # (draws, θ, z)
 
     def _at(self, z: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.batches import BATCHES, BatchMeans, Effort, run_batches
 from pymc_ace.categories import with_integers
 from pymc_ace.expected_loss import ExpectedLoss, Sample, Scheme
-from pymc_ace.replicates import REPLICATES, Effort, Replicates, run_replicates
 
 _CALLS_FOR_A_MEAN = 8  # a function that returns only a mean is called this often, to show its noise
 # Two steps, as shares of a range. A smooth function has the same slope over both.
@@ -61,13 +61,13 @@ class FunctionLoss(ExpectedLoss):
     def _sample(self, seed: int, level: int) -> FunctionSample:
         return FunctionSample(self, seed, self.draws * 4**level)
 
-    def _replicates(self, design: Design, effort: Effort) -> Replicates:
-        means = run_replicates(
+    def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
+        means = run_batches(
             lambda seed: self._sample(seed, 1).losses(design).mean(),
             replace(effort, threads=1),  # `fn` need not be thread-safe
-            range(1 if self.is_exact else REPLICATES),
+            range(1 if self.is_exact else BATCHES),
         )
-        return Replicates(np.array(means), _LABEL, 4 * self.draws * len(means))
+        return BatchMeans(np.array(means), _LABEL, 4 * self.draws * len(means))
 
     def scheme(self, *_: Any, **__: Any) -> Scheme:
         return Scheme(

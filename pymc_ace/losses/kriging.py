@@ -17,8 +17,6 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.estimators.simulated import Report, SimulatedSample
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.program import Program
 from pymc_ace.model.binding import Binding
@@ -26,6 +24,8 @@ from pymc_ace.model.followup.processes import Process, in_place_of, products
 from pymc_ace.model.points import Points
 from pymc_ace.model.prediction import as_one_design
 from pymc_ace.model.responses.means import mean_graph
+from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
+from pymc_ace.scoring.term import Scores, SimulatedSample
 
 _VALUE = ("value of the process",)
 # Gauss-Hermite nodes, exact for a link of degree 6 and close for exp or the logistic function.
@@ -49,7 +49,7 @@ class _KrigingSample(PosteriorSample):
         super().__init__(inner)
         self._kriging = kriging
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
         draws = posterior()
         # (settings, draws), (settings, runs, draws) and (settings, draws)
         level, gain, variance = (
@@ -57,10 +57,10 @@ class _KrigingSample(PosteriorSample):
             for moment in self._kriging.moments(draws.values)
         )
         if (link := self._kriging.link) is None:
-            return Report.without_weights(self._of_observed(design, draws, level, gain, variance))
+            return Scores.without_weights(self._of_observed(design, draws, level, gain, variance))
         v = flatten(draws.values[self._kriging.name], draws.count)
         mean = level + np.einsum("mkn,kn->mn", gain, v)
-        return Report.without_weights(_of_latent(link, draws, mean, np.sqrt(variance)))
+        return Scores.without_weights(_of_latent(link, draws, mean, np.sqrt(variance)))
 
     def _of_observed(
         self, design: Design, draws: InnerDraws, level: Array, gain: Array, variance: Array

@@ -2,7 +2,7 @@
 
     L(ξ) = E l(ξ, y, ψ) ≈ 1/B Σₖ l(ξ, yₖ, ψₖ),    (ψₖ, yₖ) drawn from p(ψ) p(y | ψ, ξ)
 
-Each l needs the posterior given yₖ, which is an estimator's job; `estimators/choice.py` picks it.
+Each l needs the posterior given yₖ, which is an estimator's job; `inference/choose.py` picks it.
 This file takes the outer average and its standard error, and sizes the samples of a search.
 """
 
@@ -14,30 +14,30 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
-from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
-from pymc_ace.estimators.base import Estimator
-from pymc_ace.estimators.choice import (
-    Attempt,
-    EstimateChoice,
-    SearchChoice,
-    choose_approximation,
-    choose_for_search,
-    reported_name,
-)
-from pymc_ace.estimators.own_draws import wears_draws_out
-from pymc_ace.estimators.pilot import Pilot, power_of_two
-from pymc_ace.estimators.scorers import Variance
-from pymc_ace.estimators.simulated import Report, SimulatedSample, Term, follows_the_design
-from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
-from pymc_ace.losses.base import ModelLoss
-from pymc_ace.replicates import (
-    REPLICATES,
+from pymc_ace.batches import (
+    BATCHES,
+    BatchMeans,
     Effort,
-    Replicates,
-    run_replicates,
+    run_batches,
     standard_error,
     valid_mean,
 )
+from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
+from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
+from pymc_ace.inference.base import Estimator
+from pymc_ace.inference.choose import (
+    Attempt,
+    EstimateChoice,
+    SearchChoice,
+    choose_for_search,
+    reported_name,
+)
+from pymc_ace.inference.own_draws import wears_draws_out
+from pymc_ace.inference.pilot import Pilot, power_of_two
+from pymc_ace.losses.base import ModelLoss
+from pymc_ace.losses.fisher.normal import choose_approximation
+from pymc_ace.scoring.scorers import Variance
+from pymc_ace.scoring.term import Scores, SimulatedSample, Term, follows_the_design
 
 # An estimate.
 _LARGEST_BATCH = 8192  # simulated experiments
@@ -84,7 +84,7 @@ class MonteCarloLoss(ModelLoss):
 
     # An estimate.
 
-    def _replicates(self, design: Design, effort: Effort) -> Replicates:
+    def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         run = partial(self._attempt, design=design, effort=effort)
         choice = EstimateChoice(self.experiment, design, effort, run)
         return choice.estimate(self._terms_at(design), self.searched)
@@ -95,15 +95,15 @@ class MonteCarloLoss(ModelLoss):
 
         reports = self._run_batches(estimators, design, effort)
         losses = _signed_losses(estimators, reports)
-        batch_means = _batch_means(losses)
+        batch_means = _means_by_batch(losses)
         remarks = invalid_note(float(np.mean(~np.isfinite(losses))))
 
-        by_term = [Report.joined(column) for column in zip(*reports, strict=True)]
+        by_term = [Scores.joined(column) for column in zip(*reports, strict=True)]
         biases = [each.bias(report) for each, report in zip(estimators, by_term, strict=True)]
         inverse_ess = max(report.inverse_ess for report in by_term)
         valid_losses = losses[np.isfinite(losses)]
         doubts = self._doubts(valid_losses, batch_means, sum(biases), inverse_ess, effort)
-        replicates = Replicates(
+        replicates = BatchMeans(
             values=batch_means,
             estimator=reported_name(estimators),
             draws=losses.size,
@@ -116,11 +116,11 @@ class MonteCarloLoss(ModelLoss):
 
     def _run_batches(
         self, estimators: list[Estimator], design: Design, effort: Effort
-    ) -> list[list[Report]]:
+    ) -> list[list[Scores]]:
         """A report for each batch and term, until the mean is precise enough or time is up."""
         batches = self._batches(estimators, effort)
 
-        def run_batch(seed: int) -> list[Report]:
+        def run_batch(seed: int) -> list[Scores]:
             reports = []
             for estimator in estimators:
                 # A user who sets the inner draws gets just those, with no extrapolation.
@@ -129,14 +129,14 @@ class MonteCarloLoss(ModelLoss):
                 reports.append(sample.report(design))
             return reports
 
-        reports: list[list[Report]] = []
+        reports: list[list[Scores]] = []
         count = batches.fewest
         while True:
-            reports += run_replicates(run_batch, effort, range(len(reports), count), batches.most)
+            reports += run_batches(run_batch, effort, range(len(reports), count), batches.most)
             is_out_of_time = len(reports) < count
             if is_out_of_time or count >= batches.most:
                 return reports
-            means = _batch_means(_signed_losses(estimators, reports))
+            means = _means_by_batch(_signed_losses(estimators, reports))
             # Written so that a NaN also stops it.
             if not standard_error(means) > self._wanted_error(estimators, means.mean(), effort):
                 return reports
@@ -149,7 +149,7 @@ class MonteCarloLoss(ModelLoss):
             largest = power_of_two(fitting, least=4, most=_LARGEST_BATCH)
 
         if effort.outer is not None:
-            count = max(REPLICATES, -(-effort.outer // largest))
+            count = max(BATCHES, -(-effort.outer // largest))
             outer = max(-(-effort.outer // count), 1)
             return _Batches(outer=outer, fewest=count, most=count)
 
@@ -157,10 +157,10 @@ class MonteCarloLoss(ModelLoss):
         patience = effort.thoroughness * max(each.patience for each in estimators)
         seconds = min(patience, effort.threads * (effort.deadline - effort.started))
         # The first batches take at most half of the time.
-        outer = power_of_two(seconds / 2 / REPLICATES / cost, least=4, most=min(largest, 2048))
+        outer = power_of_two(seconds / 2 / BATCHES / cost, least=4, most=min(largest, 2048))
         affordable = int(seconds / (outer * cost))
-        ample = int(8 * REPLICATES * max(effort.thoroughness, 1))
-        return _Batches(outer=outer, fewest=REPLICATES, most=min(affordable, ample))
+        ample = int(8 * BATCHES * max(effort.thoroughness, 1))
+        return _Batches(outer=outer, fewest=BATCHES, most=min(affordable, ample))
 
     def _wanted_error(self, estimators: list[Estimator], loss: float, effort: Effort) -> float:
         precision = max(estimator.precision for estimator in estimators)
@@ -292,13 +292,13 @@ def _search_sample(
     return SignedSum(list(zip(signs, samples, strict=True)))
 
 
-def _signed_losses(estimators: Sequence[Estimator], reports: list[list[Report]]) -> Array:
+def _signed_losses(estimators: Sequence[Estimator], reports: list[list[Scores]]) -> Array:
     """(batches, experiments): the signed sum of the terms' losses."""
     signs = np.array([estimator.term.sign for estimator in estimators])
     return signs @ np.array([[report.losses for report in batch] for batch in reports])
 
 
-def _batch_means(losses: Array) -> Array:
+def _means_by_batch(losses: Array) -> Array:
     return np.array([valid_mean(batch) for batch in losses])
 
 

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.estimators.scorers import Variance
-from pymc_ace.estimators.simulated import Term
 from pymc_ace.losses.base import Loss, ModelLoss, as_names, usable_rows
 from pymc_ace.losses.kriging import kriging_for
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
@@ -23,6 +21,8 @@ from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.points import may_be_invalid
 from pymc_ace.model.prediction import is_prediction, prediction
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.scoring.scorers import Variance
+from pymc_ace.scoring.term import Term
 
 _TRIAL_DRAWS = 1024  # from the prior, to find the points where the prediction is not finite
 

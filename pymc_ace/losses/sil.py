@@ -16,14 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array
-from pymc_ace.estimators.scorers import ClassInformation
-from pymc_ace.estimators.simulated import Term
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.derived import DerivedQuantity
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.transforms import may_restrict
+from pymc_ace.scoring.scorers import ClassInformation
+from pymc_ace.scoring.term import Term
 
 _MOST_CLASSES = 32  # of a discrete θ, for each of which a posterior probability is worked out
 
@@ -111,7 +111,7 @@ def _terms_for_parameters(
     parents = dag.parents(dag.graphs[name] for name in drawn_from_parents) - set(dag.data)
     has_parents_in_eta = not parents <= set(names)
     if model.posterior is not None or not (has_parents_in_eta or has_own_generator):
-        return _chain_rule(experiment, np.concatenate([prior.rows[name] for name in names]))
+        return _chain_rule(experiment, np.concatenate([prior.coordinates[name] for name in names]))
 
     # Otherwise θ is treated as one more observation: I(η; y | θ) = I(η; y, θ) − I(η; θ).
     seeing_both = binding.experiment(also_observed=names)

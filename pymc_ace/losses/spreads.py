@@ -12,14 +12,14 @@ from functools import partial
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import has_heavy_tail
-from pymc_ace.estimators.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.estimators.simulated import Report, SimulatedSample, Term
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.replicates import Replicates
+from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
+from pymc_ace.scoring.term import Scores, SimulatedSample, Term
 
 RANGE = (0.05, 0.95)
 
@@ -35,11 +35,11 @@ class _SpreadSample(PosteriorSample):
         self._quantities = quantities
         self._now = now
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Report:
+    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
         draws = posterior()
         variance, noise = draws.variances(self._quantities(draws.parameters, draws.count))
         shares = variance / np.where(self._now > 0, self._now, np.inf)
-        return Report.without_weights(shares.mean(1), np.stack([variance, noise], axis=1))
+        return Scores.without_weights(shares.mean(1), np.stack([variance, noise], axis=1))
 
 
 @dataclass(kw_only=True)
@@ -50,7 +50,7 @@ class SpreadLoss(MonteCarloLoss):
     now: Array
     is_heavy_tailed: Array
 
-    def columns(self, found: Replicates) -> dict[str, Array]:
+    def columns(self, found: BatchMeans) -> dict[str, Array]:
         valid = [part[np.isfinite(part).all((1, 2))] for part in found.details]
         variance, noise = np.concatenate(valid).swapaxes(0, 1)
         means = np.array([part[:, 0].mean(0) for part in valid])

@@ -20,7 +20,7 @@ from pymc_ace.model.design_model import MOST_EFFECTS_IN_ALL, MOST_UNKNOWNS, Desi
 from pymc_ace.model.experiment import WORTH_COUNTING, Conditions, Experiment
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.priors.transforms import may_restrict, refuse_restricted, restriction_error
-from pymc_ace.model.structure.groups import MOST_SHARED, find_groups
+from pymc_ace.model.structure.groups import MOST_POPULATION, find_groups
 from pymc_ace.model.structure.independence import refuse_correlated_runs, with_independent_runs
 
 _DESIGNS_FOR_GROUPS = 3  # at one design, a setting of zero could hide an effect's reach
@@ -235,9 +235,11 @@ class Compiler:
 
     def _refuse_too_many_jointly(self, experiment: Experiment) -> None:
         groups = experiment.groups
-        falls_apart = groups and groups.is_smooth and 0 < len(groups.shared) <= MOST_SHARED
+        falls_apart = groups and groups.is_smooth and 0 < len(groups.population) <= MOST_POPULATION
         if experiment.size > MOST_UNKNOWNS and not falls_apart:
-            limit = f"{MOST_UNKNOWNS:,}, unless all but {MOST_SHARED} fall into independent groups"
+            limit = (
+                f"{MOST_UNKNOWNS:,}, unless all but {MOST_POPULATION} fall into independent groups"
+            )
             raise self._size_error(experiment, limit)
 
     def _size_error(self, experiment: Experiment, limit: str) -> ValueError:

@@ -16,14 +16,14 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design, as_rows, flatten, label_rows
+from pymc_ace.graph.base_normals import BaseNormals, Kind, Request
 from pymc_ace.graph.draws import Values
-from pymc_ace.graph.noise import Kind, Noise, NoiseRows
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
 from pymc_ace.model.read.runs import Runs
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 
-LATENT_NOISE = ("latent noise",)
+LATENT_NORMALS = ("latent base normals",)
 
 WORTH_COUNTING = 24  # runs, below which finding the replicates costs more than pooling them saves
 
@@ -67,15 +67,15 @@ class Experiment:
     def _lay_out_base_normals(self) -> Values:
         """Run every sampler once, to see which base normals it takes. Returns what they drew."""
         values = self.base.values | self.prior(None)
-        of_latents = Noise()
-        of_responses = Noise()
-        self.requests: dict[str, list[NoiseRows]] = {}
-        rows = dict(self.prior.rows) if self.prior.resampler is None else {}
+        of_latents = BaseNormals()
+        of_responses = BaseNormals()
+        self.requests: dict[str, list[Request]] = {}
+        coordinates = dict(self.prior.coordinates) if self.prior.resampler is None else {}
         for step in self.steps:
             if isinstance(step, Sampler):
                 first = of_latents.used
                 step(values, of_latents)
-                rows[step.name] = len(self.prior.kinds) + np.arange(first, of_latents.used)
+                coordinates[step.name] = len(self.prior.kinds) + np.arange(first, of_latents.used)
             else:
                 first = len(of_responses.requests)
                 [values[step.name]] = step.sampler(values, of_responses)
@@ -83,9 +83,9 @@ class Experiment:
         self.kinds = self.prior.kinds + of_latents.kinds
         self.noise_size = of_responses.used
         # A variable with one base normal for each element has them in its own shape.
-        self.rows = {
+        self.coordinates = {
             name: own.reshape(values[name].shape[:-1]) if len(own) == values[name].size else own
-            for name, own in rows.items()
+            for name, own in coordinates.items()
         }
         return values
 
@@ -142,9 +142,9 @@ class Experiment:
         """A posterior's own draws, if they are all that an inner sample can hold."""
         return None if self.latents else self.prior.resampler
 
-    def smooth_rows(self, rows: Array) -> Array:
-        """Those of `rows` of the noise that their variables follow smoothly."""
-        return rows[np.array([self.kinds[row] == "smooth" for row in rows], bool)]
+    def smooth_coordinates(self, coordinates: Array) -> Array:
+        """Those of `coordinates` that their variables follow smoothly."""
+        return coordinates[np.array([self.kinds[j] == "smooth" for j in coordinates], bool)]
 
     def conditions(self, design: Design) -> Conditions:
         arrays = {name: values[..., None] for name, values in design.items()}
@@ -188,16 +188,16 @@ class Experiment:
         return np.flatnonzero(changed)
 
     def draw(self, z: Array, flat: bool = False) -> Values:
-        """All that can be drawn before the design is known. See `Noise` for `flat`."""
+        """All that can be drawn before the design is known. See `BaseNormals` for `flat`."""
         count = len(self.prior.kinds)
-        return self.prior(z[:count], flat) | ({LATENT_NOISE: z[count:]} if self.latents else {})
+        return self.prior(z[:count], flat) | ({LATENT_NORMALS: z[count:]} if self.latents else {})
 
     def state(
         self, parameters: Values, conditions: Conditions, observed: Values | None = None
     ) -> Values:
         """Every value that a density needs."""
         values = conditions.values | parameters | (observed or {})
-        noise = Noise(parameters.get(LATENT_NOISE))
+        noise = BaseNormals(parameters.get(LATENT_NORMALS))
         for latent in self.latents:
             latent(values, noise)
         return values
@@ -212,8 +212,8 @@ class Experiment:
             z = np.vstack(
                 [flatten(b.reshape(self.n_runs, -1, draws)[conditions.runs]) for b in blocks]
             )
-        latent_noise = Noise(parameters.get(LATENT_NOISE))
-        noise = Noise(z)
+        latent_noise = BaseNormals(parameters.get(LATENT_NORMALS))
+        noise = BaseNormals(z)
         observed: Values = {}
         for step in self.steps:
             if isinstance(step, Sampler):

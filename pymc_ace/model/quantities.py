@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, flatten
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.priors.prior import Sampler
@@ -37,18 +37,18 @@ class Quantities:
             return self
         # The first setting stands for all: they differ in their values only.
         values = self.settings[0].values | parameters
-        noise = Noise()
+        noise = BaseNormals()
         self._once(values, noise, draws)
         kinds = {request.kind for request in noise.requests}
         elementwise = kinds == {"smooth"}
         if elementwise:
             z = np.random.default_rng(0).standard_normal((noise.used, draws))
-            before = self._once(values, Noise(z), draws)
+            before = self._once(values, BaseNormals(z), draws)
             rows = np.arange(noise.used)[:, None]
             # Two different rows of the noise differ in some bit, and then both halves matter.
             for bit in range((noise.used - 1).bit_length()):
                 halves = (rows >> bit & 1, ~rows >> bit & 1)
-                moved = [self._once(values, Noise(z + half), draws) for half in halves]
+                moved = [self._once(values, BaseNormals(z + half), draws) for half in halves]
                 follows = [(np.abs(after - before) > 0).any(1) for after in moved]
                 elementwise &= not (follows[0] & follows[1]).any()
         return replace(self, is_elementwise=elementwise, is_noisy="opaque" in kinds)
@@ -57,13 +57,13 @@ class Quantities:
         rows = [self._at(conditions.values | parameters, draws) for conditions in self.settings]
         return self.weight * np.vstack(rows)
 
-    def _once(self, values: Values, noise: Noise, draws: int) -> Array:
+    def _once(self, values: Values, noise: BaseNormals, draws: int) -> Array:
         for sampler in self.fresh:
             sampler(values, noise)
         return np.vstack([flatten(output, draws) for output in self.program(values, noise)])
 
     def _at(self, values: Values, draws: int) -> Array:
-        noise = Noise()
+        noise = BaseNormals()
         first = self._once(values, noise, draws)
         if not self.averages:
             return first
@@ -77,7 +77,7 @@ class Quantities:
             weights = np.ones(AVERAGING_DRAWS)
         return sum(
             (
-                weight * self._once(values, Noise(z[:, [k]]), draws)
+                weight * self._once(values, BaseNormals(z[:, [k]]), draws)
                 for k, weight in enumerate(weights / weights.sum())
             ),
             np.zeros(1),

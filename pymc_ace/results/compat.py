@@ -21,8 +21,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ace.arrays import Array
+from pymc_ace.batches import Effort
 from pymc_ace.estimate import Estimate
-from pymc_ace.replicates import Effort
 from pymc_ace.search.problem import Problem
 
 Json = dict[str, Any]
@@ -97,7 +97,7 @@ def scores_as_saved(problem: Problem, x: Array, saved: Estimate) -> bool:
         return True
     effort = Effort(seed=0, thoroughness=_THOROUGHNESS)
     try:
-        repetitions = problem.loss.replicates(problem.space.unpack(x), effort)
+        repetitions = problem.loss.batch_means(problem.space.unpack(x), effort)
     except ValueError:  # this model is not valid at that design
         return False
     again = repetitions.estimate(saved.name, saved.unit)

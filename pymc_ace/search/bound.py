@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array, Design, label_rows
-from pymc_ace.replicates import standard_error
+from pymc_ace.batches import standard_error
 from pymc_ace.search.approximate_design import ApproximateDesign, CountOptimiser, Survey
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.plan import improve

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.batches import Effort, standard_error
 from pymc_ace.estimate import Estimate
-from pymc_ace.replicates import Effort, standard_error
 from pymc_ace.search.bound import Bound, with_bound
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.multistart import Search
@@ -168,7 +168,7 @@ def _final_loss(problem: Problem, x: Array, controls: Controls, deadline: float)
         min(controls.cores, _MOST_ESTIMATE_CORES),
         thoroughness=controls.thoroughness,
     )
-    replicates = problem.loss.replicates(problem.space.unpack(x), effort)
+    replicates = problem.loss.batch_means(problem.space.unpack(x), effort)
     return replicates.estimate(problem.loss.name, problem.loss.unit)
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.batches import standard_error
 from pymc_ace.expected_loss import ExpectedLoss, Scheme
-from pymc_ace.replicates import standard_error
 from pymc_ace.search.method import ACE
 from pymc_ace.search.objective import Objective
 from pymc_ace.space.replicates import count_settings, is_replicated

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
-from pymc_ace.replicates import standard_error
+from pymc_ace.batches import standard_error
 from pymc_ace.search.moves.counts import destinations
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.plan import improve

@@ -109,7 +109,7 @@ class Belief:
         if not is_fitted:  # a declared prior is followed for as long as its quantiles change
             for coordinate in np.flatnonzero(is_too_far):
                 is_too_far[coordinate] = self._quantiles_end(mean, int(coordinate))
-        return [name for name, own in self.prior.rows.items() if is_too_far[own].any()]
+        return [name for name, own in self.prior.coordinates.items() if is_too_far[own].any()]
 
     def _quantiles_end(self, mean: Array, coordinate: int) -> bool:
         """Whether the parameters stop following a base normal, a little beyond the `mean`."""

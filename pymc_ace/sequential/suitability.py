@@ -82,7 +82,7 @@ def _refuse_opaque(prior: Prior) -> None:
     """Such a parameter has no base normals for the moves to work on."""
     names = [
         name
-        for name, coordinates in prior.rows.items()
+        for name, coordinates in prior.coordinates.items()
         if any(prior.kinds[k] == "opaque" for k in coordinates)
     ]
     if "opaque" in prior.kinds:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import interpolate
 
 from pymc_ace.arrays import Array
+from pymc_ace.batches import BatchMeans, standard_error
 from pymc_ace.model.design_model import MOST_RUNS
-from pymc_ace.replicates import Replicates, standard_error
 
 _MOST_COPIES = 64  # of a design; one that needs more is for any purpose no match
 _FEWEST_SIZES = 3  # a third point shows the curve's bend
@@ -43,7 +43,7 @@ def _copies_at(losses: dict[int, float], target: float, is_logarithmic: bool) ->
 
 
 def runs_to_match(
-    score_copies: Callable[[int], Replicates],
+    score_copies: Callable[[int], BatchMeans],
     n_runs: int,
     loss: float,
     target: float,

@@ -6,12 +6,12 @@ import pytest
 from closed_forms import linear
 
 import pymc_ace as ace
+from pymc_ace.batches import Effort
 from pymc_ace.doubts import doubts_about_error
-from pymc_ace.estimators.importance.sample import ImportanceSample
-from pymc_ace.estimators.pilot import Pilot
-from pymc_ace.estimators.simulated import Report
+from pymc_ace.inference.importance.sample import ImportanceSample
+from pymc_ace.inference.pilot import Pilot
 from pymc_ace.losses import monte_carlo
-from pymc_ace.replicates import Effort
+from pymc_ace.scoring.term import Scores
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -84,7 +84,7 @@ def test_a_search_outlives_its_final_estimate(error, monkeypatch):
 
 def test_an_estimator_that_fails_upwards_is_not_excused_by_the_size_of_its_failure(monkeypatch):
     def failed(sample, design):
-        return Report.from_truth_weight(
+        return Scores.from_truth_weight(
             np.full(sample.outer, 5000.0), np.ones(sample.outer), sample.inner
         )
 

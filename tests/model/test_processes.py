@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hierarchies import GRID, NOISE, SITES, decay, intercepts, kernel, kriged, sensors
+from hierarchies import BASE_NORMALS, GRID, SITES, decay, intercepts, kernel, kriged, sensors
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import as_posterior, assert_agrees, linear_sil
@@ -17,9 +17,9 @@ from scipy import linalg
 
 import pymc_ace as ace
 from pymc_ace import arrays, progress
-from pymc_ace.estimators.grouped.sample import GroupedSample
+from pymc_ace.batches import BATCHES
 from pymc_ace.graph import by_draw, program
-from pymc_ace.replicates import REPLICATES
+from pymc_ace.inference.grouped.sample import GroupedSample
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -96,11 +96,11 @@ def test_a_follow_up_about_a_trend_allows_for_the_old_runs():
         gp = pm.gp.Marginal(
             mean_func=pm.gp.mean.Linear(b[None]), cov_func=pm.gp.cov.ExpQuad(1, 0.2)
         )
-        gp.marginal_likelihood("y", x[:, None], np.zeros(5), NOISE)
+        gp.marginal_likelihood("y", x[:, None], np.zeros(5), BASE_NORMALS)
 
     def precision(sites):
         return 1 + sites @ np.linalg.solve(
-            kernel(sites, sites) + NOISE**2 * np.eye(len(sites)), sites
+            kernel(sites, sites) + BASE_NORMALS**2 * np.eye(len(sites)), sites
         )
 
     posterior = as_posterior(
@@ -150,7 +150,7 @@ def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys, re
     monkeypatch.setattr(GroupedSample, "report", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ace.evaluate({"x": np.ones(24)}, **keywords | {"draws": 4096})
-    assert len(started) < REPLICATES
+    assert len(started) < BATCHES
 
 
 def test_a_run_sheet_shows_the_whole_plots_of_a_joint_response():

@@ -11,9 +11,9 @@ import numpy as np
 from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.agreement import log, record_verdict, retry_with_checked_rules
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, count_draws, select_draws, take_draws
 from pymc_ace.graph.nodes import Variable, uses
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks import balance
 from pymc_ace.model.priors.transforms import default_transform, transform_programs
@@ -100,7 +100,7 @@ def _at_point_mass(x: Array) -> Array:
 
 def _draw(sampler: Program, parents: Values, rng: np.random.Generator) -> tuple[Values, Array, int]:
     """As many draws as the test can afford: the parents', the variable's, and their number."""
-    layout = Noise()
+    layout = BaseNormals()
     sampler(select_draws(parents, slice(1)), layout)
     is_looped = any(request.kind == "opaque" for request in layout.requests)
     n_draws = balance.affordable_draws(layout.used, is_looped)
@@ -108,7 +108,7 @@ def _draw(sampler: Program, parents: Values, rng: np.random.Generator) -> tuple[
         key: take_draws(value, np.arange(n_draws)) if count_draws([value]) > 1 else value
         for key, value in parents.items()
     }
-    [drawn] = sampler(parents, Noise(rng.standard_normal((layout.used, n_draws))))
+    [drawn] = sampler(parents, BaseNormals(rng.standard_normal((layout.used, n_draws))))
     return parents, drawn, n_draws
 
 

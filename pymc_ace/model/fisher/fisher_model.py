@@ -154,7 +154,9 @@ class FisherModel:
 
     def _refuse_intractable_effects(self) -> None:
         groups = self.experiment.groups
-        if self.random and not (groups and (groups.is_linear or len(groups.rows) <= MOST_EFFECTS)):
+        if self.random and not (
+            groups and (groups.is_linear or len(groups.by_group) <= MOST_EFFECTS)
+        ):
             raise UnsupportedModelError(
                 f"{quoted(self.random)} cannot be integrated out of the Fisher information: it is "
                 f"neither linear in a normal response, nor in independent groups of up to "
@@ -218,7 +220,7 @@ class FisherModel:
         coordinates = self._coordinates(prior.sample(_PRECISION_DRAWS), _PRECISION_DRAWS)
         return np.linalg.inv(np.atleast_2d(np.cov(coordinates)))[..., None]
 
-    def nudged(self, context: Values, step: float, lengths: Array) -> Values:
+    def stepped(self, context: Values, step: float, lengths: Array) -> Values:
         """The columns as they are, then a block for each direction, `lengths` steps along it."""
         count = max(value.shape[-1] for value in context.values())
         full = {key: np.broadcast_to(x, (*x.shape[:-1], count)) for key, x in context.items()}

@@ -24,10 +24,10 @@ Slopes = Callable[[Response, Values, int], list[Array]]
 STEP = 1e-6
 
 
-def nudged(z: Array, rows: Array) -> Array:
-    """All the columns of `z` once for each of `rows`, moved by `STEP` in that row."""
-    moved = np.repeat(z[:, None], len(rows), axis=1)
-    moved[rows, np.arange(len(rows))] += STEP
+def stepped(z: Array, coordinates: Array) -> Array:
+    """All the columns of `z` once for each of `coordinates`, moved by `STEP` in that row."""
+    moved = np.repeat(z[:, None], len(coordinates), axis=1)
+    moved[coordinates, np.arange(len(coordinates))] += STEP
     return moved.reshape(len(z), -1)
 
 
@@ -39,7 +39,7 @@ def by_direction(array: Array, directions: int) -> Array:
 
 
 def differences(before: Array, after: Array, directions: int) -> Array:
-    """Slopes (directions, ..., draws), from values at some `z` and at `nudged(z)`."""
+    """Slopes (directions, ..., draws), from values at some `z` and at `stepped(z)`."""
     return (by_direction(after, directions) - before) * (1 / STEP)
 
 

@@ -13,8 +13,8 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, tile_draws
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.quadrature import (
@@ -130,7 +130,7 @@ class Outcomes:
         uppers = []
         reach_tails = True
         for component in self.response.components:
-            layout = Noise()
+            layout = BaseNormals()
             value, lower, upper = map(self._as_points, component.program(self._state(1), layout))
             atoms += [lower, upper]
             if not layout.requests:
@@ -152,7 +152,7 @@ class Outcomes:
 
     def _values(self, program: Program, z: Array) -> Array:
         """At the columns of noise `z`, which all draws share."""
-        noise = Noise(np.repeat(z, self.draws, axis=1))
+        noise = BaseNormals(np.repeat(z, self.draws, axis=1))
         return self._as_points(program(self._state(z.shape[1]), noise)[0], z.shape[1])
 
     def _quantiles(self, program: Program, rows: int) -> Array:

@@ -15,9 +15,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_ace.arrays import Array
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, descendants, frontier, is_a, substituted, value_sources
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.followup.inputs import GraphInputs
 from pymc_ace.model.followup.trial import SHAPE_ERRORS, Trial, is_same
@@ -91,7 +91,7 @@ class _Mixing:
                 own.swapaxes(0, trial.run_axis(x) or 0)[:unknown] = np.nan
                 values[x] = own
             try:
-                [found] = program(values, Noise(shapes_only=True))
+                [found] = program(values, BaseNormals(shapes_only=True))
                 return is_same(found.take(added, axis), wanted)
             except SHAPE_ERRORS:
                 return False

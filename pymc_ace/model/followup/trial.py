@@ -7,9 +7,9 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_array, noisy_variables
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.followup.inputs import GraphInputs
 from pymc_ace.model.priors.posterior import holds, read_posterior
@@ -51,10 +51,10 @@ def trial_values(dag: DAG, keys: Mapping[Variable, Hashable], runs: Runs, poster
         values[name] = draws[..., rng.integers(draws.shape[-1], size=DRAWS)]
     for name, program in dag.programs(keys).items():
         if name not in values:
-            layout = Noise(shapes_only=True)
+            layout = BaseNormals(shapes_only=True)
             program(values, layout)
             z = rng.standard_normal((layout.used, DRAWS))
-            [values[name]] = program(values, Noise(z, shapes_only=True))
+            [values[name]] = program(values, BaseNormals(z, shapes_only=True))
     counts, indices = dag.counts_and_indices()
     for item in runs.inputs:
         if not item.is_shape:
@@ -85,7 +85,7 @@ class Trial:
         program = Program(inputs.keys, parts)
 
         def tried(own: Values) -> dict[Variable, Array]:
-            return dict(zip(parts, program(own, Noise(shapes_only=True)), strict=True))
+            return dict(zip(parts, program(own, BaseNormals(shapes_only=True)), strict=True))
 
         self.old = tried(values)
         self.both = tried(self.values)

@@ -7,9 +7,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import IMPROPER, standard_name
 from pymc_ace.model.checks import prior_check
@@ -38,7 +38,7 @@ def _own_sampler(
     """The checked sampler of `name`, whose parents are in `prior`."""
     refuse_improper(dag, name)
     program = Program(keys, [dag.graphs[name]])
-    program(prior.data | prior(None), Noise())  # a missing sampler shows here
+    program(prior.data | prior(None), BaseNormals())  # a missing sampler shows here
     has_parents = not dag.sources([name]) <= set(dag.data)
     parents = dict(prior.data)
     if has_parents:
@@ -46,11 +46,13 @@ def _own_sampler(
     sampler = Sampler(name, prior_check.checked_sampler(dag, keys, name, program, parents))
 
     # A variable with its own generator is no function of its base normal, but a fit to it is.
-    layout = Noise()
+    layout = BaseNormals()
     sampler(prior.data | prior(None), layout)
     has_own_generator = any(request.kind == "opaque" for request in layout.requests)
     if has_own_generator and not has_parents and dag.shapes[name] == ():
-        extended = Prior(prior.data, list(prior.samplers), dict(prior.rows), list(prior.kinds))
+        extended = Prior(
+            prior.data, list(prior.samplers), dict(prior.coordinates), list(prior.kinds)
+        )
         extended.add(sampler)
         return fit_draws(dag, keys, prior.data, {name: pool_of(extended)[name]}, first={})
     return sampler
@@ -60,7 +62,7 @@ def _with_restrictions(
     dag: DAG, keys: Mapping[Variable, Hashable], declared: Prior, first: Mapping[str, Array]
 ) -> Prior:
     """With a distribution fitted to each group of variables that a transform restricts."""
-    samplers = dict(zip(declared.rows, declared.samplers, strict=True))
+    samplers = dict(zip(declared.coordinates, declared.samplers, strict=True))
     held = {name: sampler for name, sampler in samplers.items() if isinstance(sampler, Held)}
     free = [name for name in samplers if name not in held]
     restrictions = Restrictions(dag, keys, declared)

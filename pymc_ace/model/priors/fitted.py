@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array, flatten, label_rows
+from pymc_ace.graph.base_normals import Kind
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, is_a
-from pymc_ace.graph.noise import Kind
 from pymc_ace.graph.program import Program
 from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.posterior import effective_size, even_order

@@ -9,8 +9,8 @@ from scipy import special
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
+from pymc_ace.graph.base_normals import BaseNormals, Kind
 from pymc_ace.graph.draws import Values
-from pymc_ace.graph.noise import Kind, Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.priors.gaps import Gaps
 from pymc_ace.model.priors.transport import Transport
@@ -27,8 +27,8 @@ class Sampler:
     name: str
     program: Program
 
-    def __call__(self, values: Values, noise: Noise) -> None:
-        [values[self.name]] = self.program(values, noise)
+    def __call__(self, values: Values, normals: BaseNormals) -> None:
+        [values[self.name]] = self.program(values, normals)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Held:
     name: str
     value: Array
 
-    def __call__(self, values: Values, noise: Noise) -> None:
+    def __call__(self, values: Values, normals: BaseNormals) -> None:
         values[self.name] = self.value[..., None]
 
 
@@ -51,7 +51,7 @@ class FittedPart:
 
     name: str
     shape: tuple[int, ...]
-    rows: Array
+    positions: Array
     constrain: Program | None
     gaps: Gaps | None = None
 
@@ -64,11 +64,11 @@ class FittedSampler:
     parts: tuple[FittedPart, ...]
     kinds: tuple[Kind, ...]
 
-    def __call__(self, values: Values, noise: Noise) -> None:
-        z = np.vstack([noise.take((1,), kind) for kind in self.kinds])
+    def __call__(self, values: Values, normals: BaseNormals) -> None:
+        z = np.vstack([normals.take((1,), kind) for kind in self.kinds])
         unconstrained = self.transport(z)
         for part in self.parts:
-            values[part.name] = unconstrained[part.rows].reshape(*part.shape, -1)
+            values[part.name] = unconstrained[part.positions].reshape(*part.shape, -1)
             if part.gaps:
                 values[part.name] = part.gaps.to_logs(values[part.name])
             if part.constrain:
@@ -97,9 +97,9 @@ class Resampler:
         exponent = int(4.2 * len(self.labels)).bit_length() - 1
         return min(2**exponent, 32768)
 
-    def __call__(self, values: Values, noise: Noise) -> None:
+    def __call__(self, values: Values, normals: BaseNormals) -> None:
         n_draws = len(self.labels)
-        u = special.ndtr(noise.take((), "stepped"))
+        u = special.ndtr(normals.take((), "stepped"))
         picked = np.minimum((u * n_draws).astype(int), n_draws - 1)
         values |= {name: draws[..., picked] for name, draws in self.draws.items()}
         values[PICKED] = self.labels[picked]
@@ -113,7 +113,7 @@ class Prior:
     ----------
     data
         The values of the inputs that the samplers may read.
-    rows
+    coordinates
         The coordinates of the base normals that each variable takes.
     kinds, uniform
         For each coordinate, how its variable follows it, and whether that variable is uniform.
@@ -129,7 +129,7 @@ class Prior:
 
     data: Values
     samplers: list[Any] = field(default_factory=list)
-    rows: dict[str, Array] = field(default_factory=dict)
+    coordinates: dict[str, Array] = field(default_factory=dict)
     kinds: list[Kind] = field(default_factory=list)
     uniform: list[bool] = field(default_factory=list)
     misfit: list[str] = field(default_factory=list)
@@ -138,12 +138,12 @@ class Prior:
     on_draws: "Prior | None" = None
 
     def __call__(self, z: Array | None, flat: bool = False) -> Values:
-        """The parameters at the base normals `z` (coordinates, draws). See `Noise` for `flat`."""
+        """The parameters at the base normals `z` (coordinates, draws). `BaseNormals` has `flat`."""
         values = dict(self.data)
-        noise = Noise(z, flat)
+        normals = BaseNormals(z, flat)
         for sampler in self.samplers:
-            sampler(values, noise)
-        return {name: values[name] for name in (*self.rows, PICKED) if name in values}
+            sampler(values, normals)
+        return {name: values[name] for name in (*self.coordinates, PICKED) if name in values}
 
     @property
     def resampler(self) -> Resampler | None:
@@ -156,7 +156,7 @@ class Prior:
 
     def add(self, sampler: Sampler | Held | FittedSampler | Resampler) -> None:
         """Append a sampler, which takes the next coordinates."""
-        layout = Noise()
+        layout = BaseNormals()
         sampler(self.data | self(None), layout)
         first = len(self.kinds)
         self.samplers.append(sampler)
@@ -166,17 +166,17 @@ class Prior:
 
         coordinates = np.arange(first, len(self.kinds))
         if isinstance(sampler, FittedSampler):
-            self.rows |= {part.name: coordinates[part.rows] for part in sampler.parts}
+            self.coordinates |= {part.name: coordinates[part.positions] for part in sampler.parts}
             self._record_fit(sampler)
         elif isinstance(sampler, Resampler):
-            self.rows |= dict.fromkeys(sampler.draws, coordinates)
+            self.coordinates |= dict.fromkeys(sampler.draws, coordinates)
         else:
-            self.rows[sampler.name] = coordinates
+            self.coordinates[sampler.name] = coordinates
         if self.on_draws:
             self.on_draws.add(sampler)
 
     def _record_fit(self, sampler: FittedSampler) -> None:
         if isinstance(sampler.transport, Transport):
             is_missed = sampler.transport.misfit > _MOST_MISFIT
-            self.misfit += [part.name for part in sampler.parts if is_missed[part.rows].any()]
+            self.misfit += [part.name for part in sampler.parts if is_missed[part.positions].any()]
             self.fits_groups |= sampler.transport.has_groups

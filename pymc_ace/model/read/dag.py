@@ -11,9 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_ace.arrays import Array
 from pymc_ace.categories import Categories, as_cells, holds_labels
 from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, shared_by_all
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks.package_check import NewRuns
 from pymc_ace.model.read.labels import index_categories
@@ -115,7 +115,7 @@ class DAG:
         values = dict(inputs)
         for name, program in programs.items():
             try:
-                [values[name]] = program(values, Noise(shapes_only=True))
+                [values[name]] = program(values, BaseNormals(shapes_only=True))
             except UnsupportedModelError:
                 raise
             except (ValueError, IndexError) as error:

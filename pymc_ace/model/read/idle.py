@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any
 
 from pymc_ace.errors import UnsupportedModelError
-from pymc_ace.graph.noise import Noise
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.program import Program
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.posterior import holds
@@ -26,7 +26,7 @@ def _has_sampler(dag: DAG, name: str, is_per_run: bool) -> bool:
             refuse_improper(dag, name)
             refuse_restricted(dag, name)
             for other in lineage:
-                noise = Noise(shapes_only=other != name)
+                noise = BaseNormals(shapes_only=other != name)
                 [values[other]] = Program(dag.keys, [dag.graphs[other]])(values, noise)
         else:
             declared_prior(dag, dag.keys, lineage, values, {}, {})

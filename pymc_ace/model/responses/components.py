@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.nodes import Variable, is_a, is_random, uses
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 
 
@@ -19,7 +19,7 @@ class Component(NamedTuple):
     n_variables: int  # random ones: some are drawn only for their shapes
     is_custom: bool
 
-    def is_quantile_function(self, layout: Noise) -> bool:
+    def is_quantile_function(self, layout: BaseNormals) -> bool:
         """Whether one normal number gives its value, with no point mass hidden on the way."""
         one_each = len(layout.requests) == self.n_variables
         return one_each and "opaque" not in layout.kinds and not self.is_custom

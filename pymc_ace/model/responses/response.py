@@ -14,9 +14,9 @@ from scipy import special
 
 from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.nodes import Variable, holds_noise, is_a, is_discrete, uses
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.graph.random_rules import standard_name
 from pymc_ace.model.read.dag import DAG
@@ -64,7 +64,7 @@ class Response:
         """Where a simulation keeps the two statistics that rounding would spoil."""
         return [(self.name, "statistic", k) for k in range(2)]
 
-    def simulate(self, values: Values, noise: Noise) -> Values:
+    def simulate(self, values: Values, noise: BaseNormals) -> Values:
         """The response, and its exact statistics if some value has rounded onto a bound."""
         [y] = self.sampler(values, noise)
         simulated: Values = {self.name: y}

@@ -21,7 +21,7 @@ from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.priors.fitted import FEWEST_EFFECTS, FEWEST_GROUPS
 
 MOST_EFFECTS = 12  # in one group; beyond it an integral needs too many nodes
-MOST_SHARED = 60  # population parameters; the cost of their Hessian grows with the square
+MOST_POPULATION = 60  # population parameters; the cost of their Hessian grows with the square
 _DRAWS = 4  # points at which each move is tried, as a density may be level at one of them
 
 # From base normals (coordinates, blocks × `_DRAWS`) to log-densities (cells, blocks × `_DRAWS`).
@@ -35,7 +35,7 @@ class Groups:
 
     Attributes
     ----------
-    rows
+    by_group
         Their coordinates, (effects, groups). A group with fewer effects is padded with `size`.
     size
         The number of all coordinates, the population parameters' included.
@@ -48,41 +48,41 @@ class Groups:
         standard deviations that are free of them.
     """
 
-    rows: Array
+    by_group: Array
     size: int
     variables: tuple[str, ...]
     is_smooth: bool
     is_linear: bool
 
     @property
-    def own(self) -> Array:
+    def effects(self) -> Array:
         """The coordinates of the random effects, in order."""
-        return np.sort(self.rows[self.rows < self.size])
+        return np.sort(self.by_group[self.by_group < self.size])
 
     @property
-    def shared(self) -> Array:
+    def population(self) -> Array:
         """The coordinates of the population parameters, in order."""
-        return np.setdiff1d(np.arange(self.size), self.rows)
+        return np.setdiff1d(np.arange(self.size), self.by_group)
 
     def are_many(self, count: int) -> bool:
         """Whether the effects among the first `count` coordinates would burden a general method."""
-        n_effects = int((self.own < count).sum())
-        return self.rows.shape[1] >= FEWEST_GROUPS and n_effects >= FEWEST_EFFECTS
+        n_effects = int((self.effects < count).sum())
+        return self.by_group.shape[1] >= FEWEST_GROUPS and n_effects >= FEWEST_EFFECTS
 
     def labels(self, count: int) -> Array | None:
         """The group of each of the first `count` coordinates, or -1. None if too few have one."""
         if not self.are_many(count):
             return None
         labels = np.full(self.size + 1, -1)  # the last is for the padding
-        labels[self.rows] = np.arange(self.rows.shape[1])
+        labels[self.by_group] = np.arange(self.by_group.shape[1])
         return labels[:count]
 
     def of_cells(self, experiment: Experiment, conditions: Conditions) -> Array:
         """Each cell's group. It may change with the design, if that holds an index."""
-        is_effect = self.rows < self.size
+        is_effect = self.by_group < self.size
         _, group_of_effect = np.nonzero(is_effect)
         densities = density_probe(experiment, conditions)
-        groups = _label_cells(densities, self.size, self.rows[is_effect], group_of_effect)
+        groups = _label_cells(densities, self.size, self.by_group[is_effect], group_of_effect)
         if groups is None:
             raise ValueError("At this design a response depends on the effects of several groups.")
         return np.maximum(groups, 0)  # a cell that no effect reaches may count in any group
@@ -182,7 +182,7 @@ def _nested_in(factor: _Factor, grouping: _Factor) -> list[Array] | None:
 
 
 class _Layout(NamedTuple):
-    """As `Groups.rows` and `Groups.variables`."""
+    """As `Groups.by_group` and `Groups.variables`."""
 
     coordinates: Array
     variables: tuple[str, ...]
@@ -254,7 +254,7 @@ def find_groups(
     conditions = [experiment.conditions(design) for design in designs]
     variables = {
         name: coordinates
-        for name, coordinates in experiment.rows.items()
+        for name, coordinates in experiment.coordinates.items()
         if among is None or name in among
     }
     probes = [density_probe(experiment, each) for each in conditions]
@@ -267,9 +267,9 @@ def find_groups(
         return None
 
     effects = layout.coordinates[layout.coordinates < experiment.size]
-    is_smooth = len(experiment.smooth_rows(effects)) == len(effects)
+    is_smooth = len(experiment.smooth_coordinates(effects)) == len(effects)
     return Groups(
-        rows=layout.coordinates,
+        by_group=layout.coordinates,
         size=experiment.size,
         variables=layout.variables,
         is_smooth=is_smooth,

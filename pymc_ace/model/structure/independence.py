@@ -86,7 +86,7 @@ def _coordinates_to_move(experiment: Experiment, apart: Collection[str]) -> list
     kinds = list(experiment.kinds)
     skipped: set[int] = set()
     for name in apart:
-        skipped.update(np.ravel(experiment.rows.get(name, ())).tolist())
+        skipped.update(np.ravel(experiment.coordinates.get(name, ())).tolist())
     for response in experiment.responses:
         first = len(kinds)
         for request in experiment.requests[response.name]:

@@ -52,9 +52,9 @@ def likely_random_effects(
 
     found = []
     for name in fixed:
-        if name in of_interest or name not in experiment.rows:
+        if name in of_interest or name not in experiment.coordinates:
             continue
-        if best_grouping(probes, experiment.size, {name: experiment.rows[name]}) is None:
+        if best_grouping(probes, experiment.size, {name: experiment.coordinates[name]}) is None:
             continue
         has_hyperparameters = not dag.sources([name]).isdisjoint(dag.free)
         if wanted or has_hyperparameters or _is_scaled(binding, experiment, name, fixed):

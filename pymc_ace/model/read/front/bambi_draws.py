@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array
+from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.nodes import Variable
-from pymc_ace.graph.noise import Noise
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks.package_check import TOLERANCE
 from pymc_ace.model.priors.posterior import posterior_group
@@ -104,11 +104,11 @@ def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:
         values[name] = _values(draws, name, dag)
         if grown.keys() & set(draws[name].dims):
             program = Program(dag.keys, [dag.graphs[name]])
-            layout = Noise()
+            layout = BaseNormals()
             program(values, layout)
             count = values[name].shape[-1]
             z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]
-            [fresh] = program(values, Noise(z))
+            [fresh] = program(values, BaseNormals(z))
             values[name] = np.where(np.isnan(values[name]), fresh, values[name])
             draws[name] = _as_draws(values[name], draws, name, dag)
     return draws

@@ -1,0 +1,154 @@
+"""What an estimator declares: the terms that it suits, its cost, its samples and its bias."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from pymc_ace.arrays import Design
+from pymc_ace.batches import BatchMeans, Effort
+from pymc_ace.scoring.term import (
+    Scores,
+    SimulatedSample,
+    Term,
+    derivative_step,
+    follows_the_design,
+)
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A way to work out one term of a loss, with `inner` draws for each simulated posterior.
+
+    A subclass gives `name`, `applies`, `cost` and `sample`. The rest have defaults.
+    """
+
+    term: Term
+    inner: int
+
+    name: ClassVar[str]
+    # Why it does not apply, for a user who has asked for it by name.
+    requirement: ClassVar[str] = "That estimator does not apply to this model and loss"
+
+    # Seconds of one core that an estimate may take, as `cost` counts them.
+    patience: ClassVar[float] = 4.0
+    # The standard error at which an estimate stops: in nats, or as a fraction of the loss.
+    precision: ClassVar[float] = 0.002
+
+    # One sample is so precise that a search needs no acceptance test.
+    is_exact: ClassVar[bool] = False
+    # All simulated experiments have the same inner draws.
+    shares_draws: ClassVar[bool] = False
+    # Its gradient also holds for responses that jump with the design, such as binary ones.
+    differentiates_jumps: ClassVar[bool] = False
+    # When asked for by name, it takes a distribution fitted to a `posterior=`, never the draws.
+    needs_density: ClassVar[bool] = False
+    # A search cannot afford it thousands of times, and takes the normal approximation if it may.
+    is_too_slow_to_search: ClassVar[bool] = False
+    # A search may run on this term alone, if the loss's other terms are small beside it.
+    may_be_searched_alone: ClassVar[bool] = False
+
+    # Which terms it is for, and at what cost.
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, term: Term) -> bool:
+        """Whether it can work out this term at all."""
+
+    @classmethod
+    def suits(cls, term: Term) -> bool:
+        """If it applies but does not suit, an estimate tries it last, and a search never does."""
+        return cls.applies(term)
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Rough seconds for one simulated experiment: a formula, so that a seed repeats."""
+
+    @classmethod
+    def assess(cls, term: Term, pilot: Any) -> "Assessment | None":
+        """Its cheapest version that the `Pilot` finds adequate, or its best. None declines."""
+        if pilot.inner:
+            sizes = [pilot.inner]
+        elif pilot.for_search:
+            sizes = [32, 128]
+        else:
+            sizes = [128, 512, 2048]
+        return pilot.first_adequate(cls(term, inner) for inner in sizes)
+
+    # The estimate, and how far to trust it.
+
+    @abstractmethod
+    def sample(self, outer: int, seed: int, final: bool = False) -> SimulatedSample:
+        """`outer` simulated experiments. If `final`, it may spend more to remove a known bias."""
+
+    def pooled(self, design: Design, effort: Effort) -> BatchMeans | None:
+        """The whole estimate, if it is not just the mean of independent samples."""
+        return None
+
+    def bias(self, report: Scores) -> float:
+        """A bound on the bias of a final sample, in nats."""
+        return report.mean_gap
+
+    def inverse_ess(self, report: Scores) -> float:
+        """One over the effective number of inner draws, which is what a search depends on."""
+        return report.inverse_ess
+
+    @property
+    def reported_name(self) -> str:
+        """What `Estimate.estimator` says."""
+        return self.name
+
+    def is_at_least(self, other: "Estimator") -> bool:
+        """Whether it is the same method as `other`, with as many inner draws or more."""
+        return self.is_like(other) and self.inner >= other.inner
+
+    def is_like(self, other: "Estimator") -> bool:
+        """Whether the two differ in nothing but their number of inner draws."""
+        return replace(self, inner=other.inner) == other
+
+    # What a search needs to know.
+
+    @property
+    def step(self) -> float:
+        """For derivatives along the design, as a fraction of a range. 0 if there are none."""
+        experiment = self.term.experiment
+        if self.differentiates_jumps or follows_the_design(experiment):
+            return derivative_step(experiment)
+        return 0.0
+
+    @property
+    def favours_approximation(self) -> bool:
+        """Whether that is close enough to this loss for every start to begin on it."""
+        return False
+
+    @property
+    def sums_outcomes(self) -> bool:
+        """Whether its shortcut for one run sums over the outcomes, and so has little noise."""
+        return False
+
+    @property
+    def is_multimodal(self) -> bool:
+        """Whether it has to look for many modes in every simulated posterior."""
+        return False
+
+    def at_level(self, level: int) -> "Estimator":
+        """Its version for a search's larger samples."""
+        return self
+
+    def enlarged(self) -> "Estimator":
+        """A search's estimator, made fit for an estimate when there is no time for a pilot."""
+        return replace(self, inner=4 * self.inner)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """An estimator's verdict on itself. Those that are not `adequate` are ranked by `shortfall`."""
+
+    estimator: Estimator
+    adequate: bool
+    shortfall: float
+
+    @classmethod
+    def trusted(cls, estimator: Estimator) -> "Assessment":
+        """For an estimator that is taken without measuring its shortfall."""
+        return cls(estimator=estimator, adequate=True, shortfall=0.0)

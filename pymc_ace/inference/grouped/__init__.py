@@ -1,0 +1,165 @@
+"""Hierarchical models: sample the population parameters, and integrate the random effects out.
+
+    p(y | ψ, ξ) = Π_g ∫ p(y_g | ψ, u_g, ξ) p(u_g) du_g
+
+ψ are the population parameters, and u_g the effects of group g. Each integral is taken at points
+around the group's own mode (Pinheiro and Bates 1995), and ψ is then importance sampled as in
+`inference.importance`. `shared` has a quicker form for groups of a few discrete responses.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from pymc_ace.batches import standard_error, valid_mean
+from pymc_ace.inference.base import Assessment, Estimator
+from pymc_ace.inference.grouped.marginals import EFFECT_STEPS, POPULATION_STEPS, has_many_groups
+from pymc_ace.inference.grouped.sample import GroupedSample, Rule
+from pymc_ace.inference.pilot import Pilot
+from pymc_ace.model.structure.groups import MOST_POPULATION
+from pymc_ace.scoring.term import Scores, Term
+
+_EXACT_RULE = Rule(nodes=2, steps=1)  # for normal responses that are linear in the effects
+# In order of cost. The last only checks the one before it.
+_RULES = (
+    Rule(nodes=8, steps=2),
+    Rule(nodes=32, steps=2),
+    Rule(nodes=128, steps=3),
+    Rule(nodes=512, steps=4),
+)
+_USUAL_INNER = 32
+_TRIAL_SECONDS = 0.25  # for the sample on which rules are compared
+
+# Seconds in one evaluation of the model.
+_PER_VALUE = 40e-9
+_PER_UNKNOWN = 30e-9
+
+
+@dataclass(frozen=True)
+class Grouped(Estimator):
+    """After Pinheiro and Bates (1995), J. Comput. Graph. Stat. 4, 12-35.
+
+    Each group's integral takes `steps` of Newton's method towards its mode, and `nodes` points
+    around that. `missed` bounds the error of those integrals, in nats.
+    """
+
+    nodes: int = _EXACT_RULE.nodes
+    steps: int = _EXACT_RULE.steps
+    missed: float = 0.0
+
+    name = "grouped"
+    patience = 9.5
+    precision = 0.012
+    is_too_slow_to_search = True
+
+    @classmethod
+    def applies(cls, term: Term) -> bool:
+        experiment = term.experiment
+        groups = experiment.groups
+        if groups is None or not np.isin(groups.effects, term.free).all():
+            return False
+        population = np.intersect1d(term.free, groups.population)
+        is_smooth = groups.is_smooth and len(experiment.smooth_coordinates(population)) == len(
+            population
+        )
+        return is_smooth and 0 < len(population) <= MOST_POPULATION
+
+    @classmethod
+    def suits(cls, term: Term) -> bool:
+        return cls.applies(term) and term.experiment.groups.are_many(term.experiment.size)
+
+    @property
+    def cost(self) -> float:
+        experiment = self.term.experiment
+        groups = experiment.groups
+        assert groups is not None
+        n_effects = len(groups.by_group)
+        n_population = len(self.term.free) - len(groups.effects)
+
+        # Evaluations of the model in one Newton step for the effects.
+        if experiment.is_fast:
+            per_step = 2 * (n_effects + 1)
+        else:
+            per_step = 3 * (n_effects + 1) * (n_effects + 2)
+        # Such steps in fitting the proposal for the population parameters.
+        stencil = (n_population + 1) * (n_population + 2) / 2
+        per_population_step = n_population + 2 if has_many_groups(groups, n_population) else stencil
+        fitting = stencil + POPULATION_STEPS * per_population_step
+        if not groups.is_linear:
+            fitting += EFFECT_STEPS + 2 * n_population
+
+        evaluations = (fitting + self.inner * self.steps) * per_step + self.inner * self.nodes
+        return evaluations * (_PER_VALUE * experiment.n_values + _PER_UNKNOWN * experiment.size)
+
+    def sample(self, outer: int, seed: int, final: bool = False) -> GroupedSample:
+        rule = Rule(nodes=self.nodes, steps=self.steps)
+        return GroupedSample(self.term, rule, outer=outer, inner=self.inner, seed=seed, final=final)
+
+    def bias(self, report: Scores) -> float:
+        return report.mean_gap / 2 + self.missed  # the correction takes up half the gap
+
+    @classmethod
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
+        assert term.experiment.groups is not None
+        is_linear = term.experiment.groups.is_linear
+        rule = _EXACT_RULE if is_linear else _RULES[0]
+        usual = cls(term, _USUAL_INNER, nodes=rule.nodes, steps=rule.steps)
+        if pilot.for_search:
+            return Assessment.trusted(replace(usual, inner=pilot.inner or _USUAL_INNER))
+
+        chosen = usual if is_linear else usual._with_enough_nodes(pilot)
+        if not term.reads_shapes:
+            sizes = [_USUAL_INNER, 128, 512]
+        elif is_linear:
+            sizes = [512]
+        else:
+            sizes = [128, 512]
+        return pilot.first_adequate(replace(chosen, inner=inner) for inner in sizes)
+
+    def _with_enough_nodes(self, pilot: Pilot) -> "Grouped":
+        """The first rule that the next one does not improve on, for the same draws."""
+        trial = replace(self, term=self.term.as_information(), inner=16)
+        outer = int(np.clip(_TRIAL_SECONDS / trial.cost, 8, 64))
+        sample = trial.sample(outer, pilot.seed)
+        losses = sample.under_rules(pilot.design, _RULES)
+        for rule, (coarse, fine) in zip(_RULES[:-1], pairwise(losses), strict=True):
+            change = np.nan_to_num(fine - coarse)
+            # Noise in a log-likelihood biases a gain by half its variance, and the next rule shows
+            # only part of that noise.
+            error = max(abs(change.mean()) - 2 * standard_error(change), 2 * change.var())
+            chosen = rule
+            if not error > trial.term.tolerance(valid_mean(fine)) / 3:
+                break
+        missed = float(error) + sample.missed_mass(pilot.design)
+        return replace(self, nodes=chosen.nodes, steps=chosen.steps, missed=missed)
+
+    @property
+    def step(self) -> float:
+        return 0.0
+
+    @property
+    def favours_approximation(self) -> bool:
+        return True
+
+    def enlarged(self) -> Estimator:
+        return replace(self, inner=max(self.inner, _USUAL_INNER))
+
+
+def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
+    """The same difference of two gains without the gain about the random effects, which cancels.
+
+    None unless the loss is such a difference, and the effects can be integrated out of it.
+    """
+    experiment = terms[0].experiment
+    groups = experiment.groups
+    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
+        return None
+    if not np.isin(groups.effects, terms[1].free).all():
+        return None
+    # A term about the effects alone has nothing left.
+    hidden = [
+        replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.effects)
+    ]
+    return hidden if hidden and all(map(Grouped.suits, hidden)) else None

@@ -1,0 +1,367 @@
+"""Integrate each group's random effects u out, for many values of the population parameters ψ.
+
+    p(y_g | ψ) = ∫ exp f(u) du ≈ meanₖ exp f(uₖ) / q(uₖ),    f(u) = log p(y_g | ψ, u) − ½ |u|²
+
+The nodes uₖ are spread as q around the mode of f, by its curvature there. No response depends on
+two groups, so one evaluation of the model serves all the groups at once.
+
+A `context` has a column for each value of ψ. It holds the responses, and all the `BASE_NORMALS`.
+Any parameter that it holds as well takes the place of the one that those give.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_ace import arrays, sobol
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import Values, select_draws, tile_draws
+from pymc_ace.inference import newton, student
+from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.fisher.information import STEP, by_direction
+from pymc_ace.model.responses.families import FAMILIES
+from pymc_ace.model.responses.response import Response
+from pymc_ace.model.structure.groups import Groups
+
+BASE_NORMALS = ("base normals",)  # a tuple, so that no variable can have this name
+
+_BATCH = 2**17  # cells times columns in one evaluation, so that its arrays stay in the cache
+_IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
+
+_FAR = 1.0  # nats: a mode whose last step should gain more than this is not trusted
+_EXTRA_ROUNDS = 2  # of `_EXTRA_STEPS` each, for such modes
+_EXTRA_STEPS = 3
+_BACKTRACK = 0.3  # what is left of a step after each try that goes downhill
+_METROPOLIS_STEPS = 4
+
+
+class DifferenceSteps(NamedTuple):
+    """In prior standard deviations. Second differences stand in for a Fisher information."""
+
+    first: float
+    second: float
+
+
+SHORT_STEPS = DifferenceSteps(first=STEP, second=1e-3)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Points for standardised effects, and log q at them."""
+
+    points: Array  # (effects, groups, nodes)
+    log_density: Array  # (groups, nodes)
+
+    @classmethod
+    def of(cls, groups: Groups, count: int, seed: int) -> "Nodes":
+        """Mirrored pairs of Sobol points: Student t, or normal where that is exact or is the prior.
+
+        Linear groups' points have the normal's variance exactly, which makes an entropy exact.
+        """
+        rng = np.random.default_rng([seed, 2])
+        size, n_groups = groups.by_group.shape
+        common = sobol.uniforms(size + 1, count // 2, rng)[:, None]
+        shifts = rng.random((size + 1, n_groups, 1))
+        uniforms = np.clip((common + shifts) % 1, 1e-9, 1 - 1e-9)
+
+        half = special.ndtri(uniforms[:size])
+        is_student = groups.is_smooth and not groups.is_linear
+        if is_student:
+            half *= student.stretch_quantile(size, uniforms[size])
+        elif groups.is_linear:
+            half *= np.sqrt(size / np.square(half).sum(0))
+        points = np.concatenate([half, -half], axis=2)
+        squared_length = np.square(points).sum(0)
+        if is_student:
+            return cls(points, student.log_density(squared_length, size))
+        return cls(points, -0.5 * squared_length)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Laplace's approximation, for each group and column."""
+
+    effects: Array  # (effects, groups, columns)
+    factor: Array  # (groups, effects, effects, columns): the Cholesky factor of the precision
+    log_density: Array  # (groups, columns): f at the mode
+
+    @property
+    def log_determinant(self) -> Array:
+        """Of the factor, which is half of the precision's."""
+        return np.log(arrays.diagonal(self.factor)).sum(1)
+
+    @property
+    def log_evidence(self) -> Array:
+        return self.log_density - self.log_determinant
+
+
+@dataclass(frozen=True)
+class Integral:
+    log_likelihood: Array  # (groups, columns): log p(y_g | ψ)
+    mean_log_density: Array  # (groups, columns): the posterior mean of f
+    effects: Array  # (effects, groups, columns): a posterior draw if one was picked, or the mode
+
+
+class _Ascent(NamedTuple):
+    """Where Newton's method has arrived, and what it knows from the best point that it tried."""
+
+    effects: Array
+    factor: Array
+    log_density: Array
+    expected_rise: Array  # from that point to `effects`
+
+
+class _Iterate(NamedTuple):
+    """A point and its Newton step. Every array has the groups first and the columns last."""
+
+    point: Array
+    move: Array
+    factor: Array
+    log_density: Array
+    expected_rise: Array
+
+
+def _side_by_side(parts: Sequence[Sequence[Array]]) -> list[Array]:
+    """From several batches' tuples of arrays, each array with all its columns."""
+    return [np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)]
+
+
+class Integrals:
+    """The groups' integrals under one design."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        groups: Groups,
+        conditions: Conditions,
+        steps: DifferenceSteps = SHORT_STEPS,
+    ) -> None:
+        self.experiment = experiment
+        self.groups = groups
+        self.conditions = conditions
+        self._steps = steps
+        self.group_of_cell = groups.of_cells(experiment, conditions)
+        n_cells = len(self.group_of_cell)
+        self._members = sparse.csr_array(
+            (np.ones(n_cells), (self.group_of_cell, np.arange(n_cells))),
+            shape=(groups.by_group.shape[1], n_cells),
+        )
+
+    # The integrand. Groups with fewer effects than the rest are padded with a spare coordinate.
+
+    def state(self, context: Values, effects: Array) -> Values:
+        """For `effects` (effects, groups, points, columns), with a block of columns a point."""
+        size = self.groups.size
+        tiled = tile_draws(context, effects.shape[2])
+        z = np.empty((size + 1, effects[0, 0].size))
+        z[:size] = tiled.pop(BASE_NORMALS)
+        z[self.groups.by_group] = effects.reshape(*self.groups.by_group.shape, -1)
+        return self.experiment.state(self.experiment.draw(z[:size]), self.conditions, tiled)
+
+    def effects_of(self, z: Array) -> Array:
+        """(effects, groups, columns), from all the base normals."""
+        return np.vstack([z, np.zeros_like(z[:1])])[self.groups.by_group]
+
+    def log_densities(self, context: Values, effects: Array) -> Array:
+        """f (groups, points, columns)."""
+        state = self.state(context, effects)
+        by_cell = self.experiment.cell_densities(state, self.conditions, effects[0, 0].size)
+        return self._summed_by_group(by_cell, effects)
+
+    def _summed_by_group(self, by_cell: Array, effects: Array) -> Array:
+        total = (self._members @ by_cell).reshape(effects.shape[1:])
+        total -= 0.5 * np.einsum("i...,i...->...", effects, effects)
+        return np.where(total > _IMPOSSIBLE, total, _IMPOSSIBLE)
+
+    def _batches(self, context: Values, points: int) -> list[tuple[Values, slice]]:
+        count = context[BASE_NORMALS].shape[1]
+        most = max(_BATCH // (points * len(self.group_of_cell)), 2)
+        parts = (slice(first, first + most) for first in range(0, count, most))
+        return [(select_draws(context, part), part) for part in parts]
+
+    # Its derivatives.
+
+    def _fisher_scoring(self, context: Values, effects: Array) -> tuple[Array, Array, Array]:
+        """f, its gradient, and the Fisher information plus the prior's precision."""
+        size, n_groups, count = effects.shape
+        step = self._steps.first
+        # The effects as they are, and then moved along each axis.
+        points = effects[:, :, None] + step * np.eye(size, size + 1, 1)[:, None, :, None]
+        state = self.state(context, points)
+        by_response = [self._cells(each, state, size, count) for each in self.experiment.responses]
+        log_likelihood, information = map(np.vstack, zip(*by_response, strict=True))
+
+        values = self._summed_by_group(log_likelihood, points)
+        information = (self._members @ information).reshape(n_groups, size, size, count)
+        precision = np.nan_to_num(information, posinf=0, neginf=0) + arrays.identity(size)
+        # A forward difference lags by half a step's curvature.
+        gradient = (values[:, 1:] - values[:, :1]) / step + step / 2 * arrays.diagonal(precision)
+        return values[:, 0], gradient, precision
+
+    def _cells(
+        self, response: Response, state: Values, size: int, count: int
+    ) -> tuple[Array, Array]:
+        """A row for each cell: its log-likelihood at every point, and its Fisher information."""
+        parameters = response.parameters(state)
+        shape = self.experiment.cell_shape(response, self.conditions)
+        logp = response.logp_given(state, parameters)
+        logp = np.broadcast_to(logp, (*shape, logp.shape[-1])).reshape(-1, logp.shape[-1])
+        n_cells = len(logp)
+
+        blocks = [by_direction(parameter, size + 1) for parameter in parameters]
+        per_step = 1 / self._steps.first
+        slopes = [(b[1:] - b[0]) * per_step if len(b) > 1 else 0 * b for b in blocks]
+        information = np.zeros((n_cells, size, size, count))
+        for score in FAMILIES[response.family].scores(slopes, *(block[0] for block in blocks)):
+            if score.any():
+                full_shape = (size, *shape, *score.shape[len(shape) + 1 : -1], count)
+                root = np.broadcast_to(score, full_shape).reshape(size, n_cells, -1, count)
+                information += np.einsum("ickn,jckn->cijn", root, root)
+        return arrays.flatten(logp, (size + 1) * count), information.reshape(n_cells, -1)
+
+    def _finite_differences(self, context: Values, effects: Array) -> tuple[Array, Array, Array]:
+        """The same for any likelihood, with its curvature in place of the Fisher information."""
+        size = len(effects)
+        step = self._steps.second
+        points = effects[:, :, None] + step * newton.stencil(size)[:, None, :, None]
+        values = self.log_densities(context, points)
+        gradient, curvature = newton.differences(values[:, 1:] - values[:, :1], size, step)
+
+        # Where the likelihood is not concave, its curvature's size still gives the scale.
+        prior_precision = np.eye(size)
+        eigenvalues, eigenvectors = np.linalg.eigh(np.moveaxis(curvature, -1, 1) - prior_precision)
+        magnitudes = np.minimum(np.abs(eigenvalues), 1e10)[..., None, :]
+        precision = (eigenvectors * magnitudes) @ eigenvectors.mT + prior_precision
+        return values[:, 0], gradient, np.moveaxis(precision, 1, -1)
+
+    # Its mode.
+
+    def modes(self, context: Values, start: Array, steps: int) -> Modes:
+        """Newton's method. After several steps, columns that are still far off take more."""
+        size, n_groups, count = start.shape
+        if not self.groups.is_smooth:  # discrete effects have no mode, and keep their prior
+            unit = np.broadcast_to(arrays.identity(size), (n_groups, size, size, count))
+            return Modes(0 * start, unit, np.zeros((n_groups, count)))
+        if self.groups.is_linear:  # f is quadratic, so one step arrives
+            found = self._ascend(context, start, steps=1)
+            return Modes(found.effects, found.factor, found.log_density + found.expected_rise)
+
+        found = self._ascend(context, start, steps)
+        for _ in range(_EXTRA_ROUNDS if steps > 1 else 0):
+            far = np.flatnonzero((found.expected_rise > _FAR).any(0))
+            if not len(far):
+                break
+            again = self._ascend(select_draws(context, far), found.effects[..., far], _EXTRA_STEPS)
+            for whole, part in zip(found, again, strict=True):
+                whole[..., far] = part
+        return Modes(found.effects, found.factor, found.log_density)
+
+    def _ascend(self, context: Values, start: Array, steps: int) -> _Ascent:
+        batches = self._batches(context, len(start) + 1)
+        found = [self._newton(batch, start[..., part], steps) for batch, part in batches]
+        return _Ascent(*_side_by_side(found))
+
+    def _newton(self, context: Values, effects: Array, steps: int) -> _Ascent:
+        """All groups step together. One that went downhill goes back, and tries a shorter step."""
+        derivatives = self._fisher_scoring if self.experiment.is_fast else self._finite_differences
+        best: _Iterate | None = None
+        length = np.ones(effects.shape[1:])
+        for _ in range(steps):
+            log_density, gradient, precision = derivatives(context, effects)
+            factor = newton.precision_factor(precision)
+            move, distance = newton.step(factor, np.clip(gradient, -1e12, 1e12))
+            if not self.groups.is_linear:
+                move = newton.shortened(move)
+            here = _Iterate(effects.swapaxes(0, 1).copy(), move, factor, log_density, distance / 2)
+            if best is not None:
+                is_worse = log_density < best.log_density
+                for new, old in zip(here, best, strict=True):
+                    np.moveaxis(new, -1, 1)[is_worse] = np.moveaxis(old, -1, 1)[is_worse]
+                length = np.where(is_worse, _BACKTRACK * length, 1)
+            best = here
+            effects = (best.point + length[:, None] * best.move).swapaxes(0, 1)
+        assert best is not None
+        return _Ascent(effects, best.factor, best.log_density, best.expected_rise)
+
+    # Its integral.
+
+    def laplace(self, context: Values, start: Array) -> Array:
+        """(groups, columns): rough marginal log-likelihoods, after one step. They are smooth."""
+        modes = self.modes(context, start, steps=1)
+        if self.groups.is_linear:
+            return modes.log_evidence
+        after_step = [
+            self.log_densities(batch, modes.effects[:, :, None, part])[:, 0]
+            for batch, part in self._batches(context, 1)
+        ]
+        return np.maximum(np.hstack(after_step), modes.log_density) - modes.log_determinant
+
+    def integrate(
+        self, context: Values, modes: Modes, nodes: Nodes, pick: Array | None = None
+    ) -> Integral:
+        """Importance sampling around `modes`. Uniform numbers (groups, columns) `pick` the draw."""
+        size, _, count = nodes.points.shape
+        results = []
+        for batch, part in self._batches(context, count):
+            inverse = arrays.solve_lower(modes.factor[..., part], arrays.identity(size))
+            offsets = np.einsum("gjin,jgk->igkn", inverse, nodes.points)
+            effects = modes.effects[:, :, None, part] + offsets
+            log_densities = self.log_densities(batch, effects)
+
+            log_weights = log_densities - nodes.log_density[..., None]
+            largest = log_weights.max(1)
+            weights = np.exp(log_weights - largest[:, None])
+            total = weights.sum(1)
+            weights /= total[:, None]
+
+            drawn = modes.effects[..., part]
+            if pick is not None:
+                chosen = (weights[:, :-1].cumsum(1) < pick[:, None, part]).sum(1)
+                drawn = np.take_along_axis(effects, chosen[None, :, None], 2)[:, :, 0]
+            log_mean_weight = largest + np.log(total / count)
+            results.append((log_mean_weight, (weights * log_densities).sum(1), drawn))
+        log_mean_weight, mean_log_density, drawn = _side_by_side(results)
+        return Integral(log_mean_weight - modes.log_determinant, mean_log_density, drawn)
+
+    def refreshed(
+        self, context: Values, modes: Modes, effects: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draws that are no longer confined to the nodes, which all columns share.
+
+        Each takes a few Metropolis steps, to fresh points around its mode.
+        """
+        size, n_groups, _ = effects.shape
+        count = 1 if self.groups.is_linear else _METROPOLIS_STEPS
+        results = []
+        for batch, part in self._batches(context, count + 1):
+            centre = modes.effects[:, :, None, part]
+            upper = arrays.transpose(modes.factor[..., part])
+            standard = rng.standard_normal((n_groups, size, count, centre.shape[-1]))
+            if not self.groups.is_linear:
+                standard *= student.random_stretch(size, standard[:, :1].shape, rng)
+            proposals = centre + arrays.solve_upper(upper, standard).swapaxes(0, 1)
+            if self.groups.is_linear:  # these are exact draws
+                results.append(proposals[:, :, 0])
+                continue
+
+            points = np.concatenate([effects[:, :, None, part], proposals], axis=2)
+            whitened = arrays.matmul(upper, (points - centre).swapaxes(0, 1))
+            log_proposal = student.log_density(np.square(whitened).sum(1), size)
+            results.append(
+                _metropolis(points, self.log_densities(batch, points) - log_proposal, rng)
+            )
+        return np.concatenate(results, -1)
+
+
+def _metropolis(points: Array, log_weights: Array, rng: np.random.Generator) -> Array:
+    """An independence sampler that starts at the first point, and is offered each other in turn."""
+    current = points[:, :, 0]
+    log_weight = log_weights[:, 0]
+    for k in range(1, points.shape[2]):
+        accepts = log_weights[:, k] - log_weight > -rng.exponential(size=log_weight.shape)
+        current = np.where(accepts, points[:, :, k], current)
+        log_weight = np.where(accepts, log_weights[:, k], log_weight)
+    return current

@@ -1,0 +1,134 @@
+"""Normal approximations to the population parameters' posteriors, with the effects integrated out.
+
+    log p(ψ | y) = Σ_g log p(y_g | ψ) − ½ |ψ|² + a constant
+
+Each p(y_g | ψ) is itself a Laplace approximation, one Newton step from where the group's mode is
+predicted to be. ψ is on the scale of its base normals.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pymc_ace import arrays
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import Values, repeat_draws
+from pymc_ace.inference import newton
+from pymc_ace.inference.grouped.integrals import BASE_NORMALS, Integrals, Modes, Nodes
+from pymc_ace.inference.importance.laplace import Fit, Posteriors, climb, secants
+from pymc_ace.model.structure.groups import Groups
+
+# Of Newton's method, from the true values.
+EFFECT_STEPS = 4
+POPULATION_STEPS = 3
+
+_DIFFERENCE_STEP = 1e-3  # prior standard deviations
+_LONGEST_PREDICTION = 4  # prior standard deviations, that a mode is predicted to move
+_TRUST = (0.3, 3.0)  # one group with a hard integral must not decide the curvature
+_REACH = 1.5  # posterior standard deviations from the mode, at which a fit is checked
+
+
+def has_many_groups(groups: Groups, n_population: int) -> bool:
+    """Whether the scatter of the groups' scores is near the curvature, which costs far more."""
+    return groups.by_group.shape[1] >= 4 * n_population
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginals(Posteriors):
+    """Posteriors of the population `coordinates`."""
+
+    integrals: Integrals
+    anchor: Array  # (all coordinates, posteriors)
+    modes: Array  # (effects, groups, posteriors), at the anchor
+    slopes: Array  # (effects, groups, coordinates, posteriors), of those modes
+
+    def columns(self, which: Array | slice) -> "Marginals":
+        return replace(
+            self,
+            observed={name: y[..., which] for name, y in self.observed.items()},
+            anchor=self.anchor[..., which],
+            modes=self.modes[..., which],
+            slopes=self.slopes[..., which],
+        )
+
+    def _predicted(self, z: Array, times: int) -> tuple[Values, Array]:
+        """For `times` values of ψ for each posterior: a context, and where the modes should be."""
+        values = z[self.coordinates].reshape(len(self.coordinates), -1, times)
+        offsets = values - self.anchor[self.coordinates, :, None]
+        shift = np.einsum("igsb,sbt->igbt", self.slopes, offsets, optimize=True)
+        shift = np.clip(shift, -_LONGEST_PREDICTION, _LONGEST_PREDICTION)
+        start = (self.modes[..., None] + shift).reshape(*shift.shape[:2], -1)
+        return repeat_draws(self.observed, times) | {BASE_NORMALS: z}, start
+
+    def given(self, z: Array, *, times: int, steps: int) -> tuple[Values, Modes]:
+        """The same context, and the effects' modes after some Newton `steps`."""
+        context, start = self._predicted(z, times)
+        return context, self.integrals.modes(context, start, steps)
+
+    def _by_group(self, z: Array, times: int) -> Array:
+        """log p(y_g | ψ), as (groups, columns)."""
+        return self.integrals.laplace(*self._predicted(z, times))
+
+    def log_density(self, z: Array, times: int = 1) -> Array:
+        value = self._by_group(z, times).sum(0) + self.log_prior(z)
+        return np.where(value > -1e29, value, -np.inf)
+
+    def _with_steps(self, z: Array) -> Array:
+        """Each column as it is, and then a small step along each coordinate."""
+        size = len(self.coordinates)
+        moved = np.repeat(z[:, :, None], size + 1, axis=2)
+        moved[self.coordinates, :, 1 + np.arange(size)] += _DIFFERENCE_STEP
+        return moved.reshape(len(z), -1)
+
+    def _outer_product_of_scores(self, z: Array, _guess: Array | None) -> tuple[Array, Array]:
+        """`Derivatives` whose precision is the scatter of the groups' scores, plus the prior's."""
+        size = len(self.coordinates)
+        values = self._by_group(self._with_steps(z), size + 1).reshape(-1, z.shape[1], size + 1)
+        scores = (values[..., 1:] - values[..., :1]) / _DIFFERENCE_STEP
+        scores = np.clip(scores, -1e6, 1e6).transpose(2, 0, 1)  # (coordinates, groups, posteriors)
+        precision = arrays.gram(scores - scores.mean(1, keepdims=True)) + arrays.identity(size)
+        gradient = scores.sum(1) - z[self.coordinates]
+        return gradient, arrays.cholesky(precision, np.ones((size, 1)))
+
+    def _anchored(self, z: Array, steps: int) -> "Marginals":
+        """With the modes found at `z`, and their slopes there."""
+        if self.integrals.groups.is_linear:  # one Newton step arrives from anywhere
+            return self
+        _, modes = self.given(z, times=1, steps=steps)
+        here = replace(self, anchor=z, modes=modes.effects, slopes=0 * self.slopes)
+        _, moved = here.given(self._with_steps(z), times=len(self.coordinates) + 1, steps=1)
+        effects = moved.effects.reshape(*self.modes.shape, -1)
+        slopes = (effects[..., 1:] - effects[..., :1]).swapaxes(2, 3) / _DIFFERENCE_STEP
+        return replace(self, anchor=z, modes=effects[..., 0], slopes=slopes)
+
+    def fitted(self, start: Array) -> tuple["Marginals", Fit]:
+        """The same posteriors, anchored near their modes, and normal approximations to them."""
+        marginals = self._anchored(start, EFFECT_STEPS)
+        if not has_many_groups(self.integrals.groups, len(self.coordinates)):
+            fit = climb(marginals, start, POPULATION_STEPS, secants)
+            return marginals._anchored(fit.mode, steps=2), fit
+        rough = climb(marginals, start, POPULATION_STEPS, Marginals._outer_product_of_scores)
+        marginals = marginals._anchored(rough.mode, steps=2)
+        cautious_secants = partial(secants, trust=_TRUST)
+        return marginals, climb(marginals, rough.mode, 1, cautious_secants, guess=rough.factor)
+
+    def corrected(self, fit: Fit, nodes: Nodes, steps: int) -> Fit:
+        """The fit rests on rough integrals. Move and stretch it, axis by axis, to the real ones."""
+        upper = arrays.transpose(fit.factor)
+        points = _REACH * newton.axis_points(len(self.coordinates))[..., None]
+        moved = fit.mode[self.coordinates, None] + arrays.solve_upper(upper, points)
+        n_points = moved.shape[1]
+        z = np.repeat(fit.mode[:, :, None], n_points, axis=2)
+        z[self.coordinates] = moved.swapaxes(1, 2)
+
+        context, modes = self.given(z.reshape(len(z), -1), times=n_points, steps=steps)
+        log_likelihood = self.integrals.integrate(context, modes, nodes).log_likelihood.sum(0)
+        values = log_likelihood.reshape(-1, n_points).T - 0.5 * np.square(moved).sum(0)
+        ahead, behind = np.split(values[1:] - values[0], 2)
+        curvature = np.clip(-(ahead + behind) / _REACH**2, 0.3, 2)
+        shift = np.clip((ahead - behind) / (2 * _REACH * curvature), -_REACH, _REACH)
+
+        mode = fit.mode.copy()
+        mode[self.coordinates] += arrays.solve_upper(upper, shift[:, None])[:, 0]
+        return replace(fit, mode=mode, factor=fit.factor * np.sqrt(curvature))

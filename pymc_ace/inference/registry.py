@@ -1,0 +1,19 @@
+"""The list of estimators."""
+
+from pymc_ace.inference.base import Estimator
+from pymc_ace.inference.enumeration import Summed
+from pymc_ace.inference.grouped import Grouped
+from pymc_ace.inference.grouped.shared import SharedGroups
+from pymc_ace.inference.importance import Importance
+from pymc_ace.inference.nested import Nested
+from pymc_ace.scoring.term import Term
+
+# In order of preference: the first that suits a term and is adequate is taken.
+ESTIMATORS: list[type[Estimator]] = [Summed, Nested, SharedGroups, Grouped, Importance]
+
+
+def on_prior_draws(term: Term, inner: int) -> Estimator:
+    """Nested Monte Carlo on draws from the prior, which any term allows."""
+    if Nested.applies(term):
+        return Nested(term, inner)
+    return Importance.from_prior(term, inner)

@@ -1,0 +1,1 @@
+"""Losses that rest on the Fisher information, and build no posteriors."""

@@ -1,0 +1,310 @@
+"""Criteria of a Fisher information matrix M, averaged over fixed prior draws.
+
+    determinant: log det C,    trace: tr C,    largest: λ_max(C),    where C = J M⁻¹ Jᵀ
+
+J is the Jacobian of the quantities of interest. M = Σ r rᵀ is kept as its roots r, in an array
+(units, parameters, terms, draws). A unit is a run if the runs are independent, and otherwise the
+whole experiment.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ace import arrays
+from pymc_ace.arrays import Array, Design
+from pymc_ace.doubts import MOST_INVALID
+from pymc_ace.expected_loss import Candidates, Exchanges, Linearisation, Sample, Sensitivity
+from pymc_ace.losses.fisher.exchanges import MOST_TERMS, determinant_exchanges, trace_exchanges
+from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.scoring.scorers import Kind
+
+_MOST_KEPT = 2**25  # array elements, for the information in each run
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A summary of the covariance J M⁻¹ Jᵀ, where `targets` is Jᵀ (parameters, targets, draws).
+
+    `ridge` (parameters, draws) is added to the diagonal of M, and a `prior` precision to M.
+    """
+
+    kind: Kind
+    targets: Array | None
+    ridge: Array
+    prior: Array | float = 0.0
+
+    @property
+    def is_whole_determinant(self) -> bool:
+        """Whether it is simply −log det M."""
+        return self.kind == "determinant" and self.targets is None
+
+    def precision(self, information: Array) -> Array:
+        return information + (arrays.identity(len(self.ridge)) * self.ridge[:, None] + self.prior)
+
+    def factorise(self, information: Array) -> tuple[Array, Array]:
+        """The Cholesky factor of the precision, and Jᵀ."""
+        factor = arrays.cholesky(self.precision(information), floor=self.ridge)
+        targets = arrays.identity(len(self.ridge)) if self.targets is None else self.targets
+        return factor, targets
+
+    def value(self, information: Array) -> Array:
+        factor, targets = self.factorise(information)
+        if self.is_whole_determinant:
+            return -2 * np.log(arrays.diagonal(factor)).sum(-2)
+        root = arrays.solve_lower(factor, targets)
+        if self.kind == "trace":
+            return np.square(root).sum((-3, -2))
+        covariance = arrays.matmul(arrays.transpose(root), root)
+        if self.kind == "determinant":
+            floor = 1e-15 * arrays.diagonal(covariance)
+            return 2 * np.log(arrays.diagonal(arrays.cholesky(covariance, floor))).sum(-2)
+        stack = np.moveaxis(covariance, -1, -3)
+        valid = np.isfinite(stack).all((-2, -1))
+        return np.where(valid, np.linalg.eigvalsh(np.nan_to_num(stack))[..., -1], np.nan)
+
+    def descent(self, information: Array) -> Array:
+        """U, such that the derivative of `value` in M is -U Uᵀ."""
+        factor, targets = self.factorise(information)
+        root = arrays.solve_lower(factor, targets)
+        if self.kind == "largest":
+            covariance = np.nan_to_num(arrays.gram(arrays.transpose(root)).transpose(2, 0, 1))
+            root = arrays.matmul(root, np.linalg.eigh(covariance)[1][:, :, -1].T[:, None])
+        elif self.is_whole_determinant:
+            root = arrays.identity(len(factor))
+        elif self.kind == "determinant":
+            inner = arrays.cholesky(arrays.gram(arrays.transpose(root)))
+            root = arrays.transpose(arrays.solve_lower(inner, arrays.transpose(root)))
+        return arrays.solve_upper(arrays.transpose(factor), root)
+
+
+def fewer_targets(targets: Array) -> Array:
+    """For a trace, any square root of JᵀJ serves, and needs no more columns than parameters."""
+    if targets.shape[1] <= len(targets):
+        return targets
+    return np.asarray(np.linalg.qr(np.nan_to_num(targets).T, mode="r")).T
+
+
+def total_information(roots: Array, counts: Array | None = None) -> Array:
+    """M (parameters, parameters, draws), with each unit made `counts` times."""
+    if counts is not None:
+        roots = roots * np.sqrt(counts)[:, None, None, None]
+    return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
+
+
+def _each_unit(roots: Array) -> Array:
+    """(units, parameters, parameters, draws)"""
+    return np.einsum("uirn,ujrn->uijn", roots, roots)
+
+
+def _stacked(roots: Array) -> Array:
+    """(draws, parameters, units × terms)"""
+    return roots.transpose(3, 1, 0, 2).reshape(roots.shape[3], roots.shape[1], -1)
+
+
+def _squares(directions: Array, stack: Array, units: int) -> Array:
+    """(draws, units): the squared length of each unit's roots along `directions`."""
+    part = (directions @ stack).reshape(len(stack), directions.shape[1], units, -1)
+    return np.einsum("nfur,nfur->nu", part, part)
+
+
+def _valid_mean(values: Array) -> Array:
+    """Over the first axis. It is NaN where more than a rare draw is invalid."""
+    mean = values.mean(0)
+    if np.isfinite(mean).all():
+        return mean
+    invalid = ~np.isfinite(values)
+    rare = invalid.mean(0) <= MOST_INVALID
+    return np.where(rare, np.where(invalid, 0, values).mean(0), np.nan)
+
+
+class _DistinctRuns(NamedTuple):
+    """The roots of a design's distinct runs, and if there are replicates, which each run has."""
+
+    roots: Array
+    labels: Array | None
+
+    def information(self) -> Array:
+        counts = None if self.labels is None else np.bincount(self.labels)
+        return total_information(self.roots, counts)
+
+    def information_without(self, run: int) -> Array:
+        labels = np.arange(len(self.roots)) if self.labels is None else self.labels
+        counts = np.bincount(np.delete(labels, run), minlength=len(self.roots))
+        return total_information(self.roots, counts)
+
+
+@dataclass
+class _LeftOut:
+    """Each run's information under some conditions, and the sum for all runs but one."""
+
+    conditions: Conditions
+    by_run: Array
+    run: int
+    whitening: Array | None = None  # (draws, parameters, parameters), once it has been needed
+
+    @cached_property
+    def information(self) -> Array:
+        return self.by_run[: self.run].sum(0) + self.by_run[self.run + 1 :].sum(0)
+
+
+class FisherSample(Sample):
+    """The criterion at fixed prior draws. `roots` gives the information's roots under a design."""
+
+    def __init__(
+        self, experiment: Experiment, roots: Callable[[Conditions], Array], criterion: Criterion
+    ) -> None:
+        self.experiment = experiment
+        self.roots = roots
+        self.criterion = criterion
+        # A search asks about the same runs again and again, so their roots are kept.
+        self._left_out: _LeftOut | None = None
+        self._counted: tuple[Candidates, Array] | None = None
+        self._listed: tuple[Candidates, Array] | None = None
+        self._screened: dict[bytes, Array] = {}
+
+    def _distinct(self, design: Design) -> _DistinctRuns:
+        conditions = self.experiment.conditions(design)
+        replicates = self.experiment.replicates(conditions)
+        if replicates is None:
+            return _DistinctRuns(self.roots(conditions), labels=None)
+        distinct_runs, labels = replicates
+        return _DistinctRuns(self.roots(self.experiment.select(conditions, distinct_runs)), labels)
+
+    def _roots_of(self, conditions: Conditions, candidates: Candidates) -> Array:
+        return self.roots(self.experiment.select(conditions, *candidates))
+
+    def information(self, design: Design) -> Array:
+        return self._distinct(design).information()
+
+    def losses(self, design: Design) -> Array:
+        return self.criterion.value(self.information(design))
+
+    def _leave_out(self, conditions: Conditions, run: int) -> _LeftOut:
+        """Only the runs that have changed are worked out anew."""
+        last = self._left_out
+        changed = self.experiment.changed_runs(last.conditions, conditions) if last else None
+        if last is None or changed is None:
+            by_run = _each_unit(self.roots(conditions))
+        elif last.run == run and (changed == run).all():
+            return last
+        else:
+            by_run = last.by_run
+            if len(changed):
+                moved = self.experiment.select(conditions, changed)
+                by_run[changed] = _each_unit(self.roots(moved))
+        self._left_out = _LeftOut(conditions, by_run, run)
+        return self._left_out
+
+    def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        experiment = self.experiment
+        size, draws = self.criterion.ridge.shape
+        if not experiment.by_run or experiment.n_runs * size**2 * draws > _MOST_KEPT:
+            return None
+        conditions = experiment.conditions(design)
+        roots = self._roots_of(conditions, versions)
+        others = self._leave_out(conditions, run)
+        is_rank_one = roots.shape[2] <= 1
+        if not (is_rank_one and self.criterion.is_whole_determinant):
+            return self.criterion.value(others.information + _each_unit(roots))
+
+        # det(M + r rᵀ) = det(M) (1 + rᵀ M⁻¹ r)
+        if others.whitening is None:
+            inverse = arrays.solve_lower(*self.criterion.factorise(others.information))
+            others.whitening = np.ascontiguousarray(inverse.transpose(2, 0, 1))
+        whitened = others.whitening @ np.ascontiguousarray(roots[:, :, 0].T)
+        return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
+
+    def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
+        """By a rank-one update, which is exact for runs with one response and no spread."""
+        if not self.experiment.by_run:
+            return None
+        criterion = self.criterion
+        stack = self._screened_roots(design, versions)
+        others = self._distinct(design).information_without(run)
+        count = len(versions.runs)
+
+        factor, _ = criterion.factorise(others)
+        whitening = arrays.solve_lower(factor, arrays.identity(len(others)))
+        leverage = _squares(whitening.transpose(2, 0, 1), stack, count)  # rᵀ M⁻¹ r
+        if criterion.is_whole_determinant:
+            return _valid_mean(-np.log1p(leverage))
+        gain = _squares(criterion.descent(others).T, stack, count) / (1 + leverage)
+        if criterion.kind == "determinant":
+            return _valid_mean(np.log1p(-np.minimum(gain, 1 - 1e-15)))
+        return _valid_mean(-gain)
+
+    def _screened_roots(self, design: Design, versions: Candidates) -> Array:
+        """As `_stacked` gives them. Every run is offered the same list, so they are kept."""
+        experiment = self.experiment
+        moved = experiment.select(experiment.conditions(design), *versions)
+        other_inputs = [value for name, value in design.items() if name not in versions.design]
+        table = experiment.run_table(moved, experiment.unused)
+        key = b"".join(array.tobytes() for array in (table, *other_inputs))
+        if key not in self._screened:
+            if sum(stack.size for stack in self._screened.values()) > _MOST_KEPT:
+                self._screened.clear()
+            self._screened[key] = np.ascontiguousarray(_stacked(self.roots(moved)))
+        return self._screened[key]
+
+    def exchanges(self, design: Design, listed: Candidates, room: int) -> Exchanges | None:
+        criterion = self.criterion
+        if criterion.kind == "largest" or not self.experiment.by_run:
+            return None
+        distinct = self._distinct(design)
+        elements = len(listed.runs) * distinct.roots[0].size
+        if distinct.roots.shape[2] > MOST_TERMS or elements > room:
+            return None
+        information = distinct.information()
+        is_valid = np.isfinite(criterion.value(information))  # rare draws may not be
+        if not is_valid.any():
+            return None
+
+        if self._listed is None or self._listed[0] is not listed:
+            self._listed = (listed, self._roots_of(self.experiment.conditions(design), listed))
+        draws = slice(None) if is_valid.all() else is_valid
+        roots = self._listed[1][..., draws]
+        precision = criterion.precision(information)[..., draws]
+        targets = criterion.targets
+        if targets is not None and targets.shape[-1] > 1:
+            targets = targets[..., draws]
+        if criterion.kind == "trace":
+            return trace_exchanges(roots, precision, targets)
+        return determinant_exchanges(roots, precision, targets)
+
+    def _slopes(self, information: Array) -> Callable[[Array], Array]:
+        """From units' roots to each draw's derivative (draws, units) in their counts."""
+        descent = np.ascontiguousarray(np.nan_to_num(self.criterion.descent(information)).T)
+        return lambda roots: -_squares(descent, _stacked(roots), len(roots))
+
+    def by_counts(
+        self, design: Design, runs: Candidates, counts: Array
+    ) -> tuple[Array, Sensitivity]:
+        conditions = self.experiment.conditions(design)
+        if self._counted is None or self._counted[0] is not runs:
+            self._counted = (runs, self._roots_of(conditions, runs))
+        _, own_roots = self._counted
+        information = total_information(own_roots, counts)
+        slopes = self._slopes(information)
+
+        def sensitivity(candidates: Candidates) -> Array:
+            roots = own_roots if candidates is runs else self._roots_of(conditions, candidates)
+            return _valid_mean(slopes(roots))
+
+        return self.criterion.value(information), sensitivity
+
+    def linearise(self, design: Design) -> tuple[Array, Linearisation]:
+        here = self._distinct(design)
+        information = here.information()
+        slopes = self._slopes(information)
+
+        def linear(moved: Design) -> Array:
+            is_unmoved = all(np.array_equal(moved[name], design[name]) for name in design)
+            roots, labels = here if is_unmoved else self._distinct(moved)
+            by_unit = np.nansum(slopes(roots), axis=0) / roots.shape[3]
+            return by_unit if labels is None else by_unit[labels]
+
+        return self.criterion.value(information), linear

@@ -1,0 +1,1 @@
+"""Score: from posteriors to numbers, whichever method of inference made them."""
