@@ -44,7 +44,7 @@ def _pushforward(output: Variable, wrt: list[Variable], tangents: list[Variable]
 
 
 def _has_black_box(outputs: Sequence[Variable]) -> bool:
-    """Whether they use an operation of the user's own, whose differences may be normals."""
+    """Whether they use an operation of the user's own, whose differences may be noise."""
     ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
     return any(
         is_a(op, "FromFunctionOp") or not type(op).__module__.startswith(("pytensor.", "pymc."))

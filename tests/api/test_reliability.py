@@ -74,7 +74,7 @@ def test_a_search_outlives_its_final_estimate(error, monkeypatch):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr(monte_carlo.MonteCarloLoss, "replicates", fail)
+    monkeypatch.setattr(monte_carlo.MonteCarloLoss, "batch_means", fail)
     with pytest.warns(ace.DesignWarning, match=f"final estimate failed .{type(error).__name__}"):
         result = ace.optimize({"x": (-1, 1)}, model=line(), **QUICK)
     np.testing.assert_allclose(np.abs(result.design["x"]), 1)

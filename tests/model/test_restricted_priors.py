@@ -8,7 +8,7 @@ from scipy import special, stats
 import pymc_ace as ace
 
 ORDERED = pm.distributions.transforms.ordered
-BASE_NORMALS = 0.8
+NOISE = 0.8
 
 
 def ordered_model(centres):
@@ -16,7 +16,7 @@ def ordered_model(centres):
         shift = pm.Normal("shift")
         scale = pm.LogNormal("scale", 0, 0.6)
         cuts = pm.Normal("cuts", shift + centres, scale, transform=ORDERED)
-        pm.Normal("y", cuts[0] * pm.Data("x", np.ones(1)), BASE_NORMALS, observed=[0.0])
+        pm.Normal("y", cuts[0] * pm.Data("x", np.ones(1)), NOISE, observed=[0.0])
     return model
 
 
@@ -42,7 +42,7 @@ def test_the_restriction_reaches_the_hyperparameters(centres):
 
 def entropy_of_responses(means, weights):
     y = np.linspace(-12, 12, 241)
-    density = weights @ stats.norm.pdf(y, means[:, None], BASE_NORMALS) / weights.sum()
+    density = weights @ stats.norm.pdf(y, means[:, None], NOISE) / weights.sum()
     return special.entr(density).sum() * (y[1] - y[0])
 
 
@@ -54,7 +54,7 @@ def test_the_gain_about_a_part_of_the_group():
     marginal = entropy_of_responses(first, even)
     given = {
         "shift": entropy_of_responses(first - shift, even),
-        "cuts": stats.norm(0, BASE_NORMALS).entropy(),
+        "cuts": stats.norm(0, NOISE).entropy(),
     }
     for name, entropy in given.items():
         with ordered_model(centres):

@@ -1,0 +1,5 @@
+"""Switches for inference."""
+
+SEARCHES = {}
+ESTIMATES = {}
+SWITCHES = []
