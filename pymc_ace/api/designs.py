@@ -20,6 +20,14 @@ from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.model.read import front
 from pymc_ace.model.read.alignment import aligned
 from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.filled import reused
+from pymc_ace.model.read.given import (
+    checked_data,
+    checked_design,
+    count_runs,
+    in_model_order,
+    own_labels,
+)
 from pymc_ace.results.result import Result
 from pymc_ace.space.domains import Levels
 from pymc_ace.tables.headers import cleaned, flat, inputs_in
@@ -113,14 +121,14 @@ class DesignReader:
     ) -> Binding:
         inputs = model.inputs
         names = list(model.design_names)
-        data = inputs.in_model_order(self._data, row_labels(table, model), "`data`")
+        data = in_model_order(inputs, self._data, row_labels(table, model), "`data`")
         # A table's own columns, such as its blocks, follow its rows in whatever order they are.
         data = {name: values for name, values in data.items() if name not in names}
         require_columns(model, names, data, role)
         arrays = read_inputs(in_order_of_labels(table, model, role), model, names, data, role)
         binding = self._bound(model, arrays, data, len(table), role, points)
         require_block_columns(binding, role)
-        for name in inputs.reused([*names, *data]):
+        for name in reused(inputs, [*names, *data]):
             binding.notes.append(f"The table has no column for {name!r}, so the model's was used.")
         return binding
 
@@ -129,14 +137,14 @@ class DesignReader:
     ) -> Binding:
         inputs = model.inputs
         arrays = as_mapping(given, role)
-        labels = inputs.own_labels(arrays)
-        data = inputs.in_model_order(self._data, labels, "`data`")
+        labels = own_labels(inputs, arrays)
+        data = in_model_order(inputs, self._data, labels, "`data`")
         if isinstance(given, Result):
             data = given.data | data
         refuse_overlap(model.design_names, data, role)
-        arrays = inputs.in_model_order(arrays, labels, role)
-        stated_runs = inputs.count_runs(arrays, role)
-        n_runs = stated_runs or inputs.count_runs(data, "`data`") or model.runs.count
+        arrays = in_model_order(inputs, arrays, labels, role)
+        stated_runs = count_runs(inputs, arrays, role)
+        n_runs = stated_runs or count_runs(inputs, data, "`data`") or model.runs.count
         binding = self._bound(model, arrays, data, n_runs, role, points)
 
         per_run = [name for name in model.design_names if name in model.runs.axes]
@@ -159,14 +167,14 @@ class DesignReader:
         points: Sequence[Design],
     ) -> Binding:
         check_run_count(n_runs)
-        design = model.inputs.checked(arrays, n_runs, role)
+        design = checked_design(model.inputs, arrays, n_runs, role)
         for name, value in self._data.items():
             if name in design and np.ndim(value) == 0 and (design[name] != value).any():
                 raise ValueError(
                     f"`data` sets {name!r} to {value}, but its column in {role} holds other "
                     "values. Keep it in one of them."
                 )
-        others = model.inputs.checked(data, n_runs, "`data`")
+        others = checked_data(model.inputs, data, n_runs)
         return Binding(model, n_runs, others, [design], points)
 
 

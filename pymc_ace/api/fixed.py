@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_ace.api.designs import as_mapping, require_inputs
 from pymc_ace.arrays import Design
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.read.given import checked_design, count_runs
 from pymc_ace.tables.read import read_fixed
 
 _ROLE = "`fixed`"
@@ -32,10 +33,10 @@ def leading_entries(
     else:
         design = as_mapping(fixed, _ROLE)
         require_inputs(design, model, _ROLE)
-        count = model.inputs.count_runs(design, _ROLE) or 0
+        count = count_runs(model.inputs, design, _ROLE) or 0
         _check_count(model, count, n_runs)
     by_run = {name: values for name, values in design.items() if name in model.runs.axes}
-    leading = model.inputs.checked(by_run, count, _ROLE)
+    leading = checked_design(model.inputs, by_run, count, _ROLE)
     for name in (name for name in design if name not in by_run):
         values = model.dag.numbers(name, design[name], _ROLE)
         shape = model.dag.shapes[name]

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_ace.arguments import by_name
 from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.points import Points
-from pymc_ace.model.read.alignment import aligned
+from pymc_ace.model.read.given import by_label
 from pymc_ace.space.domains import Integers, Levels, Simplex
 from pymc_ace.space.indexing import Layout
 from pymc_ace.space.parse import read_space
@@ -33,8 +33,7 @@ def _layout(model: DesignModel, name: str, n_runs: int) -> Layout:
 
 def _with_aligned_bounds(model: DesignModel, name: str, domain: Any, n_runs: int) -> Any:
     def bound(value: Any) -> Any:
-        labels = model.inputs.run_labels(n_runs)
-        return aligned(model.dag, name, value, model.runs.axes.get(name), labels, "`space`")
+        return by_label(model.inputs, name, value, "`space`", model.inputs.run_labels(n_runs))
 
     if isinstance(domain, Integers | Simplex):
         return replace(domain, lower=bound(domain.lower), upper=bound(domain.upper))

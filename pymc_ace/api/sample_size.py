@@ -25,6 +25,7 @@ from pymc_ace.losses.base import Loss
 from pymc_ace.model.design_model import MOST_RUNS, check_run_count
 from pymc_ace.model.priors.posterior import opened
 from pymc_ace.model.read.alignment import has_dates
+from pymc_ace.model.read.given import by_label, count_runs
 from pymc_ace.progress import Draw, bar_if_wanted
 from pymc_ace.results.files import check_writable
 from pymc_ace.results.result import Result
@@ -72,7 +73,7 @@ class _Study:
         if n_runs is None and isinstance(start, pd.DataFrame):
             n_runs = len(start)
         elif n_runs is None and start is not None:
-            n_runs = model.inputs.count_runs(as_mapping(start, "`start`"), "`start`")
+            n_runs = count_runs(model.inputs, as_mapping(start, "`start`"), "`start`")
         return int(np.clip(n_runs or model.runs.count, self.sizes.fewest, self.sizes.most))
 
     def _numbers(self, result: Result) -> dict[str, Any]:
@@ -88,7 +89,7 @@ class _Study:
             return values
         if model.inputs.dates and has_dates(values):
             return values
-        values = model.inputs.by_label(name, values, "`data`")
+        values = by_label(model.inputs, name, values, "`data`")
         if np.ndim(values) < len(model.dag.shapes[name]):
             return values
         return np.take(values, np.arange(size), model.runs.axes[name], mode="wrap")

@@ -22,6 +22,8 @@ from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.design_model import check_run_count
 from pymc_ace.model.priors.posterior import as_container, opened, posterior_group
+from pymc_ace.model.read.filled import filled_in
+from pymc_ace.model.read.given import checked_data, count_runs, own_labels
 from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.sequential import storage
 from pymc_ace.sequential.batches import as_table, batch_size, read_batch, with_own_data
@@ -118,10 +120,10 @@ class Sequential:
         runs = self._model.runs
         inputs = self._model.inputs
         smallest = batch_size(self._model, 1) if runs.resizable else runs.count
-        size = inputs.count_runs(self._given_data, "`data`") or smallest
+        size = count_runs(inputs, self._given_data, "`data`") or smallest
         # Faults in the data are raised here, so that they are not retried at another size.
         blank = {name: np.zeros(inputs.shape(name, size)) for name in self._space}
-        inputs.conditions(inputs.checked(self._data, size, "`data`") | blank, size)
+        filled_in(inputs, checked_data(inputs, self._data, size) | blank, size)
         try:
             return self._plan(size)[0]
         except UnsupportedModelError:
@@ -196,7 +198,7 @@ class Sequential:
                 run_labels = design.index
             else:
                 given = as_mapping(design, "`design`")
-                run_labels = model.inputs.own_labels(given)
+                run_labels = own_labels(model.inputs, given)
             measured = by_name(outcomes, "`outcomes`", "the names of observed variables")
             batch = read_batch(model, given, measured, self._data, run_labels)
             self._belief = self._belief.after(batch, self._rng(_OBSERVE))

@@ -21,6 +21,7 @@ from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
 from pymc_ace.model.read import front
+from pymc_ace.model.read.given import checked_data, checked_design, count_runs
 from pymc_ace.search.method import ACE
 from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.valid import usable
@@ -273,11 +274,11 @@ def _start_and_size(
     elif start is not None:
         first = as_mapping(start, "`start`")
         require_inputs(first, model, "`start`")
-    n_runs = int(n_runs or inputs.count_runs(first or {}, "`start`") or model.runs.count)
+    n_runs = int(n_runs or count_runs(inputs, first or {}, "`start`") or model.runs.count)
     check_run_count(n_runs)
     if first is None:
         return None, n_runs
-    return inputs.checked(first, n_runs, "`start`"), n_runs
+    return checked_design(inputs, first, n_runs, "`start`"), n_runs
 
 
 def _constrained_space(
@@ -310,9 +311,9 @@ def specify_on(
 
     rng = np.random.default_rng(0)
     examples = [region.unpack(region.random(rng)) for _ in range(_EXAMPLES)]
-    design_model.inputs.checked(examples[0], n_runs, "`space`")
+    checked_design(design_model.inputs, examples[0], n_runs, "`space`")
     points = region.space_filling(_PREDICTION_POINTS)
-    checked = design_model.inputs.checked(others, n_runs, "`data`")
+    checked = checked_data(design_model.inputs, others, n_runs)
     fixed_runs = 0
     if fixed is not None:
         leading, fixed_runs = leading_entries(fixed, design_model, checked, n_runs, examples)

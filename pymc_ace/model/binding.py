@@ -21,6 +21,7 @@ from pymc_ace.model.design_model import (
 )
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.model.read.filled import filled_in, filling_notes
 from pymc_ace.model.responses.response import Response, density_graphs
 
 
@@ -60,14 +61,14 @@ class Binding:
         self.default_points = default_points
         self.used_default_points = False
         self.searching = searching
-        self.base = model.inputs.conditions(data | examples[0], n_runs)
+        self.base = filled_in(model.inputs, data | examples[0], n_runs)
         self.whole = model.inputs.whole_in(examples)
         self.built: list[Experiment] = []
         self._compiler = Compiler(model, data, self.base, examples, searching)
 
         self.doubts = list(model.doubts)
         self.remarks = list(model.remarks)
-        self.notes = model.inputs.notes([*data, *examples[0]], n_runs)
+        self.notes = filling_notes(model.inputs, [*data, *examples[0]], n_runs)
         if model.runs.assumed and (n_runs != model.runs.count or model.posterior is not None):
             self.doubts.append(
                 f"{quoted(model.runs.assumed)} is taken to be measured in every run, only because "

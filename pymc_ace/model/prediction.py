@@ -14,6 +14,8 @@ from pymc_ace.model.design_model import DesignModel
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.points import Points, describe_points
 from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
+from pymc_ace.model.read.filled import filled_in
+from pymc_ace.model.read.given import checked_points, count_runs
 from pymc_ace.model.responses.means import mean_graph
 
 _TRIAL_DRAWS = 16  # on which the way to average out a run's own noise is settled
@@ -129,8 +131,8 @@ def _conditions_at(binding: Binding, at: Design) -> Conditions:
     """What `at` leaves out comes from the experiment's `data`, wherever that fits."""
     inputs = binding.model.inputs
     axes = binding.model.runs.axes
-    count = inputs.count_runs(at, "`at`") or binding.n_runs
-    given = inputs.checked(at, count, "`at`")
+    count = count_runs(inputs, at, "`at`") or binding.n_runs
+    given = checked_points(inputs, at, count)
     for name, values in binding.data.items():
         if name in given:
             continue
@@ -142,7 +144,7 @@ def _conditions_at(binding: Binding, at: Design) -> Conditions:
     for name in set(binding.model.design_names).difference(given):
         if name in axes and name not in inputs.counts | inputs.indices:
             given[name] = binding.examples[0][name].take([0] * count, axes[name])
-    return inputs.conditions(given, count, "at")
+    return filled_in(inputs, given, count, "at")
 
 
 def _joined(parts: Sequence[Conditions], experiment: Experiment) -> Conditions:

@@ -11,6 +11,8 @@ from pymc_ace.categories import Categories, as_cells, as_number
 from pymc_ace.errors import quoted
 from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.model.read.dag import finite_array
+from pymc_ace.model.read.filled import filled_in
+from pymc_ace.model.read.given import by_label, checked_data, checked_design, count_runs, paired
 from pymc_ace.sequential.record import Batch
 from pymc_ace.sequential.suitability import has_runs
 from pymc_ace.tables.sheet import Sheet
@@ -64,8 +66,8 @@ def _in_order_given(
 ) -> dict[str, Any]:
     """Plain arrays, whose runs are in the order of the design's `run_labels`."""
     inputs = model.inputs
-    paired = inputs.paired(values, run_labels, role)
-    return {name: inputs.by_label(name, value, role) for name, value in paired.items()}
+    values = paired(inputs, values, run_labels, role)
+    return {name: by_label(inputs, name, value, role) for name, value in values.items()}
 
 
 def _outcomes(
@@ -125,12 +127,12 @@ def read_batch(
         raise ValueError(f"The runs do not depend on {quoted(unused)} in {role}. Leave it out.")
     design = _in_order_given(model, design, run_labels, role)
     measured = {name: outcomes[name] for name in model.responses if name in outcomes}
-    n_runs = inputs.count_runs(design, role) or inputs.count_runs(measured, "`outcomes`")
+    n_runs = count_runs(inputs, design, role) or count_runs(inputs, measured, "`outcomes`")
     n_runs = n_runs or batch_size(model, 1)
     check_run_count(n_runs)
     others = {name: values for name, values in data.items() if name not in design}
-    given = inputs.checked(design, n_runs, role) | inputs.checked(others, n_runs, "`data`")
-    held = inputs.conditions(given, n_runs).values
+    given = checked_design(inputs, design, n_runs, role) | checked_data(inputs, others, n_runs)
+    held = filled_in(inputs, given, n_runs).values
     settings = {name: held[name][..., 0] for name in (*model.design_names, *inputs.needed)}
     return Batch(n_runs, settings | _outcomes(model, outcomes, n_runs, run_labels))
 

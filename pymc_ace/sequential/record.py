@@ -16,6 +16,7 @@ import numpy as np
 from pymc_ace.arrays import Array, Design, as_rows, label_rows
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.design_model import DesignModel
+from pymc_ace.model.read.filled import filled_in
 
 _RUNS_AT_ONCE = 32  # so that their arrays stay in the processor's cache
 
@@ -51,7 +52,7 @@ class Likelihood:
             self._blocks = [_Block(self._values(batch), counts=None) for batch in batches]
 
     def _values(self, batch: Batch) -> Values:
-        return self._model.inputs.conditions(batch.values, batch.n_runs).values
+        return filled_in(self._model.inputs, batch.values, batch.n_runs).values
 
     def _alike(self, batches: Sequence[Batch]) -> list[list[Batch]]:
         """Groups of batches that agree in all the data that are set once for a batch."""

@@ -11,7 +11,8 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import quoted
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.read.alignment import is_in_default_order, order_of_runs
+from pymc_ace.model.read.filled import from_dates
+from pymc_ace.model.read.given import checked_data, model_order
 from pymc_ace.model.structure.independence import reached_runs
 from pymc_ace.tables.blocks import entry_of_each_run, in_built_in_order, in_run_order
 from pymc_ace.tables.cells import read_block_input, read_runs
@@ -28,10 +29,10 @@ def planned_data(model: DesignModel, data: dict[str, Any], n_runs: int) -> Desig
     planned = {}
     if n_runs == model.runs.count:
         planned = {name: model.dag.old_value(name) for name in names}
-    dated = model.inputs.from_dates(data, n_runs)
+    dated = from_dates(model.inputs, data, n_runs)
     planned |= {name: dated[name] for name in names if name in dated}
     given = {name: data[name] for name in names if name in data}
-    return planned | model.inputs.checked(given, n_runs, "`data`")
+    return planned | checked_data(model.inputs, given, n_runs)
 
 
 def _find_entries(
@@ -59,7 +60,7 @@ def _find_entries(
         entries = np.broadcast_to(extreme.reshape(shapes[name][1:]), shapes[name])
         examples.append(placeholders | read | {name: np.array(entries)})
     other_data = {other: value for other, value in data.items() if other not in read}
-    binding = Binding(model, n_runs, model.inputs.checked(other_data, n_runs, "`data`"), examples)
+    binding = Binding(model, n_runs, checked_data(model.inputs, other_data, n_runs), examples)
     return entry_of_each_run(reached_runs(binding.experiment(), examples, name))
 
 
@@ -87,13 +88,7 @@ def row_labels(frame: pd.DataFrame, model: DesignModel) -> pd.Index:
 
 def in_order_of_labels(frame: pd.DataFrame, model: DesignModel, role: str) -> pd.DataFrame:
     """A sheet that was sorted, with its rows back in the order of their dates or labels."""
-    own = row_labels(frame, model)
-    if is_in_default_order(own):
-        return frame
-    labels = model.inputs.run_labels(len(frame))
-    if labels is None:
-        return frame
-    order = order_of_runs(own, labels, f"The table in {role}")
+    order = model_order(model.inputs, row_labels(frame, model), f"The table in {role}")
     return frame if order is None else frame.iloc[order]
 
 
