@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "search": {"space"},
     "results": {"search", "tables"},
     "plots": {"results", "search"},
-    "studies": {"model"},
+    "studies": {"graph", "model", "losses", "tables", "space", "search", "results", "sequential"},
     "sequential": {"graph", "model", "losses", "tables", "space", "search", "results"},
 }
 

@@ -1,47 +1,32 @@
 """Rank given designs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from pymc_ace.api.scorer import Scorer
+from pymc_ace.api.evaluator import Evaluator
 from pymc_ace.arguments import warn_of
-from pymc_ace.arrays import Array
 from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import InvalidDesignError
-from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.progress import Draw, bar_if_slow
-from pymc_ace.results.result import Result
-from pymc_ace.studies.ranking import difference_error, runs_to_match
+from pymc_ace.studies.ranking import Entry, add_runs_to_match, ranking_table
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """One design and its score. `repetitions` are the independent estimates behind that."""
-
-    binding: Binding
-    estimate: Estimate
-    repetitions: Array
-    is_logarithmic: bool
-
-
-def _bound(scorer: Scorer, name: Any, design: Any) -> tuple[Binding, ModelLoss]:
+def _bound(evaluator: Evaluator, name: Any, design: Any) -> tuple[Binding, ModelLoss]:
     role = f"the design {name!r}"
     try:
-        binding = scorer.read(design, role, depth=6)
-        return binding, scorer.loss_on(binding)[0]
+        binding = evaluator.read(design, role, depth=6)
+        return binding, evaluator.loss_on(binding)[0]
     except ValueError as error:
-        if role not in str(error):
-            error.add_note(f"This arose with {role}.")
+        error.add_note(f"This arose with {role}.")
         raise
 
 
-def _scored(scorer: Scorer, designs: Mapping[Any, Any], draw: Draw) -> dict[Any, _Entry]:
+def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], draw: Draw) -> dict[Any, Entry]:
     """All the designs are read before any is scored, so that a faulty one fails quickly."""
 
     def report(position: int, done: float) -> None:
@@ -49,52 +34,21 @@ def _scored(scorer: Scorer, designs: Mapping[Any, Any], draw: Draw) -> dict[Any,
 
     bound = {}
     for name, design in designs.items():
-        bound[name] = _bound(scorer, name, design)
+        bound[name] = _bound(evaluator, name, design)
     entries = {}
     for position, (name, (binding, loss)) in enumerate(bound.items()):
         try:
-            found = scorer.batch_means(loss, binding.examples[0], partial(report, position))
+            found = evaluator.batch_means(loss, binding.examples[0], partial(report, position))
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
         estimate = found.estimate(loss.name, loss.unit)
-        entries[name] = _Entry(binding, estimate, found.values, loss.is_logarithmic)
+        entries[name] = Entry(binding, estimate, found.values, loss.is_logarithmic)
     return entries
 
 
-def _runs_to_match(
-    scorer: Scorer, entry: _Entry, target: float, draw: Draw
-) -> tuple[float, list[str]]:
-    def score_copies(copies: int) -> BatchMeans:
-        loss, design = scorer.loss_on(entry.binding.repeated(copies))
-        return scorer.batch_means(loss, design, lambda done: draw(done, "Adding runs"))
-
-    return runs_to_match(
-        score_copies, entry.binding.n_runs, entry.estimate.value, target, entry.is_logarithmic
-    )
-
-
-def _as_table(ranked: dict[Any, _Entry]) -> pd.DataFrame:
-    best, *others = ranked.values()
-    loss = best.estimate
-    table = pd.DataFrame(
-        {
-            "rank": range(len(ranked)),
-            "loss": [entry.estimate.value for entry in ranked.values()],
-            "mcse": [entry.estimate.mcse for entry in ranked.values()],
-            "diff": [0.0, *(entry.estimate.value - loss.value for entry in others)],
-            "dse": [difference_error(e.repetitions, best.repetitions) for e in ranked.values()],
-        },
-        index=pd.Index(list(ranked), tupleize_cols=False),
-    )
-    table.columns.name = f"{loss.name} ({loss.unit})" if loss.unit else loss.name
-    table.attrs = {
-        "loss": loss.name,
-        "unit": loss.unit,
-        "replicates": {name: tuple(entry.repetitions.tolist()) for name, entry in ranked.items()},
-        "warnings": {name: entry.estimate.warnings for name, entry in ranked.items()},
-        "notes": {name: entry.estimate.notes for name, entry in ranked.items()},
-    }
-    return table
+def _score(evaluator: Evaluator, draw: Draw, binding: Binding) -> BatchMeans:
+    loss, design = evaluator.loss_on(binding)
+    return evaluator.batch_means(loss, design, lambda done: draw(done, "Adding runs"))
 
 
 def compare(
@@ -139,22 +93,21 @@ def compare(
     """
     if not isinstance(designs, Mapping) or not designs:
         raise TypeError('`designs` must map names to designs, as in {"ours": result, "ccd": ccd}.')
-    scorer = Scorer([*designs.values()], loss, data, posterior, draws, model, random_seed)
-    results = [design for design in designs.values() if isinstance(design, Result)]
-    scorer.points = next((r._prediction_points for r in results if r._prediction_points), ())
+    evaluator = Evaluator(
+        [*designs.values()],
+        loss,
+        data=data,
+        posterior=posterior,
+        draws=draws,
+        model=model,
+        random_seed=random_seed,
+    )
     with bar_if_slow(progressbar) as draw:
-        entries = _scored(scorer, designs, draw)
-        ranked = dict(sorted(entries.items(), key=lambda item: item[1].estimate.value))
-        table = _as_table(ranked)
+        entries = _scored(evaluator, designs, draw)
+        table = ranking_table(entries)
         if efficiency:
-            best = table["loss"].iloc[0]
-            needed = []
-            for name, entry in ranked.items():
-                runs, doubts = _runs_to_match(scorer, entry, best, draw)
-                needed.append(runs)
-                table.attrs["warnings"][name] += tuple(doubts)
-            table["runs_to_match"] = needed
+            add_runs_to_match(table, entries, partial(_score, evaluator, draw))
         draw(1, "Done")
     warnings = table.attrs["warnings"]
-    warn_of(f"{name!r}: {message}" for name in ranked for message in warnings[name])
+    warn_of(f"{name!r}: {message}" for name in warnings for message in warnings[name])
     return table

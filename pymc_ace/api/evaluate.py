@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_ace.api.scorer import Scorer
+from pymc_ace.api.evaluator import Evaluator
 from pymc_ace.arguments import warn_of
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss
@@ -63,11 +63,20 @@ def evaluate(
     >>> round(estimate.value, 2)  # -log(1 + 3) / 2
     -0.69
     """
-    scorer = Scorer([design], loss, data, posterior, draws, model, random_seed)
-    scorer.points = design._prediction_points if isinstance(design, Result) else ()
+    evaluator = Evaluator(
+        [design],
+        loss,
+        data=data,
+        posterior=posterior,
+        draws=draws,
+        model=model,
+        random_seed=random_seed,
+    )
     with bar_if_slow(progressbar) as draw:
-        bound, arrays = scorer.loss_on(scorer.read(design, "the design"))
-        found = scorer.batch_means(bound, arrays, lambda done: draw(done, "Simulating experiments"))
+        bound, arrays = evaluator.loss_on(evaluator.read(design, "the design"))
+        found = evaluator.batch_means(
+            bound, arrays, lambda done: draw(done, "Simulating experiments")
+        )
         draw(1, "Done")
     estimate = found.estimate(bound.name, bound.unit)
     warn_of(estimate.warnings)

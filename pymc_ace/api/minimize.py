@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_ace.api.driver import INVALID_REGION, announced, run
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import in_users_terms, with_integers
 from pymc_ace.losses.function import FunctionFingerprint, FunctionLoss
@@ -26,6 +25,7 @@ from pymc_ace.space.feasible import checked_start, continuous
 from pymc_ace.space.indexing import Layout
 from pymc_ace.space.parse import read_space
 from pymc_ace.space.ties import with_ties
+from pymc_ace.studies.driver import INVALID_REGION, announced, run
 from pymc_ace.tables.sheet import Sheet
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.api.driver import announced, run
 from pymc_ace.api.specification import specify
 from pymc_ace.arrays import Design
 from pymc_ace.losses.base import Loss
@@ -15,6 +14,7 @@ from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
 from pymc_ace.search.workers import single_blas_thread
+from pymc_ace.studies.driver import announced, run
 
 
 def optimize(

@@ -40,12 +40,11 @@ def _with_aligned_bounds(model: DesignModel, name: str, domain: Any, n_runs: int
     return type(domain)(map(bound, domain)) if type(domain) in (tuple, list) else domain
 
 
-def space_of(model: DesignModel, domains: Mapping[str, Any], n_runs: int, rules: Any = ()) -> Space:
-    """The space of `n_runs` runs of the model, under the constraints `rules`."""
+def space_of(model: DesignModel, domains: Mapping[str, Any], n_runs: int) -> Space:
+    """The space of `n_runs` runs of the model."""
     return read_space(
         {name: _with_aligned_bounds(model, name, own, n_runs) for name, own in domains.items()},
         {name: _layout(model, name, n_runs) for name in domains},
-        rules,
     )
 
 

@@ -1,4 +1,4 @@
-"""Work out the loss along one coordinate of a design, for its plot."""
+"""Plot the loss along one coordinate of a design."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_ace.api.designs import DesignReader
-from pymc_ace.api.specification import Specification, specify
+from pymc_ace.api.specification import specify
 from pymc_ace.arguments import as_seed, by_name, warn_of
 from pymc_ace.categories import Categories, as_shown, is_label
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
 from pymc_ace.plots.profile import Profile, draw_profile
-from pymc_ace.search.objective import Objective
 from pymc_ace.search.workers import single_blas_thread
+from pymc_ace.studies.profile import losses_along
+from pymc_ace.studies.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_POINTS = 21  # along a range; a list of levels has twice as many
 
 
 def _locate(spec: Specification, coordinate: Any) -> tuple[int, str]:
@@ -62,17 +61,7 @@ def _profile(spec: Specification, coordinate: Any, seed: int) -> Profile:
     at, label = _locate(spec, coordinate)
     if not space.width[at]:
         raise ValueError(f"`space` holds {label} at {x[at]:g}. Give it a range to move in.")
-    design = space.unpack(x)
-    loss.check_valid(design)
-    spread = np.linspace(space.lower[at], space.upper[at], _POINTS)
-    spread = spread.round() if space.is_whole[at] else spread
-    if space.levels[at] is not None:
-        levels = space.levels[at]
-        spread = levels[np.linspace(0, len(levels) - 1, 2 * _POINTS).round().astype(int)]
-    settings = np.unique(np.r_[spread, x[at]])
-    scheme = loss.scheme(design, seed)
-    objective = Objective(loss, space, scheme, scheme.sample(seed, 1))
-    losses = np.array([objective.losses(moved).mean() for moved in space.moved(x, at, settings)])
+    settings, losses = losses_along(loss, space, x, at, seed)
     current = int(np.searchsorted(settings, x[at]))
     name = next(name for name, index in space.indices.items() if at in index)
     categories = spec.binding.dag.categories.get(name) if spec.in_labels else None
@@ -130,21 +119,16 @@ def plot_profile(
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
     arrays = as_shown(given.data | given.examples[0], given.dag.categories)
     with single_blas_thread(), np.errstate(all="ignore"):
-        try:
-            spec = specify(
-                domains,
-                loss,
-                n_runs=given.n_runs,
-                data={name: values for name, values in arrays.items() if name not in domains},
-                posterior=posterior,
-                start={name: arrays[name] for name in given.examples[0] if name in domains},
-                fixed=None,
-                constraints=(),
-                model=model,
-            )
-        except ValueError as error:
-            error.args = (str(error).replace("`start`", "the design"),)
-            raise
+        spec = specify(
+            domains,
+            loss,
+            n_runs=given.n_runs,
+            data={name: values for name, values in arrays.items() if name not in domains},
+            posterior=posterior,
+            start={name: arrays[name] for name in given.examples[0] if name in domains},
+            model=model,
+            start_role="the design",
+        )
         profile = _profile(spec, coordinate, seed)
     loss_notes = spec.loss.doubts + spec.loss.remarks
     warn_of([*loss_notes, *spec.space.notes, *given.remarks])

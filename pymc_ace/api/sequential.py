@@ -1,6 +1,5 @@
 """An adaptive experiment: each run is chosen in the light of the outcomes so far."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -10,36 +9,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ace.api.containers import as_group
 from pymc_ace.api.designs import as_mapping, prepared_loss
-from pymc_ace.api.specification import Specification, read_model, specify_on
+from pymc_ace.api.specification import read_model, specify_on
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.categories import as_shown
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.agreement import CHECKED_CALLS, checking
 from pymc_ace.losses.base import Loss
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.design_model import check_run_count
-from pymc_ace.model.priors.posterior import as_container, opened, posterior_group
+from pymc_ace.model.priors.posterior import opened, posterior_group
 from pymc_ace.model.read.filled import filled_in
 from pymc_ace.model.read.given import checked_data, count_runs, own_labels
 from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.sequential import storage
 from pymc_ace.sequential.batches import as_table, batch_size, read_batch, with_own_data
-from pymc_ace.sequential.belief import Belief
-from pymc_ace.sequential.particles import Particles
 from pymc_ace.sequential.planner import Planner, counting_old_runs
-from pymc_ace.sequential.record import Batch, Likelihood
-from pymc_ace.sequential.suitability import needed_data, refuse_unsuited, runs_stand_alone
+from pymc_ace.sequential.suitability import refuse_unsuited
 from pymc_ace.space.constraints import checked_constraints
+from pymc_ace.studies.session import checked_example, first_belief, posterior_draws
+from pymc_ace.studies.specification import Specification
 from pymc_ace.tables.headers import cleaned, inputs_in
 from pymc_ace.tables.read import read_inputs
 
-_CHAINS = 4  # into which `posterior` is dealt, as pm.sample would give
 _FEWEST_PARTICLES = 512
 _MOST_PARTICLES = 2**20
-_DRAWS_PER_CHECK = 4  # in each call of the likelihood that is compared with PyMC's
 _START, _NEXT, _OBSERVE, _POSTERIOR = range(4)  # each has random numbers of its own
 
 
@@ -101,19 +95,14 @@ class Sequential:
             refuse_unsuited(self._model, self._given_data)
             self._data = with_own_data(self._model, self._given_data)
             self._first = self._first_specification()
-            self._belief = self._first_belief(int(particles))
-            self._example = self._checked_example()
-        binding = self._first.binding
+            binding = self._first.binding
+            rng = np.random.default_rng([self._seed, _START])
+            self._belief = first_belief(binding, int(particles), rng)
+            _, planner = self._plan(binding.n_runs)
+            design = self._first.space.unpack(planner.valid)
+            self._example = checked_example(binding, design, self._belief)
         notes = self._first.space.notes + self._first.forgotten_inputs()
         warn_of([*binding.doubts, *self._belief.doubts(), *binding.remarks, *notes])
-
-    def _first_belief(self, n_particles: int) -> Belief:
-        binding = self._first.binding
-        by_run = runs_stand_alone(binding)
-        prior = self._model.prior(binding.data)
-        count = _CHAINS * math.ceil(n_particles / _CHAINS)
-        rng = np.random.default_rng([self._seed, _START])
-        return Belief(self._model, prior, by_run, Particles.of_prior(len(prior.kinds), count, rng))
 
     def _first_specification(self) -> Specification:
         """For the smallest batch, so that faults in the arguments show at once."""
@@ -136,29 +125,18 @@ class Sequential:
     def _plan(self, n_runs: int) -> tuple[Specification, Planner]:
         if n_runs not in self._plans:
             spec = specify_on(
-                self._model, self._space, self._loss, n_runs, self._data, self._constraints
+                self._model,
+                self._space,
+                self._loss,
+                n_runs=n_runs,
+                data=self._data,
+                constraints=self._constraints,
             )
             valid = spec.valid_design()
             loss = prepared_loss(self._loss, spec.binding)
             spec.loss.cost(spec.space.unpack(valid))  # a faulty cost function fails here
             self._plans[n_runs] = spec, Planner(spec.binding, spec.space, loss, valid)
         return self._plans[n_runs]
-
-    def _checked_example(self) -> Batch:
-        """A simulated batch, on which the likelihood is checked against PyMC."""
-        model = self._model
-        spec, planner = self._plan(self._first.binding.n_runs)
-        design = spec.space.unpack(planner.valid)
-        experiment = spec.binding.experiment()
-        simulated = experiment.probe(experiment.conditions(design), 1)[1]
-        outcomes = {name: np.nan_to_num(simulated[name][..., 0]) for name in model.responses}
-        others = {n: v for n, v in needed_data(spec.binding).items() if n in model.inputs.needed}
-        example = Batch(spec.binding.n_runs, design | others | outcomes)
-        likelihood = Likelihood(model, [example], self._belief.by_run)
-        with checking():
-            for picks in np.arange(CHECKED_CALLS * _DRAWS_PER_CHECK).reshape(CHECKED_CALLS, -1):
-                likelihood(self._belief.draws(picks), _DRAWS_PER_CHECK)
-        return example
 
     def _rng(self, purpose: int) -> np.random.Generator:
         """It depends only on the number of batches, so a loaded session goes on as it would."""
@@ -207,22 +185,10 @@ class Sequential:
     @property
     def posterior(self) -> Any:
         """Equally weighted draws of the parameters and Deterministics, as from `pm.sample`."""
-        belief = self._belief
-        binding = self._first.binding
-        rng = self._rng(_POSTERIOR)
-        picks = rng.permutation(belief.particles.picks(rng))
-        names = binding.parameter_names()
         with _computing():
-            program = binding.named(names).program
-            found = program(binding.old_conditions().values | belief.draws(picks))
-        arrays = {}
-        for name, values in zip(names, found, strict=True):
-            shape = values.shape[:-1]
-            draws_first = np.moveaxis(np.broadcast_to(values, (*shape, len(picks))), -1, 0)
-            dtype = int if binding.dag.is_discrete(name) else float
-            arrays[name] = draws_first.astype(dtype, order="C").reshape(_CHAINS, -1, *shape)
-        warn_of(belief.doubts())
-        return as_container({"posterior": as_group(binding, arrays, ("chain", "draw"))})
+            draws = posterior_draws(self._first.binding, self._belief, self._rng(_POSTERIOR))
+        warn_of(self._belief.doubts())
+        return draws
 
     @property
     def history(self) -> pd.DataFrame:

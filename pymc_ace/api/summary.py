@@ -3,16 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pymc_ace.api.scorer import Scorer
+from pymc_ace.api.evaluator import Evaluator
 from pymc_ace.arguments import warn_of
-from pymc_ace.errors import quoted
 from pymc_ace.losses.base import as_names
 from pymc_ace.losses.spreads import SpreadLoss, Spreads
 from pymc_ace.progress import bar_if_slow
 from pymc_ace.results.result import Result
+from pymc_ace.studies.precision import precision_table
 
 _THOROUGHNESS = 0.4  # a standard deviation has half the relative error of a variance
 
@@ -55,34 +54,23 @@ def summary(
     >>> table.loc["slope", ["sd_now", "sd_after"]].round(2).tolist()
     [1.0, 0.5]
     """
-    scorer = Scorer(
+    evaluator = Evaluator(
         [design],
         Spreads(as_names(var_names)),
-        data,
-        posterior,
-        draws,
-        model,
-        random_seed,
-        _THOROUGHNESS,
+        data=data,
+        posterior=posterior,
+        draws=draws,
+        model=model,
+        random_seed=random_seed,
+        thoroughness=_THOROUGHNESS,
     )
     with bar_if_slow(progressbar) as draw:
-        loss, arrays = scorer.loss_on(scorer.read(design, "the design"))
-        found = scorer.batch_means(loss, arrays, lambda done: draw(done, "Simulating experiments"))
+        loss, arrays = evaluator.loss_on(evaluator.read(design, "the design"))
+        found = evaluator.batch_means(
+            loss, arrays, lambda done: draw(done, "Simulating experiments")
+        )
         draw(1, "Done")
     assert isinstance(loss, SpreadLoss)
-    with np.errstate(all="ignore"):
-        table = pd.DataFrame(loss.columns(found), index=loss.labels)
-    doubts = list(found.doubts)
-    if wild := table.index[loss.is_heavy_tailed].tolist():
-        doubts.append(
-            f"The figures for {quoted(wild[:8])} are not reliable: a few draws make up much of the "
-            "variance, which may be infinite (a ratio whose denominator can be near 0, say). Use "
-            "narrower priors, or a bounded quantity."
-        )
-    table.attrs = {
-        "reliable": not doubts,
-        "warnings": (*doubts, *found.remarks),
-        "notes": found.notes,
-    }
+    table = precision_table(loss, found)
     warn_of(table.attrs["warnings"])
     return table

@@ -355,12 +355,12 @@ def describe_violation(space: Space, x: Array) -> str:
     return " and ".join(faults)
 
 
-def checked_start(space: Space, design: Design) -> Array:
+def checked_start(space: Space, design: Design, role: str = "`start`") -> Array:
     """The user's `start` as a point, or an error that says how it misses the space."""
-    x = checked_point(space, space.pack(design), "`start`")
+    x = checked_point(space, space.pack(design), role)
     if not space.is_feasible(x):
         raise ValueError(
-            f"`start` is outside the space: {describe_violation(space, x)}, which is below 0. "
+            f"{role} is outside the space: {describe_violation(space, x)}, which is below 0. "
             "Correct it, or leave it out and the search finds a feasible start."
         )
     return x

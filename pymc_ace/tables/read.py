@@ -92,13 +92,13 @@ def in_order_of_labels(frame: pd.DataFrame, model: DesignModel, role: str) -> pd
     return frame if order is None else frame.iloc[order]
 
 
-def read_start(frame: pd.DataFrame, model: DesignModel, data: dict[str, Any]) -> Design:
+def read_start(frame: pd.DataFrame, model: DesignModel, data: dict[str, Any], role: str) -> Design:
     """The design that a search starts from."""
-    frame = in_order_of_labels(frame, model, "`start`")
+    frame = in_order_of_labels(frame, model, role)
     if len(frame):
         planned = planned_data(model, data, len(frame))
-        frame = in_run_order(frame, model, planned, "`start`", strict=False)
-    return read_inputs(frame, model, model.design_names, data, "`start`")
+        frame = in_run_order(frame, model, planned, role, strict=False)
+    return read_inputs(frame, model, model.design_names, data, role)
 
 
 def read_points(frame: pd.DataFrame, model: DesignModel, data: dict[str, Any]) -> Design:

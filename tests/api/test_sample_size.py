@@ -10,7 +10,8 @@ from problems import noisy_line, two_arms, two_arms_loss
 from reference import as_posterior
 
 import pymc_ace as ace
-from pymc_ace.search.sizes import MARGIN_Z, Sizes, resized_runs
+from pymc_ace.studies.runs import resized_runs
+from pymc_ace.studies.sizes import MARGIN_Z, Sizes
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 SLOPE = ace.AOptimal(["b"])  # 4 / n, for an even n

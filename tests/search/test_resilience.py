@@ -16,8 +16,8 @@ from reference import as_posterior
 
 import pymc_ace as ace
 from pymc_ace import sobol
-from pymc_ace.api import driver
 from pymc_ace.search import multistart, workers
+from pymc_ace.studies import driver
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 OPTIONS = {"starts": 2, "cores": 1, "random_seed": 1, "progressbar": False}

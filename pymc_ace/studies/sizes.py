@@ -8,9 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_ace.arrays import Array, label_rows
 from pymc_ace.estimate import Estimate
-from pymc_ace.space.totals import rounded_to_total
 
 MARGIN_Z = 1.645  # standard errors by which a loss must be below the target
 
@@ -18,7 +16,6 @@ _USUAL_SLOPE = -0.7  # until two sizes show the real one
 _LONGEST_LEAP = 5.0  # as a factor in the number of runs
 _CLEAR_DIFFERENCE = 6  # standard errors between two losses, for a slope to be read from them
 _CLOSE_SIZES = 0.1  # on the log scale; between these, counts of outcomes can make a loss zigzag
-_GOLDEN_RATIO = 0.618034  # whose multiples spread evenly, modulo 1
 
 
 @dataclass
@@ -121,24 +118,3 @@ class Sizes:
             crossing = np.sqrt(low * high) if low in self.losses else high / 3
         guess = crossing + min(error, high / 10) / 2
         return int(np.clip(np.ceil(guess - 1e-6), low + 1, high - 1))
-
-
-def resized_runs(rows: Array, size: int, fixed: int = 0) -> Array:
-    """Which of the runs to take for a design of another `size`, with its settings in proportion.
-
-    Runs keep their places where they can, and so their random numbers.
-    """
-    first, labels = label_rows(rows[fixed:])
-    counts = np.bincount(labels)
-    shares = counts * (size - fixed) / counts.sum()
-    # Among equal claims, those that are rounded up are spread over the settings.
-    spread = 1e-7 * (np.arange(len(counts)) * _GOLDEN_RATIO % 1 - 0.5)
-    wanted = rounded_to_total(shares + np.where(shares % 1 > 0, spread, 0)).astype(int)
-    earlier_runs = np.repeat(counts.cumsum() - counts, counts)  # at other settings, once sorted
-    rank = np.empty(len(labels), int)  # of each run among its replicates
-    rank[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - earlier_runs
-    stays = (rank < wanted[labels]) & (np.arange(len(labels)) < size - fixed)
-    runs = np.full(size - fixed, -1)
-    runs[np.flatnonzero(stays)] = np.flatnonzero(stays)
-    runs[runs < 0] = np.repeat(first, wanted - np.bincount(labels[stays], minlength=len(first)))
-    return np.r_[np.arange(fixed), fixed + runs]

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.designs import prepared_loss
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.draws import Values
@@ -54,9 +53,13 @@ def _spelt_out(value: Any) -> Iterator[str]:
 
 
 class ModelFingerprint:
-    def __init__(self, binding: Binding, loss: Loss) -> None:
+    """`loss` is as the user wrote it, and `prepared` the same loss in the model's terms."""
+
+    def __init__(self, binding: Binding, loss: Loss, prepared: Loss) -> None:
         self._binding = binding
         self._loss = loss
+        self._prepared = prepared
+        self._densities: dict[str, Program] = {}
 
     def probes(self, design: Design) -> Design:
         """A few simulated experiments: a value for every parameter and response."""
@@ -73,8 +76,10 @@ class ModelFingerprint:
     def _log_density(self, name: str, values: Values) -> Array:
         model = self._binding.model
         with suppress(UnsupportedModelError):  # a prior may have a sampler and no density
-            graphs, value = density_graphs(model.dag, model.keys, name, None)
-            [logp] = Program({**model.keys, value: name}, graphs)(values)
+            if name not in self._densities:
+                graphs, value = density_graphs(model.dag, model.keys, name, None)
+                self._densities[name] = Program({**model.keys, value: name}, graphs)
+            [logp] = self._densities[name](values)
             return flatten(logp, _PROBES).sum(0)
         return np.zeros(0)
 
@@ -94,9 +99,8 @@ class ModelFingerprint:
         # A checksum's digits go one by one, as the comparison allows for rounding.
         checksum = zlib.crc32(" ".join(_spelt_out(self._loss)).encode())
         parts = [np.array(list(checksum.to_bytes(4))), *self._of_parameters(probes)]
-        loss = prepared_loss(self._loss, binding)
         for design in designs:
             state = binding.built[0].conditions(design).values | probes
             parts += [self._log_density(name, state) for name in model.latents + model.responses]
-            parts.append(loss._function_values(binding, design, state, _PROBES))
+            parts.append(self._prepared._function_values(binding, design, state, _PROBES))
         return np.concatenate([np.ravel(part) for part in parts])

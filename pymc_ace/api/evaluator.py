@@ -12,34 +12,38 @@ from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.model.binding import Binding
+from pymc_ace.results.result import Result
 from pymc_ace.search.workers import available_cores, single_blas_thread
 
 
-class Scorer:
-    """`points` are the settings that a loss predicts at by default."""
+class Evaluator:
+    """What `evaluate`, `compare` and `summary` share. `designs` are all that will be read."""
 
     def __init__(
         self,
         designs: Sequence[Any],
         loss: Any,
+        *,
         data: Any,
         posterior: Any,
         draws: Any,
         model: Any,
-        seed: Any,
+        random_seed: Any,
         thoroughness: float = 1.0,
     ) -> None:
         self._reader = DesignReader(model, data, posterior, loss, designs)
         self._loss = loss
         threads = min(available_cores(), 4)
         self._effort = Effort(
-            as_seed(seed), as_draws(draws), threads=threads, thoroughness=thoroughness
+            as_seed(random_seed), as_draws(draws), threads=threads, thoroughness=thoroughness
         )
-        self.points: tuple[Design, ...] = ()
+        # By default a loss predicts where it did in the search that gave the first such result.
+        points = (design._prediction_points for design in designs if isinstance(design, Result))
+        self._points = next(filter(None, points), ())
 
     def read(self, design: Any, role: str, depth: int = 4) -> Binding:
         """`depth` counts the calls from a warning up to the user's own line."""
-        binding = self._reader.read(design, role, self.points)
+        binding = self._reader.read(design, role, self._points)
         warn_of(self._reader.warnings_about(design, role), depth=depth)
         return binding
 
