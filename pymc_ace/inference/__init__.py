@@ -1,5 +1,5 @@
-"""The ways to work out simulated posteriors, or the Fisher information.
+"""Infer: from data sets to posteriors, with one method in each file or folder.
 
-`base` says what an estimator declares, `registry` lists the estimators, `pilot` measures how well
-one does at a design, and `choice` picks among them.
+`base` says what a method declares, and `steps` puts it between simulating and scoring. `registry`
+lists the methods, `pilot` measures how well one does at a design, and `choose` picks among them.
 """

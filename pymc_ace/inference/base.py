@@ -1,26 +1,28 @@
-"""What an estimator declares: the terms that it suits, its cost, its samples and its bias."""
+"""What an estimator declares: the terms that it suits, its cost, its samples and its bias.
+
+Most estimators are a `Method` of inference, which turns data sets into posteriors.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort
-from pymc_ace.scoring.term import (
-    Scores,
-    SimulatedSample,
-    Term,
-    derivative_step,
-    follows_the_design,
-)
+from pymc_ace.inference.steps import SimulateInferScore
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import ScoredSample, Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.simulate import Simulation
+from pymc_ace.simulation.smoothness import derivative_step, follows_the_design
 
 
 @dataclass(frozen=True)
 class Estimator(ABC):
-    """A way to work out one term of a loss, with `inner` draws for each simulated posterior.
-
-    A subclass gives `name`, `applies`, `cost` and `sample`. The rest have defaults.
-    """
+    """A way to work out one term of a loss, with `inner` draws for each simulated posterior."""
 
     term: Term
     inner: int
@@ -78,20 +80,20 @@ class Estimator(ABC):
     # The estimate, and how far to trust it.
 
     @abstractmethod
-    def sample(self, outer: int, seed: int, final: bool = False) -> SimulatedSample:
+    def sample(self, outer: int, seed: int, final: bool = False) -> ScoredSample:
         """`outer` simulated experiments. If `final`, it may spend more to remove a known bias."""
 
     def pooled(self, design: Design, effort: Effort) -> BatchMeans | None:
         """The whole estimate, if it is not just the mean of independent samples."""
         return None
 
-    def bias(self, report: Scores) -> float:
+    def bias(self, scores: Scores) -> float:
         """A bound on the bias of a final sample, in nats."""
-        return report.mean_gap
+        return scores.mean_gap
 
-    def inverse_ess(self, report: Scores) -> float:
+    def inverse_ess(self, scores: Scores) -> float:
         """One over the effective number of inner draws, which is what a search depends on."""
-        return report.inverse_ess
+        return scores.inverse_ess
 
     @property
     def reported_name(self) -> str:
@@ -138,6 +140,38 @@ class Estimator(ABC):
     def enlarged(self) -> "Estimator":
         """A search's estimator, made fit for an estimate when there is no time for a pilot."""
         return replace(self, inner=4 * self.inner)
+
+
+@dataclass(frozen=True)
+class Method(Estimator):
+    """A method of inference. A subclass gives `name`, `applies`, `cost` and `infer`."""
+
+    @abstractmethod
+    def infer(self, data: DataSets, seed: int) -> Posteriors:
+        """The posterior of each data set. One seed must give all designs the same numbers."""
+
+    def seeded(self, seed: int) -> Callable[[DataSets], Posteriors]:
+        """`infer` at one seed. A search calls it often, so it may keep what no data set changes."""
+        return partial(self.infer, seed=seed)
+
+    def fused(self, outer: int, seed: int, final: bool) -> ScoredSample | None:
+        """Simulating, inferring and scoring in one, if it has a quicker form of that.
+
+        Such a sample may count the generating parameters among its draws, as they are one exact
+        draw from the posterior. It may also offer a search gradients and one-run updates.
+        """
+        return None
+
+    def unfused(self, outer: int, seed: int) -> ScoredSample:
+        experiment = self.term.experiment
+        simulation = Simulation.from_prior(experiment, outer, seed, population_first=True)
+        # Inner draws from the simulation's own seed could repeat the truths.
+        return SimulateInferScore(self.term, simulation, self.seeded(seed + 2**32))
+
+    def sample(self, outer: int, seed: int, final: bool = False) -> ScoredSample:
+        if self.term.scorer.can_be_fused and (fused := self.fused(outer, seed, final)):
+            return fused
+        return self.unfused(outer, seed)
 
 
 @dataclass(frozen=True, kw_only=True)

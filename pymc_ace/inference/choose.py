@@ -150,7 +150,7 @@ class SearchChoice:
     for_estimate
         Those from which its final estimate may start. Empty if that should choose afresh.
     by_run
-        Each run has a factor of its own in the likelihood, and no custom loss looks at them all.
+        Each run has a factor of its own in the likelihood, and the loss can be fused.
     outer
         The experiments in its smallest sample, if that is settled.
     is_multimodal
@@ -191,7 +191,7 @@ def choose_for_search(
     choice = SearchChoice(
         estimators=estimators,
         for_estimate=[] if chooses_afresh else estimators,
-        by_run=all(term.experiment.by_run for term in terms) and terms[0].custom is None,
+        by_run=all(term.experiment.by_run for term in terms) and terms[0].scorer.can_be_fused,
         outer=pilot.outer,
     )
     if method is not None:

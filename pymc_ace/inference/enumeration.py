@@ -21,7 +21,8 @@ from pymc_ace.expected_loss import SMALL_STEP, Candidates, Linearisation
 from pymc_ace.inference.base import Assessment, Estimator
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.scoring.term import Scores, SimulatedSample, Term
+from pymc_ace.scoring.scores import ScoredSample, Scores
+from pymc_ace.scoring.term import Term
 
 # The log₂ of the most joint outcomes: for memory, and then for time unless a user insists.
 _MOST_BITS = 22
@@ -107,7 +108,7 @@ class _LeftOut(NamedTuple):
     weights: Array
 
 
-class SummedSample(SimulatedSample):
+class SummedSample(ScoredSample):
     """Minus the information about a prior that is spread evenly over `draws` Sobol points."""
 
     def __init__(self, experiment: Experiment, draws: int, seed: int) -> None:
@@ -141,7 +142,7 @@ class SummedSample(SimulatedSample):
         left, right = _half_tables(cells, n_valid)
         return left @ right.T / n_valid, entropy(np.vstack(cells)) / n_valid, valid
 
-    def report(self, design: Design) -> Scores:
+    def scores(self, design: Design) -> Scores:
         evidence, conditional_entropy, valid = self.evidence(design)
         loss = conditional_entropy - entropy(evidence)
         return Scores.without_weights(np.where(valid, loss, np.nan))

@@ -44,7 +44,7 @@ def _on_draws(term: Term) -> Term | None:
     n_own = len(experiment.prior.kinds)
     parameters = np.arange(n_own if n_free else 0)
     latents = term.free[term.free >= n_fitted] - n_fitted + n_own
-    scorer = term.scorer and term.scorer.under(experiment.prior)
+    scorer = term.scorer.under(experiment.prior)
     return replace(term, experiment=experiment, free=np.r_[parameters, latents], scorer=scorer)
 
 
@@ -70,8 +70,8 @@ def on_own_draws(
     trial = on_prior_draws(moved[0], draws.even_count)
     most_inner = _TRIAL_INNER_IF_SHARED if trial.shares_draws else _TRIAL_INNER
     trial = replace(trial, inner=min(trial.inner, most_inner))
-    report = pilot.report(trial)
-    inverse_ess = trial.inverse_ess(report)
+    scores = pilot.scores(trial)
+    inverse_ess = trial.inverse_ess(scores)
     allowed = _most_inverse_ess(terms[0])
     if stretched:
         allowed *= _STRETCH
@@ -79,8 +79,8 @@ def on_own_draws(
     if experiment.latents:
         # Only the gain about the parameters wears the draws thin.
         latents = Term(experiment, free=np.arange(len(experiment.prior.kinds), experiment.size))
-        about_latents = pilot.report(on_prior_draws(latents, _TRIAL_INNER))
-        gain = valid_mean(about_latents.losses) - valid_mean(report.losses)
+        about_latents = pilot.scores(on_prior_draws(latents, _TRIAL_INNER))
+        gain = valid_mean(about_latents.losses) - valid_mean(scores.losses)
         suffice = inverse_ess <= allowed and np.exp(gain) <= allowed * draws.distinct / 3
     else:
         # The generating draw's repeats in the pilot share its weight.
@@ -98,8 +98,8 @@ def wears_draws_out(term: Term, design: Design) -> bool:
     if log2_outcomes(experiment) < np.log2(_WORN_INVERSE_ESS * _TRIAL_INNER / 4):
         return False
     trial = on_prior_draws(Term.whole(experiment), _TRIAL_INNER)
-    report = trial.sample(outer=32, seed=0).report(design)
-    return trial.inverse_ess(report) > _WORN_INVERSE_ESS
+    scores = trial.sample(outer=32, seed=0).scores(design)
+    return trial.inverse_ess(scores) > _WORN_INVERSE_ESS
 
 
 def too_few_draws(experiment: Experiment) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_ace.arrays import Design
 from pymc_ace.batches import valid_mean
 from pymc_ace.inference.base import Assessment, Estimator
-from pymc_ace.scoring.term import Scores
+from pymc_ace.scoring.scores import Scores
 
 _OUTER = 128  # simulated experiments in a pilot
 _EXPENSIVE_SECONDS = 1e-3  # for one experiment; past this, a pilot takes only as many as fit in
@@ -55,7 +55,7 @@ class Pilot:
     inner: int | None = None
     failed: Sequence[Estimator] = ()
 
-    def report(self, estimator: Estimator) -> Scores:
+    def scores(self, estimator: Estimator) -> Scores:
         """On the information gained, whatever the loss: the inner weights are the same."""
         if estimator.shares_draws:
             outer = 2 * _OUTER
@@ -64,10 +64,10 @@ class Pilot:
         else:
             outer = _OUTER
         trial = replace(estimator, term=estimator.term.as_information())
-        return trial.sample(outer, self.seed, final=not trial.shares_draws).report(self.design)
+        return trial.sample(outer, self.seed, final=not trial.shares_draws).scores(self.design)
 
     def inverse_ess(self, estimator: Estimator) -> float:
-        return estimator.inverse_ess(self.report(estimator))
+        return estimator.inverse_ess(self.scores(estimator))
 
     def shortfall(self, estimator: Estimator) -> float:
         """See the top of this file. It is infinite for an estimator that has failed already."""
@@ -75,12 +75,12 @@ class Pilot:
             return np.inf
         if self.for_search:
             return _SEARCH_ESS * self.inverse_ess(estimator)
-        report = self.report(estimator)
-        loss = np.nan_to_num(valid_mean(report.losses)) if self.alone else 0.0
+        scores = self.scores(estimator)
+        loss = np.nan_to_num(valid_mean(scores.losses)) if self.alone else 0.0
         aim = _AIM_IF_CHEAP if estimator.cost < _CHEAP_SECONDS else _AIM
         if estimator.term.reads_shapes and estimator.shares_draws:
             aim *= _AIM_FOR_SHAPES
-        return estimator.bias(report) / (aim * estimator.term.tolerance(loss))
+        return estimator.bias(scores) / (aim * estimator.term.tolerance(loss))
 
     def first_adequate(self, versions: Iterable[Estimator]) -> Assessment | None:
         """Of a method's `versions`, in order of cost, the first adequate one, or else the best."""

@@ -16,7 +16,7 @@ from pymc_ace.losses.fisher.pseudo_bayesian import PseudoBayesianLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.prediction import is_prediction
-from pymc_ace.scoring.scorers import Kind
+from pymc_ace.scoring.means import Kind
 
 
 class _Alphabetic(Loss):

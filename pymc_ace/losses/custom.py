@@ -6,8 +6,7 @@ The mean is over parameters Ïˆ from the prior and responses y under the design Î
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,21 @@ from numpy.typing import ArrayLike
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.graph.draws import Values
-from pymc_ace.inference.importance import Importance, Proposal
+from pymc_ace.inference.importance import Importance
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
-from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.scoring.term import Scores, SimulatedSample, Term
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scorer import Scorer
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.simulate import Simulated, Simulation
 
 Quantity = Callable[[Mapping[str, Array]], Any] | str
 
-_READING = 1.5e-8  # seconds for one inner draw
+_SHAPE_SECONDS = 1.5e-8  # for one inner draw
 
 
 class Draws(Variables):
@@ -36,7 +39,7 @@ class Draws(Variables):
     """
 
     def __init__(
-        self, reader: Reader, state: Values, count: int, posterior: Callable[[], InnerDraws]
+        self, reader: Reader, state: Values, count: int, posterior: Callable[[], Posteriors]
     ) -> None:
         super().__init__(reader, state, count)
         self._posterior = posterior
@@ -45,7 +48,7 @@ class Draws(Variables):
     def _features(self, f: Quantity) -> tuple[Array, tuple[int, ...]]:
         """(features, inner draws), and the shape of an answer."""
         inner = self._posterior()
-        parameters = Variables(self._reader, inner.values, inner.count)
+        parameters = Variables(self._reader, inner.state, inner.count)
         values = np.asarray(parameters[f] if isinstance(f, str) else f(parameters), dtype=float)
         if values.shape[:1] != (inner.count,):
             raise ValueError(
@@ -76,30 +79,40 @@ class Draws(Variables):
         return found.T.reshape(*levels.shape, *shape)
 
 
-class _CustomSample(PosteriorSample):
-    def __init__(self, fn: Callable[..., Any], reader: Reader, inner: SimulatedSample) -> None:
-        super().__init__(inner)
-        self._fn = fn
-        self._reader = reader
-        self.reads_shapes = False  # of the posteriors, and not just their means
+@dataclass(frozen=True)
+class _UserScorer(Scorer):
+    fn: Callable[..., Any]
+    reader: Reader
+    reads_shapes: bool = False  # of the posteriors, and not just their means
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
-        sample = self.inner
-        experiment = sample.experiment
-        count = sample.noise.shape[1]
-        conditions = experiment.conditions(design)
-        observed = experiment.simulate(sample.parameters, conditions, sample.noise)
-        state = experiment.state(sample.parameters, conditions, observed)
-        is_valid = np.isfinite(experiment.log_likelihood(state, conditions, count).sum(0))
-        draws = Draws(self._reader, state, count, posterior)
-        losses = np.asarray(self._fn({k: v.copy() for k, v in design.items()}, draws), dtype=float)
+    @property
+    def shape_seconds(self) -> float:
+        return _SHAPE_SECONDS if self.reads_shapes else 0.0
+
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        draws = self._draws(simulated, infer)
+        return Scores.without_weights(self._losses(simulated, draws))
+
+    def tried_on(self, simulated: Simulated, posteriors: Posteriors) -> "_UserScorer":
+        """The same, having seen what the function asks of the posteriors."""
+        draws = self._draws(simulated, lambda: posteriors)
+        self._losses(simulated, draws)
+        return replace(self, reads_shapes=draws._reads_shapes)
+
+    def _draws(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Draws:
+        data = simulated.data
+        return Draws(self.reader, data.state(simulated.parameters), len(data), infer)
+
+    def _losses(self, simulated: Simulated, draws: Draws) -> Array:
+        count = len(simulated.data)
+        design = {name: values.copy() for name, values in simulated.design.items()}
+        losses = np.asarray(self.fn(design, draws), dtype=float)
         if losses.shape != (count,):
             raise ValueError(
                 f"The function in ace.Custom must return one loss for each of the "
                 f"{count} simulated experiments, but returned shape {losses.shape}."
             )
-        self.reads_shapes = draws._reads_shapes
-        return Scores.without_weights(np.where(is_valid, losses, np.nan))
+        return losses
 
 
 @dataclass(frozen=True)
@@ -133,19 +146,33 @@ class Custom(Loss):
     ) -> Array:
         # Any fixed weights will do for a posterior. These favour each experiment's own truth.
         weights = (np.eye(draws) + 1 / draws) / 2
-        report = Scores.without_weights(np.zeros(draws))
-        side = np.arange(draws) % 2 == 0
-        posterior = InnerDraws(
-            state, state, draws, lambda: iter([weights]), side, lambda: report, shared=True
+        experiment = binding.built[0]
+        data = DataSets(
+            experiment=experiment,
+            conditions=experiment.conditions(design),
+            responses={},
+            unknown=np.arange(experiment.size),
+            known=np.zeros((experiment.size, draws)),
         )
-        reader = Reader.of(binding, binding.built[0])
-        return np.asarray(self.fn(design, Draws(reader, state, draws, lambda: posterior)), float)
+        posteriors = Posteriors(
+            data=data,
+            parameters=state,
+            inner=draws,
+            is_shared=True,
+            weights=lambda: iter([weights]),
+        )
+        reader = Reader.of(binding, experiment)
+        return np.asarray(self.fn(design, Draws(reader, state, draws, lambda: posteriors)), float)
 
     def _bind(self, binding: Binding) -> ModelLoss:
         experiment = binding.experiment()
-        wrap = partial(_CustomSample, self.fn, Reader.of(binding, experiment))
-        trial = wrap(Importance(Term.whole(experiment), 8, Proposal(0)).sample(16, 0))
-        trial.losses(binding.examples[0])
-        reading = _READING if trial.reads_shapes else 0.0
-        term = Term(experiment, np.arange(experiment.size), custom=wrap, reading=reading)
-        return MonteCarloLoss(name="custom loss", experiment=experiment, terms=[term])
+        term = Term.whole(experiment)
+        simulated = Simulation.from_prior(experiment, 16, seed=0).run(
+            binding.examples[0], term.free
+        )
+        posteriors = Importance.from_prior(term, inner=8).infer(simulated.data, seed=1)
+        scorer = _UserScorer(self.fn, Reader.of(binding, experiment)).tried_on(
+            simulated, posteriors
+        )
+        terms = [replace(term, scorer=scorer)]
+        return MonteCarloLoss(name="custom loss", experiment=experiment, terms=terms)

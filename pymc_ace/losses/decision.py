@@ -19,7 +19,7 @@ from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.prior import Prior
-from pymc_ace.scoring.scorers import Scorer
+from pymc_ace.scoring.means import MeanScorer
 from pymc_ace.scoring.term import Term
 
 _PRIOR_DRAWS = 2**15  # to find a₀
@@ -28,7 +28,7 @@ _TRIAL_DRAWS = 509  # a prime, so that a utility with its axes swapped is unlike
 
 
 @dataclass(frozen=True)
-class _Regret(Scorer):
+class _Regret(MeanScorer):
     """Each action's utility is measured from that of the action that is best `now`."""
 
     utility: Callable[[Mapping[str, Array]], Any]

@@ -25,13 +25,16 @@ from pymc_ace.model.fisher.information import differences, stepped
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.scoring.entropy import FEWEST_DRAWS, NormalScores, entropies, normal_entropies
-from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample, sides
-from pymc_ace.scoring.scorers import LogVariance
-from pymc_ace.scoring.term import Scores, SimulatedSample, Term
+from pymc_ace.scoring.means import LogVariance
+from pymc_ace.scoring.posteriors import Posteriors, sides
+from pymc_ace.scoring.scorer import Scorer
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.simulate import Simulated
 
 _MOST_ELEMENTS = 3  # of θ: the draws that an entropy needs grow exponentially with them
 _PRIOR_DRAWS = 2**14  # for the prior's own entropy, whose error enters every estimate alike
-_READING = 6e-8  # seconds for an inner draw of one quantity
+_SECONDS_PER_DRAW = 6e-8  # for an inner draw of one quantity
 _MOST_BIAS = 0.03  # nats, as for the estimators' own bias
 _LARGEST_SCORE = 9  # stands in for an infinite normal score
 _JACOBIAN_CELLS = 2**25  # caps the memory that the Jacobians take
@@ -39,7 +42,7 @@ _JACOBIAN_DRAWS = (32, 512)  # fewest and most
 
 
 @dataclass(frozen=True)
-class _Scores:
+class _Standardised:
     """The quantities, on a scale on which their prior is about standard normal."""
 
     quantities: Quantities
@@ -52,8 +55,10 @@ class _Scores:
 
 
 @dataclass(frozen=True)
-class _Entropy:
-    scores: _Scores
+class _Entropy(Scorer):
+    """H(θ | y) − H(θ). Its details are how far too smooth a fit may leave that off."""
+
+    standardised: _Standardised
     _before: dict[bool, tuple[float, float]] = field(default_factory=dict)
 
     def before(self, prior: Prior) -> tuple[float, float]:
@@ -61,24 +66,19 @@ class _Entropy:
         if (key := prior.resampler is None) not in self._before:
             count = _PRIOR_DRAWS
             values = prior.sample(count)
-            x = self.scores(values, count)[:, None]
+            x = self.standardised(values, count)[:, None]
             [value], [excess] = entropies(np.ones((1, count)), x, sides(values, count), count)
             self._before[key] = value, excess
         return self._before[key]
 
-    def __call__(self, sample: SimulatedSample) -> SimulatedSample:
-        return _EntropySample(self, sample)
+    @property
+    def shape_seconds(self) -> float:
+        return _SECONDS_PER_DRAW * len(self.standardised.whitening) ** 2
 
-
-class _EntropySample(PosteriorSample):
-    def __init__(self, entropy: _Entropy, inner: SimulatedSample) -> None:
-        super().__init__(inner)
-        self._entropy = entropy
-
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
-        draws = posterior()
-        prior_entropy, prior_excess = self._entropy.before(self.inner.experiment.prior)
-        x = self._entropy.scores(draws.parameters, draws.count)
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        draws = infer()
+        prior_entropy, prior_excess = self.before(simulated.data.experiment.prior)
+        x = self.standardised(draws.parameters, draws.count)
         parts = []
         for weights, block in draws.blocks(x):
             found = np.array(entropies(weights, block, draws.side))  # (entropy and bias, outer)
@@ -169,11 +169,11 @@ class DerivedQuantity:
             "or other quantities, or use ace.SEL with the same `var_names`."
         )
 
-    def _scores(self, values: Array) -> _Scores:
+    def _standardised(self, values: Array) -> _Standardised:
         scale = NormalScores.of(values)
         scores = np.nan_to_num(scale(values), posinf=_LARGEST_SCORE, neginf=-_LARGEST_SCORE)
         factor = np.linalg.cholesky(np.atleast_2d(np.cov(scores)))
-        return _Scores(self._quantities, scale, whitening=np.linalg.inv(factor))
+        return _Standardised(self._quantities, scale, whitening=np.linalg.inv(factor))
 
     def information(self) -> DerivedInformation:
         experiment = self._experiment
@@ -186,11 +186,10 @@ class DerivedQuantity:
         if cause := self._why_no_density(values):
             raise self._refusal(cause)
 
-        scores = self._scores(values)
-        everything = np.arange(experiment.size)
-        entropy = Term(experiment, everything, custom=_Entropy(scores), reading=_READING * size**2)
-        log_variance = LogVariance(scores, np.ones(size, bool), np.zeros((size, 1)))
-        normal_entropy = Term(experiment, everything, log_variance, reading=_READING)
+        standardised = self._standardised(values)
+        entropy = Term.whole(experiment, _Entropy(standardised))
+        log_variance = LogVariance(standardised, np.ones(size, bool), np.zeros((size, 1)))
+        normal_entropy = Term.whole(experiment, log_variance)
         common: dict[str, Any] = {
             "name": "SIL",
             "unit": "nats",

@@ -15,7 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
-from pymc_ace.arrays import Array, Design, flatten
+from pymc_ace.arrays import Array, flatten
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.program import Program
@@ -24,8 +24,10 @@ from pymc_ace.model.followup.processes import Process, in_place_of, products
 from pymc_ace.model.points import Points
 from pymc_ace.model.prediction import as_one_design
 from pymc_ace.model.responses.means import mean_graph
-from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.scoring.term import Scores, SimulatedSample
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scorer import Scorer
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.simulation.simulate import Simulated
 
 _VALUE = ("value of the process",)
 # Gauss-Hermite nodes, exact for a link of degree 6 and close for exp or the logistic function.
@@ -33,43 +35,33 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 @dataclass(frozen=True)
-class Kriging:
+class Kriging(Scorer):
     """`moments` gives `Process.at`. `link` turns a latent process into what is predicted."""
 
     name: str
     moments: Program
     link: Program | None
 
-    def __call__(self, sample: SimulatedSample) -> SimulatedSample:
-        return _KrigingSample(self, sample)
+    @property
+    def is_expensive(self) -> bool:
+        return True
 
-
-class _KrigingSample(PosteriorSample):
-    def __init__(self, kriging: Kriging, inner: SimulatedSample) -> None:
-        super().__init__(inner)
-        self._kriging = kriging
-
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
-        draws = posterior()
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        draws = infer()
         # (settings, draws), (settings, runs, draws) and (settings, draws)
         level, gain, variance = (
             np.broadcast_to(moment, (*moment.shape[:-1], draws.count))
-            for moment in self._kriging.moments(draws.values)
+            for moment in self.moments(draws.state)
         )
-        if (link := self._kriging.link) is None:
-            return Scores.without_weights(self._of_observed(design, draws, level, gain, variance))
-        v = flatten(draws.values[self._kriging.name], draws.count)
+        if (link := self.link) is None:
+            return Scores.without_weights(self._of_observed(draws, level, gain, variance))
+        v = flatten(draws.state[self.name], draws.count)
         mean = level + np.einsum("mkn,kn->mn", gain, v)
         return Scores.without_weights(_of_latent(link, draws, mean, np.sqrt(variance)))
 
-    def _of_observed(
-        self, design: Design, draws: InnerDraws, level: Array, gain: Array, variance: Array
-    ) -> Array:
+    def _of_observed(self, draws: Posteriors, level: Array, gain: Array, variance: Array) -> Array:
         """Here v is y itself, so the mean is linear in x = (1, y), and its slopes are averaged."""
-        sample = self.inner
-        conditions = sample.experiment.conditions(design)
-        observed = sample.experiment.simulate(sample.parameters, conditions, sample.noise)
-        y = observed[self._kriging.name]  # (runs, outer)
+        y = draws.data.responses[self.name]  # (runs, outer)
 
         # Centring changes no variance, and keeps the squares from cancelling.
         centre = np.nanmean(y, 1)
@@ -89,9 +81,9 @@ class _KrigingSample(PosteriorSample):
         return (mean_of_square - square_of_mean) / len(slopes)
 
 
-def _of_latent(link: Program, draws: InnerDraws, mean: Array, sd: Array) -> Array:
+def _of_latent(link: Program, draws: Posteriors, mean: Array, sd: Array) -> Array:
     """The variance of link(f), by quadrature over f. `mean` and `sd` are (settings, draws)."""
-    at_nodes = (link(draws.values | {_VALUE: mean + sd * z})[0] for z in _NODES)
+    at_nodes = (link(draws.state | {_VALUE: mean + sd * z})[0] for z in _NODES)
     values = np.array([flatten(own, draws.count) for own in at_nodes])  # (nodes, settings, draws)
     values -= np.nanmean(values, (0, 2), keepdims=True)
     weights = _WEIGHTS / _WEIGHTS.sum()

@@ -36,12 +36,14 @@ from pymc_ace.inference.own_draws import wears_draws_out
 from pymc_ace.inference.pilot import Pilot, power_of_two
 from pymc_ace.losses.base import ModelLoss
 from pymc_ace.losses.fisher.normal import choose_approximation
-from pymc_ace.scoring.scorers import Variance
-from pymc_ace.scoring.term import Scores, SimulatedSample, Term, follows_the_design
+from pymc_ace.scoring.means import Variance
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.smoothness import follows_the_design
 
 # An estimate.
 _LARGEST_BATCH = 8192  # simulated experiments
-_CUSTOM_ELEMENTS = 2**22  # a custom loss sees all of a batch's inner draws at once
+_UNFUSED_ELEMENTS = 2**22  # a scorer sees all of a batch's inner draws at once
 
 # A search's smallest sample, which a sweep scores thousands of times.
 _SAMPLE_SECONDS = 0.02
@@ -93,14 +95,14 @@ class MonteCarloLoss(ModelLoss):
         if pooled := estimators[0].pooled(design, effort):
             return Attempt(pooled, biases=[np.inf if pooled.doubts else 0.0])
 
-        reports = self._run_batches(estimators, design, effort)
-        losses = _signed_losses(estimators, reports)
+        by_batch = self._run_batches(estimators, design, effort)
+        losses = _signed_losses(estimators, by_batch)
         batch_means = _means_by_batch(losses)
         remarks = invalid_note(float(np.mean(~np.isfinite(losses))))
 
-        by_term = [Scores.joined(column) for column in zip(*reports, strict=True)]
-        biases = [each.bias(report) for each, report in zip(estimators, by_term, strict=True)]
-        inverse_ess = max(report.inverse_ess for report in by_term)
+        by_term = [Scores.joined(column) for column in zip(*by_batch, strict=True)]
+        biases = [each.bias(scores) for each, scores in zip(estimators, by_term, strict=True)]
+        inverse_ess = max(scores.inverse_ess for scores in by_term)
         valid_losses = losses[np.isfinite(losses)]
         doubts = self._doubts(valid_losses, batch_means, sum(biases), inverse_ess, effort)
         replicates = BatchMeans(
@@ -110,42 +112,42 @@ class MonteCarloLoss(ModelLoss):
             ess=1 / inverse_ess if inverse_ess else None,
             doubts=doubts,
             remarks=remarks,
-            details=[batch[0].details for batch in reports],
+            details=[batch[0].details for batch in by_batch],
         )
         return Attempt(replicates, biases)
 
     def _run_batches(
         self, estimators: list[Estimator], design: Design, effort: Effort
     ) -> list[list[Scores]]:
-        """A report for each batch and term, until the mean is precise enough or time is up."""
+        """The scores of each batch and term, until the mean is precise enough or time is up."""
         batches = self._batches(estimators, effort)
 
         def run_batch(seed: int) -> list[Scores]:
-            reports = []
+            by_term = []
             for estimator in estimators:
                 # A user who sets the inner draws gets just those, with no extrapolation.
                 as_asked = effort.inner is not None and estimator.shares_draws
-                sample = _sample(estimator, batches.outer, seed, final=not as_asked)
-                reports.append(sample.report(design))
-            return reports
+                sample = estimator.sample(batches.outer, seed, final=not as_asked)
+                by_term.append(sample.scores(design))
+            return by_term
 
-        reports: list[list[Scores]] = []
+        by_batch: list[list[Scores]] = []
         count = batches.fewest
         while True:
-            reports += run_batches(run_batch, effort, range(len(reports), count), batches.most)
-            is_out_of_time = len(reports) < count
+            by_batch += run_batches(run_batch, effort, range(len(by_batch), count), batches.most)
+            is_out_of_time = len(by_batch) < count
             if is_out_of_time or count >= batches.most:
-                return reports
-            means = _means_by_batch(_signed_losses(estimators, reports))
+                return by_batch
+            means = _means_by_batch(_signed_losses(estimators, by_batch))
             # Written so that a NaN also stops it.
             if not standard_error(means) > self._wanted_error(estimators, means.mean(), effort):
-                return reports
+                return by_batch
             count = min(2 * count, batches.most)
 
     def _batches(self, estimators: list[Estimator], effort: Effort) -> _Batches:
         largest = _LARGEST_BATCH
-        if self.terms[0].custom:
-            fitting = _CUSTOM_ELEMENTS / _elements_per_experiment(estimators)
+        if not self.terms[0].scorer.can_be_fused:
+            fitting = _UNFUSED_ELEMENTS / _elements_per_experiment(estimators)
             largest = power_of_two(fitting, least=4, most=_LARGEST_BATCH)
 
         if effort.outer is not None:
@@ -153,7 +155,7 @@ class MonteCarloLoss(ModelLoss):
             outer = max(-(-effort.outer // count), 1)
             return _Batches(outer=outer, fewest=count, most=count)
 
-        cost = sum(each.cost + each.inner * each.term.reading for each in estimators)
+        cost = sum(each.cost + each.inner * each.term.scorer.shape_seconds for each in estimators)
         patience = effort.thoroughness * max(each.patience for each in estimators)
         seconds = min(patience, effort.threads * (effort.deadline - effort.started))
         # The first batches take at most half of the time.
@@ -217,8 +219,8 @@ class MonteCarloLoss(ModelLoss):
         return choose_approximation(self.experiment, self.terms)
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
-        # Only a custom loss pools replicates: a gradient and a one-run update take each run alone.
-        terms = self._terms_at(design) if self.terms[0].custom else self.terms
+        # A fused sample's gradient and one-run updates take each run alone, and pool no replicates.
+        terms = self.terms if self.terms[0].scorer.can_be_fused else self._terms_at(design)
         pilot = Pilot(design, seed, outer=choices.get("outer"), inner=choices.get("inner"))
         choice = choose_for_search(
             self.experiment,
@@ -244,7 +246,7 @@ class MonteCarloLoss(ModelLoss):
         else:
             cost = _OVERHEAD_SECONDS + sample_seconds * _SCORES_PER_COORDINATE
 
-        has_gradient = self.terms[0].custom is None and all(each.step for each in estimators)
+        has_gradient = self.terms[0].scorer.can_be_fused and all(each.step for each in estimators)
         step = max(each.step for each in estimators) if has_gradient else 0.0
         is_continuous = follows_the_design(self.experiment) and step == SMALL_STEP
         is_nearly_normal = any(each.favours_approximation for each in estimators)
@@ -273,29 +275,23 @@ class MonteCarloLoss(ModelLoss):
         return power_of_two(min(by_memory, by_time), least=32, most=256)
 
 
-def _sample(estimator: Estimator, outer: int, seed: int, final: bool = False) -> SimulatedSample:
-    sample = estimator.sample(outer, seed, final)
-    custom = estimator.term.custom
-    return custom(sample) if custom else sample
-
-
 def _search_sample(
     estimators: Sequence[Estimator], outer: int, inner_may_grow: bool, seed: int, level: int
 ) -> Sample:
     """Each level has four times the simulated experiments of the one before."""
     if inner_may_grow:
         estimators = [estimator.at_level(level) for estimator in estimators]
-    samples = [_sample(estimator, outer * 4**level, seed) for estimator in estimators]
+    samples = [estimator.sample(outer * 4**level, seed) for estimator in estimators]
     if len(samples) == 1:
         return samples[0]
     signs = [estimator.term.sign for estimator in estimators]
     return SignedSum(list(zip(signs, samples, strict=True)))
 
 
-def _signed_losses(estimators: Sequence[Estimator], reports: list[list[Scores]]) -> Array:
+def _signed_losses(estimators: Sequence[Estimator], by_batch: list[list[Scores]]) -> Array:
     """(batches, experiments): the signed sum of the terms' losses."""
     signs = np.array([estimator.term.sign for estimator in estimators])
-    return signs @ np.array([[report.losses for report in batch] for batch in reports])
+    return signs @ np.array([[scores.losses for scores in batch] for batch in by_batch])
 
 
 def _means_by_batch(losses: Array) -> Array:

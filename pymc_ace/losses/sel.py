@@ -21,7 +21,7 @@ from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.points import may_be_invalid
 from pymc_ace.model.prediction import is_prediction, prediction
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.scoring.scorers import Variance
+from pymc_ace.scoring.means import Variance
 from pymc_ace.scoring.term import Term
 
 _TRIAL_DRAWS = 1024  # from the prior, to find the points where the prediction is not finite
@@ -60,7 +60,7 @@ class SEL(Loss):
         if not predicts:
             term = _variance(experiment, binding.named(names or ()), may_drop=False)
         elif kriging := kriging_for(binding, names, self.at):
-            term = Term(experiment, np.arange(experiment.size), custom=kriging, is_expensive=True)
+            term = Term.whole(experiment, kriging)
         else:
             predicted = prediction(binding, names, self.at)
             term = _variance(experiment, predicted, may_drop=may_be_invalid(self.at))

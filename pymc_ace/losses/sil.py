@@ -22,7 +22,7 @@ from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.transforms import may_restrict
-from pymc_ace.scoring.scorers import ClassInformation
+from pymc_ace.scoring.means import ClassInformation
 from pymc_ace.scoring.term import Term
 
 _MOST_CLASSES = 32  # of a discrete θ, for each of which a posterior probability is worked out

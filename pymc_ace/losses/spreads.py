@@ -7,38 +7,45 @@ The range is that of √Var(θ | y, ξ) over the responses y.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arrays import Array
 from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import has_heavy_tail
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.scoring.posteriors import InnerDraws, PosteriorSample
-from pymc_ace.scoring.term import Scores, SimulatedSample, Term
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scorer import Scorer
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.simulate import Simulated
 
 RANGE = (0.05, 0.95)
 
 _PRIOR_DRAWS = 2**16  # for sd_now, which is reported without an error
 _MOST_CELLS = 2**23  # of those draws' base normals, which caps their memory
 _MOST_INVALID = 0.001  # the share of them at which a quantity may be NaN or infinite
-_READING = 2e-9  # seconds for one element of one inner draw
+_SECONDS_PER_ELEMENT = 2e-9  # for one element of one inner draw
 
 
-class _SpreadSample(PosteriorSample):
-    def __init__(self, quantities: Quantities, now: Array, inner: SimulatedSample) -> None:
-        super().__init__(inner)
-        self._quantities = quantities
-        self._now = now
+@dataclass(frozen=True)
+class _VarianceLeft(Scorer):
+    """The mean share of the variances `now` that is left. Its details are each posterior's."""
 
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
-        draws = posterior()
-        variance, noise = draws.variances(self._quantities(draws.parameters, draws.count))
-        shares = variance / np.where(self._now > 0, self._now, np.inf)
+    quantities: Quantities
+    now: Array
+
+    @property
+    def shape_seconds(self) -> float:
+        return _SECONDS_PER_ELEMENT * (3 + len(self.now))
+
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        draws = infer()
+        variance, noise = draws.variances(self.quantities(draws.parameters, draws.count))
+        shares = variance / np.where(self.now > 0, self.now, np.inf)
         return Scores.without_weights(shares.mean(1), np.stack([variance, noise], axis=1))
 
 
@@ -99,9 +106,7 @@ class Spreads(Loss):
             [has_heavy_tail(row, row.reshape(16, -1).mean(1)) for row in squares]
         )
         now = squares.mean(1)
-        wrap = partial(_SpreadSample, quantities, now)
-        reading = _READING * (3 + len(now))
-        terms = [Term(experiment, np.arange(experiment.size), custom=wrap, reading=reading)]
+        terms = [Term.whole(experiment, _VarianceLeft(quantities, now))]
         return SpreadLoss(
             name="summary",
             experiment=experiment,

@@ -1,88 +1,139 @@
-"""Each simulated experiment's posterior as weighted draws, for losses that read them directly."""
+"""What a method of inference gives: weighted draws from the posteriors of many data sets.
 
-from abc import abstractmethod
+    E[ f(ψ) | yₖ ] ≈ Σⱼ wₖⱼ f(ψⱼ),    p(yₖ) ≈ meanⱼ vₖⱼ,    wₖⱼ = vₖⱼ / Σᵢ vₖᵢ
+
+v is the likelihood times the prior, over the density that the draws came from.
+"""
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from pymc_ace.arrays import Array, Design
+from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import PICKED
-from pymc_ace.scoring.term import Scores, SimulatedSample
+from pymc_ace.simulation.data import DataSets
 
-MOST_TRUTH_WEIGHT = 0.99  # so that one poor fit in hundreds does not condemn an estimate
+IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
 
 
-@dataclass(frozen=True)
-class InnerDraws:
-    """The weighted draws of many simulated posteriors. Features of them are (features, count).
+@dataclass(frozen=True, kw_only=True)
+class Posteriors:
+    """One posterior for each of the `data` sets. Features of the draws are (features, count).
 
     Attributes
     ----------
-    values
-        The `parameters`, with the design's data.
+    parameters
+        The draws. If they are `is_shared`, every posterior weighs the same `inner` ones. Otherwise
+        the first `inner` belong to the first data set, and so on.
     weights
-        Gives (experiments, draws), a few experiments at a time, with rows that sum to 1.
-    side
-        Splits a posterior's draws into two independent halves.
-    report
-        Gives the diagnostics of the weights. Its losses are finite where the model is valid.
-    shared
-        All experiments weigh all `count` draws. Otherwise each has its own block of them, whose
-        first is the truth and is left out.
+        Gives w (data sets, inner), a few data sets at a time if the draws are shared.
+    evidence
+        Gives log p(y), as (data sets,), up to the terms that `data.log_likelihood` leaves out.
+    log_weight_at
+        Gives log v at one more point for each data set, from its base normals (coordinates, data
+        sets). With the evidence, this lets a simulation check the draws against its truth.
     """
 
+    data: DataSets
     parameters: Values
-    values: Values
-    count: int
+    inner: int
+    is_shared: bool
     weights: Callable[[], Iterator[Array]]
-    side: Array
-    report: Callable[[], Scores]
-    shared: bool
+    evidence: Callable[[], Array] | None = None
+    log_weight_at: Callable[[Array], Array] | None = None
 
     @classmethod
-    def own(cls, parameters: Values, values: Values, log_weights: Array) -> "InnerDraws":
-        """From unshared draws' `log_weights` (experiments, 1 + inner), with the truth's first."""
-        inner = log_weights.shape[1] - 1
-        log_weights = np.nan_to_num(log_weights, nan=-1e300)
-        weights = special.softmax(log_weights[:, 1:], axis=1)
-        truth_weight = np.minimum(special.softmax(log_weights, axis=1)[:, 0], MOST_TRUTH_WEIGHT)
-        losses = np.where(log_weights[:, 0] > -1e29, 0, np.nan)
-        report = Scores.from_truth_weight(losses, truth_weight, inner)
+    def from_log_weights(
+        cls,
+        data: DataSets,
+        parameters: Values,
+        log_weights: Array,
+        log_weight_at: Callable[[Array], Array] | None = None,
+    ) -> "Posteriors":
+        """From each data set's own draws, and their log v (data sets, inner)."""
+        inner = log_weights.shape[1]
+        log_weights = np.where(log_weights > IMPOSSIBLE, log_weights, IMPOSSIBLE)
+        weights = special.softmax(log_weights, axis=1)
         return cls(
+            data=data,
             parameters=parameters,
-            values=values,
-            count=log_weights.size,
+            inner=inner,
+            is_shared=False,
             weights=lambda: iter([weights]),
-            side=np.arange(inner) % 2 == 0,
-            report=lambda: report,
-            shared=False,
+            evidence=lambda: special.logsumexp(log_weights, axis=1) - np.log(inner),
+            log_weight_at=log_weight_at,
         )
 
+    @property
+    def count(self) -> int:
+        """Of all the draws."""
+        return self.inner if self.is_shared else self.inner * len(self.data)
+
+    @cached_property
+    def state(self) -> Values:
+        """The `parameters`, with the design's data, and the responses unless they are shared."""
+        if self.is_shared:
+            return self.data.experiment.state(self.parameters, self.data.conditions)
+        return self.data.state(self.parameters, self.inner)
+
+    @cached_property
+    def log_evidence(self) -> Array:
+        if self.evidence is None:
+            raise ValueError("The information gained needs a method that gives the evidence.")
+        return self.evidence()
+
+    @property
+    def ess(self) -> Array:
+        """(data sets,): the effective sample sizes, 1 / Σ w². They cannot show a missed mode."""
+        return np.concatenate([1 / np.vecdot(weights, weights) for weights in self.weights()])
+
+    @cached_property
+    def side(self) -> Array:
+        """(inner,): splits a posterior's draws into two independent halves."""
+        if self.is_shared:
+            return sides(self.parameters, self.inner)
+        return np.arange(self.inner) % 2 == 0
+
+    def without(self, parameters: Values) -> "Posteriors":
+        """Without each data set's `parameters`, where both are picked from one fit's own draws."""
+        if not (self.is_shared and PICKED in self.parameters):
+            return self
+
+        def weights() -> Iterator[Array]:
+            first = 0
+            for tile in self.weights():
+                left_out = parameters[PICKED][first : first + len(tile), None]
+                first += len(tile)
+                others = np.where(left_out == self.parameters[PICKED], 0, tile)
+                yield others / others.sum(1, keepdims=True)
+
+        return replace(self, weights=weights)
+
     def blocks(self, features: Array) -> Iterator[tuple[Array, Array]]:
-        """A few experiments' weights, and their features (features, experiments or 1, draws)."""
-        if self.shared:
+        """A few data sets' weights, and their features (features, data sets or 1, inner)."""
+        if self.is_shared:
             features = np.nan_to_num(features[:, None])
             for weights in self.weights():
                 yield weights, features
         else:
-            for weights in self.weights():
-                without_truth = features.reshape(len(features), len(weights), -1)[..., 1:]
-                yield weights, np.where(weights > 0, without_truth, 0)
+            [weights] = self.weights()
+            yield weights, np.where(weights > 0, features.reshape(-1, *weights.shape), 0)
 
     def average(self, features: Array) -> Array:
-        """(experiments, features)"""
+        """(data sets, features)"""
         return np.vstack([_weighted_sums(weights, x) for weights, x in self.blocks(features)])
 
     def variances(self, features: Array) -> tuple[Array, Array]:
-        """(experiments, features), and a draw of the error in each one's log."""
+        """(data sets, features), and a draw of the error in each one's log."""
         centre = np.nanmedian(features[:, :: self.count // 512 + 1], axis=1, keepdims=True)
         variances = []
         log_errors = []
         for weights, x in self.blocks(features - centre):
-            if not self.shared:
+            if not self.is_shared:
                 x = x - _weighted_sums(weights, x).T[..., None]
             powers = np.concatenate([np.ones_like(x[:1]), x, x**2])
             first = _weighted_sums(weights * self.side, powers)
@@ -97,7 +148,7 @@ class InnerDraws:
         return np.vstack(variances), np.vstack(log_errors)
 
     def quantiles(self, feature: Array, levels: Array) -> Array:
-        """(experiments, levels), of one feature."""
+        """(data sets, levels), of one feature."""
         quantiles = []
         order = None  # where there are several blocks, they share their draws
         for weights, [x] in self.blocks(feature[None]):
@@ -119,7 +170,7 @@ def sides(parameters: Values, count: int) -> Array:
 
 
 def _weighted_sums(weights: Array, features: Array) -> Array:
-    """(experiments, features)"""
+    """(data sets, features)"""
     if features.shape[1] == 1:
         return weights @ features[:, 0].T
     return np.vecdot(features, weights).T
@@ -129,39 +180,3 @@ def _moments(sums: Array) -> tuple[Array, Array]:
     """Means and variances, from the sums of the weights, of first powers and of squares."""
     first, second = np.split(sums[:, 1:] / (sums[:, :1] + 1e-300), 2, axis=1)
     return first, np.maximum(second - first**2, 0)
-
-
-class PosteriorSample(SimulatedSample):
-    """A loss that is read from the posteriors of another sample."""
-
-    def __init__(self, inner: SimulatedSample) -> None:
-        self.inner = inner
-
-    @abstractmethod
-    def read(self, design: Design, posterior: Callable[[], InnerDraws]) -> Scores:
-        """The losses and any details. The diagnostics are added, if it asks for the `posterior`."""
-
-    def _read(self, design: Design) -> tuple[Scores, InnerDraws | None]:
-        """What `read` gives, and the posteriors if it asked for them."""
-        draws = None
-
-        def posterior() -> InnerDraws:
-            nonlocal draws
-            if draws is None:
-                draws = self.inner.posterior(design)
-            return draws
-
-        report = self.read(design, posterior)
-        return report, draws
-
-    def losses(self, design: Design) -> Array:
-        report, _ = self._read(design)
-        return report.losses
-
-    def report(self, design: Design) -> Scores:
-        report, draws = self._read(design)
-        if draws is None:
-            return report
-        diagnostics = draws.report()
-        losses = np.where(np.isfinite(diagnostics.losses), report.losses, np.nan)
-        return replace(diagnostics, losses=losses, details=report.details)

@@ -8,10 +8,10 @@ from closed_forms import linear
 import pymc_ace as ace
 from pymc_ace.batches import Effort
 from pymc_ace.doubts import doubts_about_error
-from pymc_ace.inference.importance.sample import ImportanceSample
+from pymc_ace.inference.importance.fused import ImportanceSample
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.losses import monte_carlo
-from pymc_ace.scoring.term import Scores
+from pymc_ace.scoring.scores import Scores
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -58,11 +58,11 @@ def test_a_hurried_search_reports_its_large_error():
 
 
 def test_an_estimator_that_fails_its_final_check_gives_way_to_the_next(monkeypatch):
-    def flattering(pilot, estimator, real=Pilot.report):
-        report = real(pilot, estimator)
-        return report.without_weights(report.losses) if estimator.shares_draws else report
+    def flattering(pilot, estimator, real=Pilot.scores):
+        scores = real(pilot, estimator)
+        return scores.without_weights(scores.losses) if estimator.shares_draws else scores
 
-    monkeypatch.setattr(Pilot, "report", flattering)
+    monkeypatch.setattr(Pilot, "scores", flattering)
     keywords, truth = linear(2, 12, "sil")
     estimate = ace.evaluate(**keywords, draws=1024, random_seed=1)
     assert (estimate.estimator, estimate.reliable) == ("importance", True)
@@ -88,7 +88,7 @@ def test_an_estimator_that_fails_upwards_is_not_excused_by_the_size_of_its_failu
             np.full(sample.outer, 5000.0), np.ones(sample.outer), sample.inner
         )
 
-    monkeypatch.setattr(ImportanceSample, "report", failed)
+    monkeypatch.setattr(ImportanceSample, "scores", failed)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("b") * pm.Data("x", [1.0]), 1e-5, observed=[0.0])
     with pytest.warns(ace.DesignWarning, match="not reliable"):

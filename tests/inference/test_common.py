@@ -13,9 +13,13 @@ from scipy import special, stats
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
 from pymc_ace.expected_loss import Candidates
+from pymc_ace.inference.base import Method
 from pymc_ace.inference.grouped import with_groups_hidden
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.inference.registry import ESTIMATORS
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.simulation.simulate import Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -47,13 +51,21 @@ def normal(mean):
     pm.Normal("y", mean, observed=np.zeros(2))
 
 
+def linear_blocks(mean):
+    pm.Normal("y", mean + 0.3 * pm.Normal("u", shape=(6, 1)), observed=np.zeros((6, 2)))
+
+
+BLOCK_TERMS = np.column_stack([np.tile(np.vander(X), (6, 1)), 0.3 * np.eye(6).repeat(2, 0)])
+
 # The response, the loss, and its exact value.
 PROBLEMS = {
     "binary, information": (binary, "sil", exact_sil(WEIGHTS, *TABLES)),
     "binary, variance": (binary, ace.SEL(["b"]), exact_sel(WEIGHTS, *TABLES, [B])),
     "normal, information": (normal, "sil", linear_sil(np.vander(X))),
     "blocks, information": (blocks, ace.SIL(["a", "b"]), blocks_sil()),
+    "linear blocks, information": (linear_blocks, "sil", linear_sil(BLOCK_TERMS)),
 }
+ABOUT_INFORMATION = [name for name in PROBLEMS if name.endswith("information")]
 
 
 @cache
@@ -65,16 +77,29 @@ def term_of(name):
     return (with_groups_hidden(terms) or terms)[0]
 
 
+@cache
+def assessed(kind, name):
+    if not kind.applies(term_of(name)):
+        pytest.skip("does not apply")
+    assessment = kind.assess(term_of(name), Pilot(DESIGN, seed=0))
+    assert assessment.adequate
+    return assessment.estimator
+
+
 @pytest.fixture(
     params=[(k, p) for k in ESTIMATORS for p in PROBLEMS], ids=lambda p: f"{p[0].name}: {p[1]}"
 )
 def case(request):
     kind, name = request.param
-    if not kind.applies(term_of(name)):
-        pytest.skip("does not apply")
-    assessment = kind.assess(term_of(name), Pilot(DESIGN, seed=0))
-    assert assessment.adequate
-    return assessment.estimator, PROBLEMS[name][2]
+    return assessed(kind, name), PROBLEMS[name][2]
+
+
+@pytest.fixture(
+    params=[(k, p) for k in ESTIMATORS if issubclass(k, Method) for p in ABOUT_INFORMATION],
+    ids=lambda p: f"{p[0].name}: {p[1]}",
+)
+def method(request):
+    return assessed(*request.param)
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
@@ -85,17 +110,17 @@ def test_it_is_documented_and_tested(kind):
 
 def test_it_is_right_within_its_own_diagnostic(case):
     estimator, exact = case
-    reports = [estimator.sample(512, seed, final=True).report(DESIGN) for seed in range(8)]
-    means = [report.losses.mean() for report in reports]
-    bias = max(np.mean([estimator.bias(report) for report in reports]), 0)
+    batches = [estimator.sample(512, seed, final=True).scores(DESIGN) for seed in range(8)]
+    means = [scores.losses.mean() for scores in batches]
+    bias = max(np.mean([estimator.bias(scores) for scores in batches]), 0)
     assert bias < estimator.term.tolerance(exact)
     assert np.mean(means) == pytest.approx(exact, abs=bias + 0.003 + 2 * np.std(means))
 
 
-def test_its_report_has_a_value_for_each_experiment(case):
-    report = case[0].sample(16, 0).report(DESIGN)
-    assert report.losses.shape == report.truth_weight.shape == report.gap.shape == (16,)
-    assert ((report.truth_weight >= 0) & (report.truth_weight <= 1)).all()
+def test_its_scores_have_a_value_for_each_experiment(case):
+    scores = case[0].sample(16, 0).scores(DESIGN)
+    assert scores.losses.shape == scores.truth_weight.shape == scores.gap.shape == (16,)
+    assert ((scores.truth_weight >= 0) & (scores.truth_weight <= 1)).all()
 
 
 def test_the_seed_fixes_its_sample_also_in_another_process(case):
@@ -133,3 +158,86 @@ def test_its_gradient_is_that_of_the_loss(case):
     linear = sample.linearise(DESIGN)[1]
     ours = (linear({"x": X * (1 + step)}) - linear(DESIGN)).sum() / step
     assert ours == pytest.approx(slope, rel=0.2)
+
+
+# Methods of inference, given the data alone.
+
+
+def inferred(method, count):
+    term = method.term
+    simulated = Simulation.from_prior(term.experiment, count, seed=1).run(DESIGN, term.free)
+    return simulated, method.infer(simulated.data, seed=2)
+
+
+def calibration_errors(simulated, posteriors):
+    """Simulation-based calibration (Talts et al. 2018): the truth's posterior ranks are uniform.
+
+    The prior itself would pass that for a parameter. So the ranks are also taken in the half of
+    the data sets with the larger responses, and in the other half.
+    """
+    totals = simulated.data.responses["y"].reshape(-1, len(simulated.data)).sum(0)
+    is_large = totals > np.median(totals)
+    errors = []
+    for name in ("a", "b"):
+        truth = simulated.parameters[name]
+        ranks = []
+        for weights, [draws] in posteriors.blocks(posteriors.parameters[name][None]):
+            own_truth = truth[len(ranks) :][: len(weights), None]
+            ranks.extend((weights * (draws < own_truth)).sum(1))
+        for half in (is_large, ~is_large):
+            distance = stats.kstest(np.array(ranks)[half], "uniform").statistic
+            errors.append(distance * np.sqrt(half.sum()))
+    return np.array(errors)
+
+
+KOLMOGOROV = stats.kstwobign.isf(0.001)
+
+
+def test_its_posteriors_are_calibrated(method):
+    assert calibration_errors(*inferred(method, 1024)).max() < KOLMOGOROV
+
+
+@pytest.mark.parametrize("power", [0, 4])
+def test_the_calibration_check_sees_data_that_are_ignored_or_overcounted(power):
+    term = term_of("normal, information")
+    simulated = Simulation.from_prior(term.experiment, 1024, seed=1).run(DESIGN, term.free)
+    draws = term.experiment.draw(np.random.default_rng(0).standard_normal((2, 1024 * 256)))
+    log_weights = power * simulated.data.log_likelihood(draws, 256).reshape(1024, 256)
+    posteriors = Posteriors.from_log_weights(simulated.data, draws, log_weights)
+    assert calibration_errors(simulated, posteriors).max() > KOLMOGOROV
+
+
+def test_its_evidence_is_that_of_the_normal_distribution(method):
+    simulated, posteriors = inferred(method, 64)
+    y = simulated.data.responses["y"]
+    if method.term.experiment.responses[0].is_discrete or posteriors.evidence is None:
+        pytest.skip("there is no closed form, or it gives no evidence")
+    terms = BLOCK_TERMS if y.ndim == 3 else np.vander(X)
+    y = y.reshape(len(terms), -1)
+    coefficients = np.vstack([simulated.parameters[name] for name in ("b", "a")])
+    if "u" in simulated.parameters:
+        coefficients = np.vstack([coefficients, simulated.parameters["u"][:, 0]])
+    log_evidence = stats.multivariate_normal(cov=terms @ terms.T + np.eye(len(y))).logpdf(y.T)
+    log_likelihood = stats.norm.logpdf(y, terms @ coefficients).sum(0)
+    errors = posteriors.log_evidence - simulated.log_likelihood - (log_evidence - log_likelihood)
+    assert abs(np.median(errors)) < 0.03
+    assert np.median(np.abs(errors)) < 0.15
+
+
+def test_its_fused_form_agrees_with_the_three_steps(case):
+    method, exact = case
+    if not isinstance(method, Method) or method.term.hides_groups:
+        pytest.skip("it builds no posteriors, or only its fused form hides the groups")
+    plain = Scores.joined([method.unfused(512, seed).scores(DESIGN) for seed in range(4)])
+    fused = Scores.joined(
+        [method.sample(512, seed, final=True).scores(DESIGN) for seed in range(4)]
+    )
+    assert plain.losses.mean() == pytest.approx(fused.losses.mean(), abs=plain.mean_gap + 0.025)
+    assert plain.losses.mean() == pytest.approx(exact, abs=plain.mean_gap + 0.025)
+    assert plain.inverse_ess == pytest.approx(fused.inverse_ess, rel=0.5)
+
+
+def test_the_data_hold_the_truth_only_where_it_is_given():
+    experiment = term_of("normal, information").experiment
+    simulated = Simulation.from_prior(experiment, 8, seed=0).run(DESIGN, unknown=np.array([1]))
+    np.testing.assert_array_equal(simulated.data.known, simulated.truth * [[1], [0]])

@@ -14,8 +14,8 @@ from pymc_ace import sobol
 from pymc_ace.api.specification import specify
 from pymc_ace.graph.quantiles import QUANTILES
 from pymc_ace.inference.enumeration import SummedSample
+from pymc_ace.inference.nested.fused import NestedSample
 from pymc_ace.inference.nested.kernel import weigh
-from pymc_ace.inference.nested.sample import NestedSample
 from pymc_ace.search.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -67,8 +67,8 @@ def test_the_matrix_product_keeps_its_precision_for_large_counts(level, spread):
     problem, x = objective(counts(level, spread))
     experiment, design = problem.loss.experiment, {"x": x}
     sample = NestedSample(problem.loss.terms[0], 64, 256, seed=0)
-    y = experiment.simulate(sample.parameters, experiment.conditions(design), sample.noise)["y"]
-    beta = sample.inner_parameters["beta"]
+    y = sample.simulation.responses(experiment.conditions(design))["y"]
+    beta = sample.draws.parameters["beta"]
     rate = np.exp(beta[0] + beta[1] * x[:, None])
     log_likelihood = stats.poisson.logpmf(y[:, :, None], rate[:, None]).sum(0)
     weights = special.softmax(log_likelihood, axis=1)

@@ -19,7 +19,7 @@ import pymc_ace as ace
 from pymc_ace import arrays, progress
 from pymc_ace.batches import BATCHES
 from pymc_ace.graph import by_draw, program
-from pymc_ace.inference.grouped.sample import GroupedSample
+from pymc_ace.inference.grouped.fused import GroupedSample
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -141,13 +141,13 @@ def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys, re
         started.append(sample)
         if len(started) == 3:
             signal.raise_signal(signal.SIGINT)
-        return report(sample, design)
+        return scores(sample, design)
 
     # A job in the background inherits a handler that ignores the signal.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    report = GroupedSample.report
-    monkeypatch.setattr(GroupedSample, "report", interrupted)
+    scores = GroupedSample.scores
+    monkeypatch.setattr(GroupedSample, "scores", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ace.evaluate({"x": np.ones(24)}, **keywords | {"draws": 4096})
     assert len(started) < BATCHES

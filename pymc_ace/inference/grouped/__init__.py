@@ -13,13 +13,24 @@ from itertools import pairwise
 
 import numpy as np
 
+from pymc_ace.arrays import Array
 from pymc_ace.batches import standard_error, valid_mean
-from pymc_ace.inference.base import Assessment, Estimator
-from pymc_ace.inference.grouped.marginals import EFFECT_STEPS, POPULATION_STEPS, has_many_groups
-from pymc_ace.inference.grouped.sample import GroupedSample, Rule
+from pymc_ace.inference.base import Assessment, Estimator, Method
+from pymc_ace.inference.grouped.fused import GroupedSample
+from pymc_ace.inference.grouped.integrals import Nodes
+from pymc_ace.inference.grouped.marginals import (
+    EFFECT_STEPS,
+    POPULATION_STEPS,
+    Marginals,
+    has_many_groups,
+)
+from pymc_ace.inference.grouped.proposal import PopulationProposal, Rule, blocks_of
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.model.structure.groups import MOST_POPULATION
-from pymc_ace.scoring.term import Scores, Term
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
 
 _EXACT_RULE = Rule(nodes=2, steps=1)  # for normal responses that are linear in the effects
 # In order of cost. The last only checks the one before it.
@@ -30,6 +41,7 @@ _RULES = (
     Rule(nodes=512, steps=4),
 )
 _USUAL_INNER = 32
+_FITS_FROM_AFAR = 3  # typically, where Newton's method cannot start from the truth
 _TRIAL_SECONDS = 0.25  # for the sample on which rules are compared
 
 # Seconds in one evaluation of the model.
@@ -38,7 +50,7 @@ _PER_UNKNOWN = 30e-9
 
 
 @dataclass(frozen=True)
-class Grouped(Estimator):
+class Grouped(Method):
     """After Pinheiro and Bates (1995), J. Comput. Graph. Stat. 4, 12-35.
 
     Each group's integral takes `steps` of Newton's method towards its mode, and `nodes` points
@@ -61,10 +73,8 @@ class Grouped(Estimator):
         if groups is None or not np.isin(groups.effects, term.free).all():
             return False
         population = np.intersect1d(term.free, groups.population)
-        is_smooth = groups.is_smooth and len(experiment.smooth_coordinates(population)) == len(
-            population
-        )
-        return is_smooth and 0 < len(population) <= MOST_POPULATION
+        is_smooth = np.array_equal(experiment.smooth_coordinates(population), population)
+        return groups.is_smooth and is_smooth and 0 < len(population) <= MOST_POPULATION
 
     @classmethod
     def suits(cls, term: Term) -> bool:
@@ -89,16 +99,43 @@ class Grouped(Estimator):
         fitting = stencil + POPULATION_STEPS * per_population_step
         if not groups.is_linear:
             fitting += EFFECT_STEPS + 2 * n_population
+        if not self.term.scorer.can_be_fused:
+            fitting *= _FITS_FROM_AFAR
 
         evaluations = (fitting + self.inner * self.steps) * per_step + self.inner * self.nodes
         return evaluations * (_PER_VALUE * experiment.n_values + _PER_UNKNOWN * experiment.size)
 
-    def sample(self, outer: int, seed: int, final: bool = False) -> GroupedSample:
+    def infer(self, data: DataSets, seed: int) -> Posteriors:
+        rng = np.random.default_rng(seed)
+        marginals = Marginals.of(data, start=data.known)
+        nodes = Nodes.of(marginals.integrals.groups, self.nodes, seed)
+        proposals = []
+        z = []
+        log_weights = []
+        for block in blocks_of(data, self.inner):
+            near_modes = marginals.columns(block).approached()
+            proposal = PopulationProposal.fitted_to(near_modes, nodes, self.steps, self.inner)
+            weighed = proposal.weigh(proposal.draw(self.inner, rng), nodes, self.steps, rng)
+            proposals.append((block, proposal))
+            z.append(weighed.z)
+            log_weights.append(weighed.log_weights)
+
+        def log_weight_at(point: Array) -> Array:
+            parts = []
+            for block, proposal in proposals:
+                whitened = proposal.whitened(point[:, block])
+                parts.append(proposal.weigh(whitened, nodes, self.steps).log_weights[:, 0])
+            return np.concatenate(parts)
+
+        parameters = data.experiment.draw(np.hstack(z))
+        return Posteriors.from_log_weights(data, parameters, np.vstack(log_weights), log_weight_at)
+
+    def fused(self, outer: int, seed: int, final: bool) -> GroupedSample:
         rule = Rule(nodes=self.nodes, steps=self.steps)
         return GroupedSample(self.term, rule, outer=outer, inner=self.inner, seed=seed, final=final)
 
-    def bias(self, report: Scores) -> float:
-        return report.mean_gap / 2 + self.missed  # the correction takes up half the gap
+    def bias(self, scores: Scores) -> float:
+        return scores.mean_gap / 2 + self.missed  # the correction takes up half the gap
 
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
@@ -122,7 +159,7 @@ class Grouped(Estimator):
         """The first rule that the next one does not improve on, for the same draws."""
         trial = replace(self, term=self.term.as_information(), inner=16)
         outer = int(np.clip(_TRIAL_SECONDS / trial.cost, 8, 64))
-        sample = trial.sample(outer, pilot.seed)
+        sample = trial.fused(outer, pilot.seed, final=False)
         losses = sample.under_rules(pilot.design, _RULES)
         for rule, (coarse, fine) in zip(_RULES[:-1], pairwise(losses), strict=True):
             change = np.nan_to_num(fine - coarse)

@@ -16,12 +16,16 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.inference import newton
 from pymc_ace.inference.grouped.integrals import BASE_NORMALS, Integrals, Modes, Nodes
-from pymc_ace.inference.importance.laplace import Fit, Posteriors, climb, secants
+from pymc_ace.inference.importance.laplace import Fit, LogPosteriors, climb, secants
 from pymc_ace.model.structure.groups import Groups
+from pymc_ace.simulation.data import DataSets
 
-# Of Newton's method, from the true values.
+# Of Newton's method, from within the bulk of a posterior.
 EFFECT_STEPS = 4
 POPULATION_STEPS = 3
+
+_BULK = 9  # squared posterior standard deviations, for each coordinate
+_MOST_APPROACHES = 8
 
 _DIFFERENCE_STEP = 1e-3  # prior standard deviations
 _LONGEST_PREDICTION = 4  # prior standard deviations, that a mode is predicted to move
@@ -35,7 +39,7 @@ def has_many_groups(groups: Groups, n_population: int) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Marginals(Posteriors):
+class Marginals(LogPosteriors):
     """Posteriors of the population `coordinates`."""
 
     integrals: Integrals
@@ -43,10 +47,26 @@ class Marginals(Posteriors):
     modes: Array  # (effects, groups, posteriors), at the anchor
     slopes: Array  # (effects, groups, coordinates, posteriors), of those modes
 
+    @classmethod
+    def of(cls, data: DataSets, start: Array) -> "Marginals":
+        """Anchored at `start` (all coordinates, data sets), whose effects stand for their modes."""
+        groups = data.experiment.groups
+        assert groups is not None
+        population = np.intersect1d(data.unknown, groups.population)
+        integrals = Integrals(data.experiment, groups, data.conditions)
+        return cls(
+            data=data,
+            coordinates=population,
+            integrals=integrals,
+            anchor=start,
+            modes=integrals.effects_of(start),
+            slopes=np.zeros((*groups.by_group.shape, len(population), len(data))),
+        )
+
     def columns(self, which: Array | slice) -> "Marginals":
         return replace(
             self,
-            observed={name: y[..., which] for name, y in self.observed.items()},
+            data=self.data.subset(which),
             anchor=self.anchor[..., which],
             modes=self.modes[..., which],
             slopes=self.slopes[..., which],
@@ -59,7 +79,7 @@ class Marginals(Posteriors):
         shift = np.einsum("igsb,sbt->igbt", self.slopes, offsets, optimize=True)
         shift = np.clip(shift, -_LONGEST_PREDICTION, _LONGEST_PREDICTION)
         start = (self.modes[..., None] + shift).reshape(*shift.shape[:2], -1)
-        return repeat_draws(self.observed, times) | {BASE_NORMALS: z}, start
+        return repeat_draws(self.data.responses, times) | {BASE_NORMALS: z}, start
 
     def given(self, z: Array, *, times: int, steps: int) -> tuple[Values, Modes]:
         """The same context, and the effects' modes after some Newton `steps`."""
@@ -102,8 +122,26 @@ class Marginals(Posteriors):
         slopes = (effects[..., 1:] - effects[..., :1]).swapaxes(2, 3) / _DIFFERENCE_STEP
         return replace(self, anchor=z, modes=effects[..., 0], slopes=slopes)
 
-    def fitted(self, start: Array) -> tuple["Marginals", Fit]:
-        """The same posteriors, anchored near their modes, and normal approximations to them."""
+    def approached(self) -> "Marginals":
+        """Anchored within the bulk of each posterior, by fitting again from where a fit ended."""
+        anchor = self.anchor.copy()
+        modes = self.modes.copy()
+        moved = replace(self, anchor=anchor, modes=modes)
+        far = np.arange(len(self.data))
+        for _ in range(_MOST_APPROACHES):
+            there, fit = moved.columns(far).fitted()
+            step = (fit.mode - anchor[:, far])[self.coordinates, None]
+            distance = np.square(arrays.matmul(arrays.transpose(fit.factor), step)).sum((0, 1))
+            anchor[:, far] = fit.mode
+            modes[..., far] = there.modes
+            far = far[distance > _BULK * len(self.coordinates)]
+            if not len(far):
+                break
+        return moved
+
+    def fitted(self) -> tuple["Marginals", Fit]:
+        """From an anchor near the modes: the same posteriors anchored there, and normal fits."""
+        start = self.anchor
         marginals = self._anchored(start, EFFECT_STEPS)
         if not has_many_groups(self.integrals.groups, len(self.coordinates)):
             fit = climb(marginals, start, POPULATION_STEPS, secants)

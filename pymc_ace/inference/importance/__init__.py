@@ -3,9 +3,10 @@
     vₖⱼ = p(yₖ | ψₖⱼ, ξ) p(ψₖⱼ) / qₖ(ψₖⱼ),    wₖⱼ = vₖⱼ / Σᵢ vₖᵢ
     SIL(ξ) ≈ 1/B Σₖ [ log meanⱼ vₖⱼ − Σⱼ wₖⱼ log p(yₖ | ψₖⱼ, ξ) ]
 
-Each data set yₖ has M draws ψₖⱼ from a proposal qₖ of its own, beside the ψ that generated it. The
-proposal is a Student t around the posterior's mode, a mixture of those around several modes, one
-that takes a few scale parameters first (`funnel`), or the prior itself.
+Each data set yₖ has M draws ψₖⱼ from a proposal qₖ of its own. The proposal is a Student t around
+the posterior's mode, a mixture of those around several modes, one that takes a few scale parameters
+first (`funnel`), or the prior itself. The second line is the fused form, in which the ψ that
+generated yₖ is one more draw.
 """
 
 from collections.abc import Iterator
@@ -13,15 +14,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_ace.inference.base import Assessment, Estimator
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import select_draws
+from pymc_ace.inference.base import Assessment, Estimator, Method
 from pymc_ace.inference.importance.funnel import SURVEYS, find_scales, grid_size
+from pymc_ace.inference.importance.fused import ImportanceSample
 from pymc_ace.inference.importance.laplace import evaluations_per_step
 from pymc_ace.inference.importance.mixture import FEW_RESTARTS, missed_mass, restarts_needed
-from pymc_ace.inference.importance.sample import ImportanceSample, Proposal
+from pymc_ace.inference.importance.proposal import Proposal, blocks_of
 from pymc_ace.inference.nested import Nested
 from pymc_ace.inference.pilot import Pilot, power_of_two
 from pymc_ace.model.design_model import MOST_UNKNOWNS
-from pymc_ace.scoring.term import Scores, Term
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.simulate import Simulation
 
 # Nanoseconds for one draw.
 _PER_CALL = 60
@@ -34,6 +42,7 @@ _AVERAGING_NODES = 40  # in a feature that is itself an average
 # The steps that Newton's method typically takes.
 _STEPS_FROM_TRUTH = 4
 _STEPS_FROM_PRIOR = 6
+_DRAWS_PER_START = 4  # inner draws, for each prior draw that may be chosen to start it
 
 _MANY_MODES = 16  # components
 _COMPONENTS_IF_DISCRETE = 8  # where some parameters are discrete
@@ -56,7 +65,7 @@ _FOR_SEARCH = _InnerSizes(small=24, medium=64, large=128, in_funnel=(12,))
 
 
 @dataclass(frozen=True)
-class Importance(Estimator):
+class Importance(Method):
     """After Beck et al. (2018), Comput. Methods Appl. Mech. Eng. 334, 523-553.
 
     `missed` is the nats that modes not yet found may add to the error.
@@ -81,7 +90,7 @@ class Importance(Estimator):
     @property
     def cost(self) -> float:
         experiment = self.term.experiment
-        scorer = self.term.scorer
+        scorer = self.term.mean_scorer
         size = len(self.term.free)
         per_value = max(
             _PER_FAMILY_VALUE if response.family else _PER_OPERATION * response.density.n_steps
@@ -100,23 +109,44 @@ class Importance(Estimator):
         proposal = self.proposal
         steps = 0
         if not proposal.is_prior:
-            steps += _STEPS_FROM_TRUTH + _STEPS_FROM_PRIOR * (proposal.components - 1)
+            steps += _first_steps(self.term) + _STEPS_FROM_PRIOR * (proposal.components - 1)
         if proposal.scales:
             steps += 2 * (SURVEYS * grid_size(len(proposal.scales)) + self.inner)
         return steps
 
-    def sample(self, outer: int, seed: int, final: bool = False) -> ImportanceSample:
+    def infer(self, data: DataSets, seed: int) -> Posteriors:
+        rng = np.random.default_rng(seed)
+        proposal = self.proposal
+        start = proposal.best_of_prior(data, max(self.inner // _DRAWS_PER_START, 1), rng)
+        fitted = proposal.fit(data, start)
+        parameters, log_ratio = fitted.draw(fitted.random_numbers(len(data), self.inner, rng))
+
+        log_likelihood = np.empty(log_ratio.shape)
+        for block in blocks_of(data, self.inner):
+            own = select_draws(parameters, slice(block.start * self.inner, block.stop * self.inner))
+            found = data.subset(block).log_likelihood(own, self.inner)
+            log_likelihood[block] = found.reshape(-1, self.inner)
+
+        def log_weight_at(z: Array) -> Array:
+            no_draws = fitted.random_numbers(len(data), 0, rng)
+            at_z, log_ratio = fitted.draw(no_draws, proposal.on_its_scale(data.experiment, z))
+            return data.log_likelihood(at_z) + log_ratio[:, 0]
+
+        log_weights = log_likelihood + log_ratio
+        return Posteriors.from_log_weights(data, parameters, log_weights, log_weight_at)
+
+    def fused(self, outer: int, seed: int, final: bool) -> ImportanceSample:
         return ImportanceSample(
             self.term, self.proposal, outer=outer, inner=self.inner, seed=seed, corrected=final
         )
 
-    def bias(self, report: Scores) -> float:
+    def bias(self, scores: Scores) -> float:
         if self.term.is_whole and self.term.experiment.own_draws:
             return 0.0
-        return report.mean_gap / 2 + self.missed  # the correction takes up half the gap
+        return scores.mean_gap / 2 + self.missed  # the correction takes up half the gap
 
-    def inverse_ess(self, report: Scores) -> float:
-        return report.inverse_ess + self.missed
+    def inverse_ess(self, scores: Scores) -> float:
+        return scores.inverse_ess + self.missed
 
     @property
     def reported_name(self) -> str:
@@ -141,11 +171,11 @@ class Importance(Estimator):
             if pilot.forced or Nested.applies(term):
                 return None
             return Assessment.trusted(cls.from_prior(term, pilot.inner or 256))
-        small = _FOR_SEARCH.medium if term.custom else _FOR_SEARCH.small
+        small = _FOR_SEARCH.small if term.scorer.can_be_fused else _FOR_SEARCH.medium
         sizes = replace(_FOR_SEARCH, small=pilot.inner or small)
         best = pilot.first_adequate(_versions(term, pilot, sizes))
         assert best is not None and isinstance(best.estimator, Importance)
-        return replace(best, estimator=best.estimator._with_steps(_STEPS_FROM_TRUTH))
+        return replace(best, estimator=best.estimator._with_steps(_first_steps(term)))
 
     def _with_steps(self, steps: int) -> "Importance":
         return replace(self, proposal=replace(self.proposal, steps=steps))
@@ -160,6 +190,11 @@ class Importance(Estimator):
 
     def enlarged(self) -> Estimator:
         return replace(self._with_steps(10), inner=4 * self.inner)
+
+
+def _first_steps(term: Term) -> int:
+    """To the first mode. Only the fused form can start from the truth."""
+    return _STEPS_FROM_TRUTH if term.scorer.can_be_fused else _STEPS_FROM_PRIOR
 
 
 def _versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[Importance]:
@@ -179,22 +214,27 @@ def _versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[Importan
 def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[Importance]:
     """Student t around as many modes as restarts find, and then the proposal for a funnel."""
     single = _single_component(term, pilot)
-    trial = Importance(replace(term, scorer=None), 1, single).sample(32, pilot.seed)
-    posteriors = trial.posteriors(term.experiment.conditions(pilot.design))
+    simulated = Simulation.from_prior(term.experiment, 32, pilot.seed).run(pilot.design, term.free)
+    posteriors = single.log_posteriors(simulated.data)
+    truth = single.on_its_scale(term.experiment, simulated.truth)
+    start = truth
+    if not term.scorer.can_be_fused:
+        rng = np.random.default_rng([pilot.seed, 1])
+        start = single.best_of_prior(simulated.data, sizes.small // _DRAWS_PER_START, rng)
 
     if term.has_steps:
         components = _COMPONENTS_IF_DISCRETE
         missed = 0.0
     else:
-        components, missed = restarts_needed(posteriors, trial.truth, term.free)
+        components, missed = restarts_needed(posteriors, start, term.free)
     for inner in (sizes.small, sizes.medium) if components == 1 else (sizes.medium, sizes.large):
         yield Importance(term, inner, replace(single, components=components), missed)
 
     if len(posteriors.coordinates) > 1 and not term.has_steps:
-        scales = find_scales(posteriors, trial.truth)
+        scales = find_scales(posteriors, truth)
         others = np.setdiff1d(posteriors.coordinates, scales)
         given_scales = replace(posteriors, coordinates=others)
-        missed = float(missed_mass(given_scales, trial.truth, others, FEW_RESTARTS)[-1])
+        missed = float(missed_mass(given_scales, truth, others, FEW_RESTARTS)[-1])
         for inner in sizes.in_funnel:
             yield Importance(term, inner, replace(single, scales=scales, steps=6), missed)
 
@@ -204,4 +244,4 @@ def _single_component(term: Term, pilot: Pilot) -> Proposal:
     if not any(term.experiment.prior.uniform):
         return Proposal()
     options = [Importance(term, 64, Proposal(flat=flat)) for flat in (False, True)]
-    return min(options, key=lambda option: option.bias(pilot.report(option))).proposal
+    return min(options, key=lambda option: option.bias(pilot.scores(option))).proposal

@@ -15,7 +15,7 @@ from scipy import special
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array
 from pymc_ace.inference import student
-from pymc_ace.inference.importance.laplace import Fit, Posteriors, find_modes
+from pymc_ace.inference.importance.laplace import Fit, LogPosteriors, find_modes
 
 SURVEYS = 3  # grids of scales in one fit
 
@@ -23,7 +23,7 @@ _GRID_POINTS = (10, 20, 32)  # for one, two and three scales
 _GRID_REACH = 2.5  # widths, on either side of the centre
 _PRIOR_REACH = 3  # prior standard deviations
 _FIRST_REACH = 15  # standard deviations at the joint mode, which sits deep in the funnel
-_MOST_MISSED = 0.02  # of the mass, outside the grid near the generating draw
+_MOST_MISSED = 0.02  # of the mass, outside the grid around the joint mode
 
 _STEPS = 4  # of Newton's method, for u at each s
 _WIDENING = 1.25  # of q(s), as a proposal that is too narrow does more harm than one too wide
@@ -42,7 +42,7 @@ def _standard_deviations(fit: Fit) -> Array:
 class Funnel:
     """One proposal for each of several posteriors."""
 
-    posteriors: Posteriors
+    posteriors: LogPosteriors
     scales: Array  # their positions among the posteriors' coordinates
     start: Array  # (all coordinates, posteriors), for Newton's method
     centre: Array  # (scales, posteriors)
@@ -52,7 +52,7 @@ class Funnel:
     def _others(self) -> Array:
         return np.delete(np.arange(len(self.posteriors.coordinates)), self.scales)
 
-    def given(self, values: Array, block: slice = slice(None)) -> Fit:
+    def fit_others(self, values: Array, block: slice = slice(None)) -> Fit:
         """The fits of u at some `values` (scales, posteriors, points) of s."""
         coordinates = self.posteriors.coordinates
         columns = np.repeat(np.arange(self.start.shape[1])[block], values.shape[2])
@@ -62,28 +62,29 @@ class Funnel:
         return find_modes(others, start, _STEPS)
 
     def draw(
-        self, block: slice, truth: Array, standard: Array, choices: Array
+        self, block: slice, given: Array, standard: Array, choices: Array
     ) -> tuple[Array, Array]:
-        """As `Mixture.draw`. The draws are mapped from `standard`, and the truth is mapped back."""
+        """As `Mixture.draw`. Draws are mapped from `standard`, and `given` points back to it."""
         scales = self.scales
         others = self._others
-        # Both are (size, posteriors, 1 + draws), with the truth first.
-        whitened = np.concatenate([truth, standard], axis=2).swapaxes(0, 1).copy()
+        # Both are (size, posteriors, points).
+        whitened = np.concatenate([given, standard], axis=2).swapaxes(0, 1).copy()
         drawn = whitened.copy()
+        is_given = np.arange(drawn.shape[2]) < given.shape[2]
 
         centre = self.centre[:, block, None]
         width = _WIDENING * self.width[:, block, None]
-        drawn[scales, :, 1:] = centre + width * whitened[scales, :, 1:]
-        whitened[scales, :, :1] = (drawn[scales, :, :1] - centre) / width
+        drawn[scales] = np.where(is_given, drawn[scales], centre + width * whitened[scales])
+        whitened[scales] = (drawn[scales] - centre) / width
 
-        fit = self.given(drawn[scales], block)
+        fit = self.fit_others(drawn[scales], block)
         shape = drawn[others].shape
-        mode = fit.mode[self.posteriors.coordinates[others]]
+        mode = fit.mode[self.posteriors.coordinates[others]].reshape(shape)
         upper = arrays.transpose(fit.factor)
-        offsets = arrays.solve_upper(upper, whitened[others].reshape(len(others), 1, -1))[:, 0]
-        drawn[others, :, 1:] = (mode + offsets).reshape(shape)[..., 1:]
-        truth_offset = drawn[others, :, 0] - mode.reshape(shape)[..., 0]
-        whitened[others, :, 0] = np.einsum("ijb,jb->ib", upper[..., :: shape[2]], truth_offset)
+        offsets = arrays.solve_upper(upper, whitened[others].reshape(len(others), 1, -1))
+        drawn[others] = np.where(is_given, drawn[others], mode + offsets.reshape(shape))
+        deviations = (drawn[others] - mode).reshape(len(others), 1, -1)
+        whitened[others] = arrays.matmul(upper, deviations).reshape(shape)
 
         log_jacobian = fit.log_determinant.reshape(shape[1:]) - np.log(width).sum(0)
         log_standard = student.log_density(np.square(whitened).sum(0), len(whitened))
@@ -103,7 +104,7 @@ class _Survey:
     def of(cls, funnel: Funnel) -> "_Survey":
         grid = _unit_grid(len(funnel.scales))
         points = funnel.centre[..., None] + _GRID_REACH * funnel.width[..., None] * grid[:, None]
-        fit = funnel.given(points)
+        fit = funnel.fit_others(points)
         log_marginal = fit.log_evidence.reshape(points.shape[1:]) - 0.5 * (points**2).sum(0)
         return cls(funnel, points, fit, np.nan_to_num(log_marginal, nan=-1e300, neginf=-1e300))
 
@@ -127,7 +128,7 @@ def _unit_grid(n_scales: int) -> Array:
     return 2 * sobol.uniforms(n_scales, count, np.random.default_rng(0)) - 1
 
 
-def fit_funnel(posteriors: Posteriors, main: Fit, scales: tuple[int, ...]) -> Funnel:
+def fit_funnel(posteriors: LogPosteriors, main: Fit, scales: tuple[int, ...]) -> Funnel:
     """Locate the scales' marginal posterior on a wide grid, then on one where the mass is."""
     positions = np.searchsorted(posteriors.coordinates, scales)
     mode = main.mode[list(scales)]
@@ -138,7 +139,7 @@ def fit_funnel(posteriors: Posteriors, main: Fit, scales: tuple[int, ...]) -> Fu
     local = Funnel(posteriors, positions, start=main.mode, centre=(low + high) / 2, width=width)
     near = _Survey.of(local)
 
-    # That grid stays near the generating draw, so the whole prior is surveyed beside it.
+    # That grid stays near the joint mode, so the whole prior is surveyed beside it.
     zeros = np.zeros_like(low)
     whole = replace(local, centre=zeros, width=zeros + _PRIOR_REACH / _GRID_REACH)
     far = _Survey.of(whole)
@@ -160,7 +161,7 @@ def fit_funnel(posteriors: Posteriors, main: Fit, scales: tuple[int, ...]) -> Fu
     return _Survey.of(rough).matched()
 
 
-def find_scales(posteriors: Posteriors, truth: Array) -> tuple[int, ...]:
+def find_scales(posteriors: LogPosteriors, truth: Array) -> tuple[int, ...]:
     """The coordinates, at most three, that most change the shape of the others' posterior."""
     coordinates = posteriors.coordinates
     size = len(coordinates)

@@ -14,10 +14,10 @@ import numpy as np
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
-from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.inference import newton
-from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher.information import STEP, difference_slopes, information_roots, stepped
+from pymc_ace.simulation.data import DataSets
 
 # Squared distances to the mode, in posterior standard deviations.
 _CLOSE_ENOUGH = 0.01  # no further step is taken
@@ -30,33 +30,29 @@ _LARGEST_BATCH = 2**20  # array elements
 
 
 @dataclass(frozen=True)
-class Posteriors:
-    """Unnormalised posteriors of some `coordinates`, one for each column of `observed`.
+class LogPosteriors:
+    """Unnormalised log posteriors of some `coordinates`, one for each of the `data` sets.
 
     If they are `flat`, uniform variables are on their own scale, not on that of a base normal.
     """
 
-    experiment: Experiment
-    conditions: Conditions
-    observed: Values
+    data: DataSets
     coordinates: Array
     flat: bool = False
 
-    def columns(self, which: Array | slice) -> "Posteriors":
-        return replace(self, observed={name: y[..., which] for name, y in self.observed.items()})
+    @property
+    def experiment(self) -> Experiment:
+        return self.data.experiment
 
-    def log_likelihood(self, parameters: Values, times: int = 1) -> Array:
-        """With `times` sets of parameters for each posterior, one after another."""
-        observed = repeat_draws(self.observed, times)
-        state = self.experiment.state(parameters, self.conditions, observed)
-        count = next(iter(observed.values())).shape[-1]
-        return self.experiment.log_likelihood(state, self.conditions, count).sum(0)
+    def columns(self, which: Array | slice) -> "LogPosteriors":
+        return replace(self, data=self.data.subset(which))
 
     def log_prior(self, z: Array) -> Array:
         return -0.5 * np.square(z[self.coordinates]).sum(0)
 
     def log_density(self, z: Array, times: int = 1) -> Array:
-        log_likelihood = self.log_likelihood(self.experiment.draw(z, self.flat), times)
+        """At `times` points for each posterior, one posterior after another."""
+        log_likelihood = self.data.log_likelihood(self.experiment.draw(z, self.flat), times)
         return np.where(np.isfinite(log_likelihood), log_likelihood + self.log_prior(z), -np.inf)
 
 
@@ -92,24 +88,26 @@ class Fit:
 Derivatives = Callable[[Any, Array, Array | None], tuple[Array, Array]]
 
 
-def _fisher_scoring(posteriors: Posteriors, z: Array, _guess: Array | None) -> tuple[Array, Array]:
+def _fisher_scoring(
+    posteriors: LogPosteriors, z: Array, _guess: Array | None
+) -> tuple[Array, Array]:
     """`Derivatives` whose precision is the Fisher information plus the prior's."""
     experiment = posteriors.experiment
-    conditions = posteriors.conditions
+    conditions = posteriors.data.conditions
     coordinates = posteriors.coordinates
     size = len(coordinates)
     count = z.shape[1]
     here = experiment.draw(z, posteriors.flat)
     moved = experiment.draw(stepped(z, coordinates), posteriors.flat)
 
-    tiled = {name: np.tile(y, size) for name, y in posteriors.observed.items()}
+    tiled = {name: np.tile(y, size) for name, y in posteriors.data.responses.items()}
     state = experiment.state(moved, conditions, tiled)
     after = experiment.log_likelihood(state, conditions, count * size).sum(0).reshape(size, count)
-    gradient = (after - posteriors.log_likelihood(here)) / STEP - z[coordinates]
+    gradient = (after - posteriors.data.log_likelihood(here)) / STEP - z[coordinates]
 
     slopes = difference_slopes(experiment, here, moved, conditions, size)
     roots = information_roots(
-        experiment, here, conditions, slopes, (count, size), 0, posteriors.observed
+        experiment, here, conditions, slopes, (count, size), 0, posteriors.data.responses
     )
     roots = np.nan_to_num(roots.swapaxes(0, 1).reshape(size, -1, count), posinf=0, neginf=0)
     precision = arrays.gram(roots) + arrays.identity(size)
@@ -119,7 +117,10 @@ def _fisher_scoring(posteriors: Posteriors, z: Array, _guess: Array | None) -> t
 
 
 def secants(
-    posteriors: Posteriors, z: Array, guess: Array | None, trust: tuple[float, float] = (1e-3, 1e8)
+    posteriors: LogPosteriors,
+    z: Array,
+    guess: Array | None,
+    trust: tuple[float, float] = (1e-3, 1e8),
 ) -> tuple[Array, Array]:
     """`Derivatives` from differences of the density alone, along the axes that `guess` whitens.
 
@@ -154,7 +155,7 @@ def evaluations_per_step(experiment: Experiment, size: int) -> int:
     return (size + 1) * (size + 2) // 2 + 1
 
 
-def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
+def find_modes(posteriors: LogPosteriors, start: Array, steps: int) -> Fit:
     """At most `steps` Newton steps from `start`: by Fisher scoring if the families allow it."""
     experiment = posteriors.experiment
     derivatives = _fisher_scoring if experiment.is_fast else secants
@@ -169,7 +170,7 @@ def find_modes(posteriors: Posteriors, start: Array, steps: int) -> Fit:
 
 
 def climb(
-    posteriors: Posteriors,
+    posteriors: LogPosteriors,
     start: Array,
     steps: int,
     derivatives: Derivatives,

@@ -14,7 +14,7 @@ from scipy import special
 from pymc_ace import arrays, sobol
 from pymc_ace.arrays import Array
 from pymc_ace.inference import student
-from pymc_ace.inference.importance.laplace import Fit, Posteriors, find_modes
+from pymc_ace.inference.importance.laplace import Fit, LogPosteriors, find_modes
 
 FEW_RESTARTS = 7  # to see whether there are further modes at all
 _MANY_RESTARTS = 63  # to see how many components they call for
@@ -37,9 +37,9 @@ class Mixture:
     converged: Array  # (posteriors, components)
 
     def draw(
-        self, block: slice, truth: Array, standard: Array, choices: Array
+        self, block: slice, given: Array, standard: Array, choices: Array
     ) -> tuple[Array, Array]:
-        """Draws (posteriors, size, 1 + draws) that begin with the `truth`, and their log q.
+        """Draws (posteriors, size, points), after any `given` points, and log q at them all.
 
         They are made from `standard` t draws, and uniform `choices` that pick a component.
         """
@@ -49,12 +49,12 @@ class Mixture:
         _, components, size = modes.shape
 
         picked = (np.cumsum(weights, 1)[:, :-1, None] < choices[:, None]).sum(1)
-        drawn = np.concatenate([truth, standard], axis=2)
+        drawn = np.concatenate([given, standard], axis=2)
         for c in range(components):
             root = arrays.solve_upper(factors[:, c].transpose(2, 1, 0), arrays.identity(size))
             offsets = np.ascontiguousarray(root.transpose(2, 0, 1)) @ standard
             is_picked = True if components == 1 else (picked == c)[:, None]
-            np.copyto(drawn[..., 1:], modes[:, c, :, None] + offsets, where=is_picked)
+            np.copyto(drawn[..., given.shape[2] :], modes[:, c, :, None] + offsets, where=is_picked)
 
         log_terms = []
         for c in range(components):
@@ -69,7 +69,7 @@ class Mixture:
         return drawn, largest + np.log(np.exp(log_terms - largest).sum(0))
 
 
-def fit_mixture(posteriors: Posteriors, main: Fit, free: Array, components: int) -> Mixture:
+def fit_mixture(posteriors: LogPosteriors, main: Fit, free: Array, components: int) -> Mixture:
     """The `main` fit, and further ones that start from prior draws of the `free` coordinates."""
     count = main.mode.shape[1]
     fits = [main]
@@ -95,16 +95,16 @@ def fit_mixture(posteriors: Posteriors, main: Fit, free: Array, components: int)
     )
 
 
-def missed_mass(posteriors: Posteriors, truth: Array, free: Array, restarts: int) -> Array:
+def missed_mass(posteriors: LogPosteriors, start: Array, free: Array, restarts: int) -> Array:
     """(1 + restarts,): the mean log ratio of the mass in all modes so far to that in the first."""
-    main = find_modes(posteriors, truth, _STEPS_FROM_AFAR)
+    main = find_modes(posteriors, start, _STEPS_FROM_AFAR)
     mixture = fit_mixture(posteriors, main, free, components=restarts + 1)
     masses = np.maximum(mixture.weights - _EVEN_WEIGHT / (restarts + 1), 0)
 
     # [posterior, j, k] is the squared distance from mode j to mode k, in j's metric.
     offsets = mixture.modes[:, None] - mixture.modes[:, :, None]
     distance = np.square(offsets @ mixture.factors).sum(-1)
-    is_same_mode = np.minimum(distance, distance.swapaxes(1, 2)) < 4 + len(truth)
+    is_same_mode = np.minimum(distance, distance.swapaxes(1, 2)) < 4 + len(start)
     is_repeat = np.triu(is_same_mode, 1).any(1)
     counts = ~is_repeat & mixture.converged & mixture.converged[:, :1]
     counts[:, 0] = True
@@ -113,11 +113,11 @@ def missed_mass(posteriors: Posteriors, truth: Array, free: Array, restarts: int
     return np.minimum(np.log(so_far / so_far[:, :1]), _MOST_MISSED).mean(0)
 
 
-def restarts_needed(posteriors: Posteriors, truth: Array, free: Array) -> tuple[int, float]:
+def restarts_needed(posteriors: LogPosteriors, start: Array, free: Array) -> tuple[int, float]:
     """Enough components to find the modes that matter, and the nats that they may still miss."""
-    if missed_mass(posteriors, truth, free, FEW_RESTARTS)[-1] < _NEGLIGIBLE_MASS / 2:
+    if missed_mass(posteriors, start, free, FEW_RESTARTS)[-1] < _NEGLIGIBLE_MASS / 2:
         return 1, 0.0
-    found = missed_mass(posteriors, truth, free, _MANY_RESTARTS)
+    found = missed_mass(posteriors, start, free, _MANY_RESTARTS)
     for components in _COMPONENTS:
         missed = float(found[-1] - found[components - 1])
         if missed < _NEGLIGIBLE_MASS:

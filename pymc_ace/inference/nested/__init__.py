@@ -3,18 +3,24 @@
     wₖⱼ = p(yₖ | ψⱼ, ξ) / Σᵢ p(yₖ | ψᵢ, ξ)
     SIL(ξ) ≈ 1/B Σₖ [ −log M − Σⱼ wₖⱼ log wₖⱼ ]
 
-ψ₁ … ψ_M are prior draws, and each of the B data sets yₖ is simulated from one of them. The bracket
-is the log evidence less the log-likelihood, with the latter averaged over the posterior. The gain
-cannot exceed log M, so M must be well above exp(gain). Other losses take posterior means under w.
+ψ₁ … ψ_M are prior draws, and w is the posterior given the data set yₖ. The second line is the fused
+form, in which each of the B data sets is simulated from one of those draws. Its bracket is the log
+evidence less the log-likelihood, with the latter averaged over the posterior. The gain cannot
+exceed log M, so M must be well above exp(gain). Other losses take posterior means under w.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from pymc_ace.inference.base import Assessment, Estimator
+from pymc_ace.inference.base import Assessment, Estimator, Method
+from pymc_ace.inference.nested.draws import SharedDraws
+from pymc_ace.inference.nested.fused import Extrapolated, NestedSample
 from pymc_ace.inference.nested.other_runs import has_few_outcomes
-from pymc_ace.inference.nested.sample import Extrapolated, NestedSample
 from pymc_ace.inference.pilot import Pilot, power_of_two
-from pymc_ace.scoring.term import Scores, Term
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
 
 # For memory: the inner sample holds every term of the likelihood for each of its draws.
 _MOST_TERMS = 400
@@ -45,7 +51,7 @@ _PER_REPLICATE = 6e-8  # seconds to simulate a run that is then pooled with its 
 
 
 @dataclass(frozen=True)
-class Nested(Estimator):
+class Nested(Method):
     """The estimator of Ryan (2003), J. Comput. Graph. Stat. 12, 585-603.
 
     It is for exponential families, whose likelihoods at all draws are one matrix product.
@@ -63,10 +69,10 @@ class Nested(Estimator):
     def cost(self) -> float:
         term = self.term
         experiment = term.experiment
-        features = min(term.scorer.size, 30) if term.scorer else 0
+        features = min(term.mean_scorer.size, 30) if term.mean_scorer else 0
         # Each inner draw's covariance is factorised, once for a search's whole sample.
         entries = experiment.n_terms - experiment.n_values
-        if term.is_expensive:
+        if term.scorer.is_expensive:
             entries += _EXPENSIVE_AS_ENTRIES
         per_draw = (
             _PER_WEIGHT
@@ -75,18 +81,24 @@ class Nested(Estimator):
             + _PER_COVARIANCE_ENTRY * entries
         )
         replicates = (experiment.n_terms - term.n_terms) * _PER_REPLICATE
-        if term.custom is not None:
+        if not term.scorer.can_be_fused:
             replicates *= 2
         return replicates + self.inner * per_draw
 
-    def sample(self, outer: int, seed: int, final: bool = False) -> NestedSample:
-        if final and self.term.custom is None:
+    def infer(self, data: DataSets, seed: int) -> Posteriors:
+        return self.seeded(seed)(data)
+
+    def seeded(self, seed: int) -> Callable[[DataSets], Posteriors]:
+        return SharedDraws(self.term.experiment, self.inner, seed).infer
+
+    def fused(self, outer: int, seed: int, final: bool) -> NestedSample:
+        if final:
             return Extrapolated(self.term, outer, self.inner, seed)
         return NestedSample(self.term, outer, self.inner, seed)
 
-    def bias(self, report: Scores) -> float:
+    def bias(self, scores: Scores) -> float:
         # A posterior's own draws are used only where they are known to suffice.
-        return 0.0 if self.term.experiment.own_draws else report.mean_gap
+        return 0.0 if self.term.experiment.own_draws else scores.mean_gap
 
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment:
@@ -94,7 +106,7 @@ class Nested(Estimator):
             return Assessment.trusted(cls(term, pilot.inner))
         if pilot.for_search:
             return cls._assess_for_search(term, pilot)
-        if term.is_expensive:
+        if term.scorer.is_expensive:
             for inner in _INNER_IF_EXPENSIVE:
                 if pilot.inverse_ess(cls(term, inner)) < _AMPLE_INVERSE_ESS:
                     return Assessment.trusted(cls(term, inner))

@@ -9,10 +9,11 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.inference.enumeration import added_information
+from pymc_ace.inference.nested.experiments import SharedExperiments
 from pymc_ace.inference.nested.kernel import NEGLIGIBLE, weigh
-from pymc_ace.inference.nested.product import SharedDraws
+from pymc_ace.inference.nested.product import row_tiles
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.scoring.term import FEW_OUTCOMES
+from pymc_ace.simulation.smoothness import FEW_OUTCOMES
 
 _NO_RUNS = np.zeros(0, int)
 
@@ -35,7 +36,7 @@ class OtherRuns:
     Moving on to another run costs one product of low rank, whatever the number of runs.
     """
 
-    def __init__(self, sample: SharedDraws, conditions: Conditions, run: int) -> None:
+    def __init__(self, sample: SharedExperiments, conditions: Conditions, run: int) -> None:
         self._sample = sample
         self._conditions = conditions
         self._run = run
@@ -57,7 +58,7 @@ class OtherRuns:
         right = np.vstack([added_right, removed_right])
         dtype = np.result_type(self._log_weights, left)
         self._log_weights = self._log_weights.astype(dtype, copy=False)
-        for rows in self._sample.row_tiles():
+        for rows in row_tiles(*self._log_weights.shape):
             self._log_weights[rows] += left[rows] @ right
         self._weights = None
 
@@ -100,11 +101,11 @@ class OtherRuns:
         matrices = [factors.matrices(slice(k, k + 1)) for k in range(candidates.n_runs)]
         invalid = [np.flatnonzero(invalid_inner | own) for own in factors.invalid_inner]
         losses = np.empty((candidates.n_runs, sample.outer))
-        for rows in sample.row_tiles():
+        for rows in row_tiles(sample.outer, sample.inner):
             for k, (left, right) in enumerate(matrices):
                 log_weights = _add_in_place(left[rows] @ right, self._log_weights[rows])
                 log_weights[:, invalid[k]] = NEGLIGIBLE
-                losses[k, rows] = sample.score(log_weights).losses
+                losses[k, rows] = sample.weighed(log_weights).losses
         losses[factors.invalid_outer] = np.nan
         return losses
 
@@ -113,7 +114,7 @@ class OtherRuns:
         if self._weights is None:
             self._weights, _, _ = weigh(self._log_weights)
             self._weights[:, invalid_inner] = 0
-        state = sample.experiment.state(sample.inner_parameters, candidates)
+        state = sample.experiment.state(sample.draws.parameters, candidates)
         [by_cell] = sample.experiment.probabilities(state, candidates, sample.inner)
         probabilities = by_cell[:, :, 0]  # (outcomes, candidates, inner draws)
         losses = -added_information(self._weights, probabilities)

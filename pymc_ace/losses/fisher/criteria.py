@@ -20,7 +20,7 @@ from pymc_ace.doubts import MOST_INVALID
 from pymc_ace.expected_loss import Candidates, Exchanges, Linearisation, Sample, Sensitivity
 from pymc_ace.losses.fisher.exchanges import MOST_TERMS, determinant_exchanges, trace_exchanges
 from pymc_ace.model.experiment import Conditions, Experiment
-from pymc_ace.scoring.scorers import Kind
+from pymc_ace.scoring.means import Kind
 
 _MOST_KEPT = 2**25  # array elements, for the information in each run
 

@@ -27,8 +27,9 @@ from pymc_ace.model.fisher.information import (
     stepped,
 )
 from pymc_ace.model.fisher.outcomes import simulates_smoothly
-from pymc_ace.scoring.scorers import Variance
-from pymc_ace.scoring.term import Term, follows_the_design
+from pymc_ace.scoring.means import Variance
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.smoothness import follows_the_design
 
 _STEP = 1e-4  # the slopes are differences themselves, whose rounding a smaller step would magnify
 _SMALL_MODEL = 80  # unknowns, up to which the joint approximation is quick

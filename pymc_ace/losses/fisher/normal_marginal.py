@@ -20,8 +20,9 @@ from pymc_ace.inference.grouped.integrals import BASE_NORMALS
 from pymc_ace.losses.fisher.criteria import Criterion, fewer_targets, total_information
 from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation
 from pymc_ace.model.fisher.information import differences, stepped
-from pymc_ace.scoring.scorers import Variance
-from pymc_ace.scoring.term import Term, moves_smoothly
+from pymc_ace.scoring.means import Variance
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.smoothness import moves_smoothly
 
 # About a thousand simulated groups in all rank designs well.
 _PRIOR_DRAWS = 8

@@ -34,7 +34,7 @@ from pymc_ace.losses.identifiability import RANK_TOLERANCE, rank, refuse_unident
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher.fisher_model import FisherModel
 from pymc_ace.model.fisher.outcomes import SIMULATED_PER_NODE, must_simulate, simulates_smoothly
-from pymc_ace.scoring.term import moves_smoothly
+from pymc_ace.simulation.smoothness import moves_smoothly
 
 _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14

@@ -5,7 +5,7 @@
 Noise in m biases that by ½ g″ Var m, where Var m ≈ Σⱼ wⱼ² (f(ψⱼ) − m)².
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
@@ -17,6 +17,10 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scorer import Scorer
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.simulation.simulate import Simulated
 
 # Ways to sum up a covariance matrix: its log determinant, its trace, or its largest eigenvalue.
 Kind = Literal["determinant", "trace", "largest"]
@@ -25,12 +29,17 @@ _CLASS_DRAWS = 2**16  # from the prior, to find the classes and their probabilit
 _LEAST_VARIANCE = 0.02  # of the typical one
 
 
-class Scorer(ABC):
-    """A loss that depends on the posterior through the means of some features.
+class MeanScorer(Scorer):
+    """A loss that depends on the posterior through the means of some features."""
 
-    Where estimators take None for a scorer, the loss is minus the information gained about all
-    that they integrate over.
-    """
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        posteriors = infer()
+        features = self.features(posteriors.parameters, posteriors.count)
+        return Scores.without_weights(self.loss(posteriors.average(features)))
+
+    @property
+    def can_be_fused(self) -> bool:
+        return True
 
     @property
     def averages(self) -> bool:
@@ -65,13 +74,9 @@ class Scorer(ABC):
         correction = (self.concavity(means) * variance_of_means).sum(1)
         return self.loss(means), correction
 
-    def under(self, prior: Prior) -> "Scorer":
-        """The same loss for another prior."""
-        return self
-
 
 @dataclass(frozen=True)
-class Variance(Scorer):
+class Variance(MeanScorer):
     """Σᵢ Var(xᵢ | y) = E |x|² − |E x|², where x are some `rows` of the quantities.
 
     The features are x and |x|². They are measured from a `centre`, so that the two do not cancel.
@@ -128,6 +133,10 @@ class LogVariance(Variance):
 
     kind: ClassVar[Kind] = "determinant"
 
+    @property
+    def shape_seconds(self) -> float:
+        return 6e-8
+
     def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:
         values = self.values(parameters, draws)
         return np.vstack([values, (values[:, None] * values).reshape(-1, draws)])
@@ -153,7 +162,7 @@ class LogVariance(Variance):
 
 
 @dataclass(frozen=True)
-class ClassInformation(Scorer):
+class ClassInformation(MeanScorer):
     """H(c | y) − H(c), for discrete quantities c. The features indicate each of their classes."""
 
     quantities: Quantities
@@ -170,7 +179,7 @@ class ClassInformation(Scorer):
         classes, counts = np.unique(values, axis=1, return_counts=True)
         return cls(quantities, classes, counts / _CLASS_DRAWS)
 
-    def under(self, prior: Prior) -> Scorer:
+    def under(self, prior: Prior) -> "ClassInformation":
         return self.of(self.quantities, prior)
 
     def features(self, parameters: Values, draws: int, compress: bool = False) -> Array:

@@ -1,0 +1,57 @@
+"""What turns posteriors into losses, and the self-information loss as the first example.
+
+l(ξ, y, ψ) = log p(ψ) − log p(ψ | y, ξ) = log p(y | ξ) − log p(y | ψ, ξ)
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymc_ace.model.priors.prior import Prior
+from pymc_ace.scoring.posteriors import Posteriors
+from pymc_ace.scoring.scores import Scores
+from pymc_ace.simulation.simulate import Simulated
+
+
+class Scorer(ABC):
+    """The loss l(ξ, y, ψ) of each simulated experiment, whichever method gives its posterior."""
+
+    @abstractmethod
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        """The losses, and any details. A loss that needs no posteriors need not call `infer`."""
+
+    def under(self, prior: Prior) -> "Scorer":
+        """The same loss for another prior."""
+        return self
+
+    # What the choice of a method needs to know.
+
+    @property
+    def can_be_fused(self) -> bool:
+        """Whether a method may work it out as it infers. See `Method.fused`."""
+        return False
+
+    @property
+    def shape_seconds(self) -> float:
+        """For one inner draw, if it reads more of a posterior than means. That takes more draws."""
+        return 0.0
+
+    @property
+    def is_expensive(self) -> bool:
+        """Whether it costs far more for each inner draw than the likelihood does."""
+        return False
+
+
+@dataclass(frozen=True)
+class SelfInformation(Scorer):
+    """Minus the information gained. It needs a method that gives the evidence."""
+
+    allows_fusing: bool = True
+
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        log_evidence = infer().log_evidence
+        return Scores.without_weights(log_evidence - simulated.log_likelihood)
+
+    @property
+    def can_be_fused(self) -> bool:
+        return self.allows_fusing
