@@ -29,46 +29,53 @@ class _Alphabetic(Loss):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "var_names", as_names(self.var_names))
-        effects: Sequence[str] | None = ()  # an empty list says that there are none
+        # An empty list says that there are none. None leaves it open, and may draw a remark.
+        effects: Sequence[str] | None = ()
         if self.random_effects not in ([], ()):
             effects = as_names(self.random_effects, "random_effects")
         object.__setattr__(self, "random_effects", effects)
 
-    def _target(self, model: FisherModel, binding: Binding) -> None:
+    def _set_targets(self, model: FisherModel, binding: Binding) -> None:
         if self.var_names:
-            model.estimate(binding, self.var_names)
+            model.target_variables(binding, self.var_names)
 
     def _bind(self, binding: Binding) -> ModelLoss:
         model = FisherModel(binding, self.point or {}, self.random_effects or ())
-        self._target(model, binding)
-        logarithmic = self._kind == "determinant"
+        self._set_targets(model, binding)
         loss = PseudoBayesianLoss(
             name=self._name,
-            is_logarithmic=logarithmic,
+            is_logarithmic=self._kind == "determinant",
             experiment=model.experiment,
             model=model,
             kind=self._kind,
         )
-        if self.random_effects is None and (likely := model.likely_random(binding, self._about)):
-            loss.remarks += (
-                f"{quoted(likely)} looks like a random effect, but the {self._name} loss takes it "
-                f"as fixed parameters. To integrate it out, give the loss random_effects={likely}; "
-                "to keep it fixed, random_effects=[].",
-            )
+        loss.remarks += self._remarks(model, binding)
         if self.prior_information:
             loss.prior_precision = model.prior_precision()
-        elif binding.model.posterior is not None:
-            loss.remarks += (
-                f"The {self._name} loss counts the information in the design's own runs only, not "
-                "that in the posterior. To build on the old data, give it "
-                "`prior_information=True`, or use ace.SIL or ace.SEL.",
-            )
         if binding.searching:
             try:
                 loss.prepare_search(binding.examples)
-            except ValueError as error:
-                raise type(error)(" ".join([str(error), *loss.remarks[:1]])) from None
+            except ValueError as error:  # a remark may say why the parameters are not identified
+                message = " ".join([str(error), *loss.remarks[:1]])
+                raise type(error)(message) from None
         return loss
+
+    def _remarks(self, model: FisherModel, binding: Binding) -> tuple[str, ...]:
+        remarks = []
+        wanted = self._about
+        if self.random_effects is None and (likely := model.likely_random_effects(binding, wanted)):
+            remarks.append(
+                f"{quoted(likely)} looks like a random effect, but the {self._name} loss takes it "
+                f"as fixed parameters. To integrate it out, give the loss random_effects={likely}; "
+                "to keep it fixed, random_effects=[]."
+            )
+        if binding.model.posterior is not None and not self.prior_information:
+            remarks.append(
+                f"The {self._name} loss counts the information in the design's own runs only, not "
+                "that in the posterior. To build on the old data, give it "
+                "`prior_information=True`, or use ace.SIL or ace.SEL."
+            )
+        return tuple(remarks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,8 +171,8 @@ class VOptimal(_Alphabetic):
     random_effects: Sequence[str] | None = None
     prior_information: bool = False
 
-    def _target(self, model: FisherModel, binding: Binding) -> None:
+    def _set_targets(self, model: FisherModel, binding: Binding) -> None:
         if self.var_names and not is_prediction(binding, self.var_names, self.at):
-            model.estimate(binding, self.var_names)
+            model.target_variables(binding, self.var_names)
         else:
-            model.predict(binding, self.var_names, self.at)
+            model.target_predictions(binding, self.var_names, self.at)

@@ -12,18 +12,41 @@ from pymc_ace.arrays import Array
 from pymc_ace.errors import TooFewRunsError, quoted
 from pymc_ace.model.experiment import Experiment
 
-RANK_TOLERANCE = 1e-9  # of the largest singular value: well above the rounding in a derivative
+_RANK_TOLERANCE = 1e-9  # of the largest singular value: well above the rounding in a derivative
 _MOST_RUNS_TRIED = 200  # as the next run of a basis, each of which costs a decomposition
 _AMPLE_RUNS = 4  # for each parameter: so many random runs would reach full rank if any did
 
 
+def _normalised(array: Array, axis: int) -> Array:
+    return array / (np.linalg.norm(array, axis=axis, keepdims=True) + 1e-300)
+
+
 def rank(roots: Array) -> int:
-    """The highest over the draws."""
+    """The rank of M, at the draw where it is highest."""
     _, size, _, draws = roots.shape
     matrices = np.nan_to_num(roots.transpose(3, 1, 0, 2).reshape(draws, size, -1))
-    for axis in (1, 2):  # neither a run's weight nor a parameter's unit affects the rank
-        matrices = matrices / (np.linalg.norm(matrices, axis=axis, keepdims=True) + 1e-300)
-    return int(np.linalg.matrix_rank(matrices, rtol=RANK_TOLERANCE).max())
+    # Neither a run's weight nor a parameter's unit should affect the rank.
+    matrices = _normalised(_normalised(matrices, axis=1), axis=2)
+    return int(np.linalg.matrix_rank(matrices, rtol=_RANK_TOLERANCE).max())
+
+
+def independent_targets(targets: Array) -> Array:
+    """Jᵀ (parameters, targets, draws), less any linear constraint that the targets always obey.
+
+    The covariance of a simplex, say, has a determinant only within its constraint.
+    """
+    size, n_targets, _ = targets.shape
+    by_target = np.nan_to_num(targets.swapaxes(0, 1).reshape(n_targets, -1))
+    independent = np.linalg.matrix_rank(_normalised(by_target, axis=1), rtol=_RANK_TOLERANCE)
+    if not 0 < independent <= size:
+        raise ValueError(
+            "The quantities in `var_names` determine one another, so their covariance has no "
+            "determinant. Name fewer, or use ace.AOptimal."
+        )
+    if independent == n_targets:
+        return targets
+    basis = np.linalg.svd(by_target, full_matrices=False).U[:, :independent]
+    return np.einsum("pfn,fk->pkn", targets, basis)
 
 
 def _pooled(roots: Sequence[Array]) -> Array:
@@ -57,7 +80,7 @@ def refuse_unidentified(
     else:
         reached = rank(pool)
         needed = 0
-        if experiment.n_values < size:
+        if experiment.n_values < size:  # fewer observations than parameters
             needed = experiment.n_runs + size - max(map(rank, roots))
 
     has_seen_enough = len(pool) >= _AMPLE_RUNS * size or experiment.n_values >= size
@@ -68,7 +91,7 @@ def refuse_unidentified(
             "to estimate with `var_names=`, or use the SIL or SEL loss. If only a small part of "
             "the space is informative, narrow it or pass a `start` there."
         )
-    needed += size - reached
+    needed += size - reached  # a run for each rank that is still missing
     if needed > experiment.n_runs:
         raise TooFewRunsError(
             f"{experiment.n_runs} runs are too few for the {size} parameters ({quoted(names)}): "

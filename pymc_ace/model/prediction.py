@@ -1,4 +1,9 @@
-"""What a loss predicts: the mean response, or named variables, at chosen settings."""
+"""What a loss predicts: the mean response, or named variables, at m chosen settings xᵢ.
+
+    g(ψ) = ( μ(ψ, x₁), …, μ(ψ, xₘ) ) / √m
+
+So a sum of squared errors in g is the mean over the settings of the squared error in μ.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -17,8 +22,6 @@ from pymc_ace.model.quantities import AVERAGING_DRAWS, Quantities
 from pymc_ace.model.read.filled import filled_in
 from pymc_ace.model.read.given import checked_points, count_runs
 from pymc_ace.model.responses.means import mean_graph
-
-_TRIAL_DRAWS = 16  # on which the way to average out a run's own noise is settled
 
 
 def is_prediction(binding: Binding, names: Sequence[str], at: Points | None) -> bool:
@@ -54,8 +57,8 @@ def predicted_graphs(
     graphs = _mean_responses(model) if names is None else model.value_graphs(names)
     for name in reversed(dag.order):
         if name in typical and (mean := mean_graph(dag, name)) is not None:
-            swap = {dag.placeholders[name]: mean * pt.ones_like(dag.graphs[name], "float64")}
-            graphs = clone_replace(graphs, swap, rebuild_strict=False)
+            held = mean * pt.ones_like(dag.graphs[name], "float64")
+            graphs = clone_replace(graphs, {dag.placeholders[name]: held}, rebuild_strict=False)
     return graphs
 
 
@@ -71,23 +74,26 @@ def _drawn_afresh(model: DesignModel, graphs: Sequence[Variable]) -> list[str]:
 def prediction(
     binding: Binding, names: Sequence[str] | None, at: Points | None, typical: Collection[str] = ()
 ) -> Quantities:
+    """g, for the `predicted_graphs`. Without `at`, the settings fill the design's own space."""
     model = binding.model
     dag = model.dag
     graphs = predicted_graphs(model, names, typical)
     program = model.program(graphs)
     fresh = _drawn_afresh(model, graphs)
-    settings = _settings(binding, at, dag.parents(graphs) | dag.sources(fresh))
+    settings = _settings(binding, at, used=dag.parents(graphs) | dag.sources(fresh))
+    n_settings = sum(conditions.n_runs for conditions in settings)
     is_random = holds_noise(graphs) or not dag.parents(graphs).isdisjoint(fresh)
     quantities = Quantities(
         program,
         settings,
-        weight=sum(conditions.n_runs for conditions in settings) ** -0.5,
+        weight=n_settings**-0.5,
         fresh=[model.sampler(name) for name in fresh],
         averages=is_random,
     )
     if is_random:
         prior = binding.built[0].prior if binding.built else model.prior(binding.data)
-        quantities = quantities.for_sample(prior.sample(_TRIAL_DRAWS), _TRIAL_DRAWS)
+        draws = 16
+        quantities = quantities.with_averaging_settled(prior.sample(draws), draws)
     if quantities.is_noisy:
         binding.doubts.append(
             f"The prediction of {quoted(names or model.responses)} is an average of "
@@ -99,11 +105,14 @@ def prediction(
 
 def as_one_design(binding: Binding, at: Points | None) -> Conditions:
     """All the settings to predict at."""
-    parts = _settings(binding, at, binding.model.design_names)
-    return parts[0] if len(parts) == 1 else _joined(parts, binding.built[0])
+    parts = _settings(binding, at, used=binding.model.design_names)
+    if len(parts) == 1:
+        return parts[0]
+    return _joined(parts, binding.built[0])
 
 
 def _settings(binding: Binding, at: Points | None, used: Collection[str]) -> list[Conditions]:
+    """The conditions to predict under. `at` must give each design input that is `used`."""
     model = binding.model
     is_default = at is None
     if is_default and not binding.default_points:
@@ -121,8 +130,9 @@ def _settings(binding: Binding, at: Points | None, used: Collection[str]) -> lis
 
     settings = [_conditions_at(binding, design) for design in points.designs]
     binding.notes.append(describe_points(model.dag, model.runs, given, settings, is_default))
-    can_be_joined = binding.built and binding.built[0].by_run and set(given) <= set(model.runs.axes)
-    if is_default and can_be_joined:
+    has_independent_runs = binding.built and binding.built[0].by_run
+    varies_by_run = set(given) <= set(model.runs.axes)
+    if is_default and has_independent_runs and varies_by_run:  # one evaluation then serves all
         return [_joined(settings, binding.built[0])]
     return settings
 
@@ -138,7 +148,7 @@ def _conditions_at(binding: Binding, at: Design) -> Conditions:
             continue
         if name not in axes or count == binding.n_runs:
             given[name] = values
-        elif (values == values.take([0], axes[name])).all():
+        elif (values == values.take([0], axes[name])).all():  # the same in every run
             given[name] = values.take([0] * count, axes[name])
     # The prediction does not use these, but their lengths must fit.
     for name in set(binding.model.design_names).difference(given):

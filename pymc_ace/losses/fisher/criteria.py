@@ -5,6 +5,8 @@
 J is the Jacobian of the quantities of interest. M = Σ r rᵀ is kept as its roots r, in an array
 (units, parameters, terms, draws). A unit is a run if the runs are independent, and otherwise the
 whole experiment.
+
+`FisherSample.losses` is the plain form. Its other methods are a search's fast forms of it.
 """
 
 from collections.abc import Callable
@@ -18,11 +20,16 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array, Design
 from pymc_ace.doubts import MOST_INVALID
 from pymc_ace.expected_loss import Candidates, Exchanges, Linearisation, Sample, Sensitivity
-from pymc_ace.losses.fisher.exchanges import MOST_TERMS, determinant_exchanges, trace_exchanges
+from pymc_ace.losses.fisher.exchanges import (
+    MOST_TERMS,
+    determinant_exchanges,
+    log_determinant,
+    trace_exchanges,
+)
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.scoring.means import Kind
 
-_MOST_KEPT = 2**25  # array elements, for the information in each run
+_MOST_KEPT = 2**25  # array elements (256 MB), for the information in each run
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Criterion:
     kind: Kind
     targets: Array | None
     ridge: Array
-    prior: Array | float = 0.0
+    prior: Array | None = None
 
     @property
     def is_whole_determinant(self) -> bool:
@@ -43,46 +50,58 @@ class Criterion:
         return self.kind == "determinant" and self.targets is None
 
     def precision(self, information: Array) -> Array:
-        return information + (arrays.identity(len(self.ridge)) * self.ridge[:, None] + self.prior)
+        added = arrays.identity(len(self.ridge)) * self.ridge[:, None]
+        if self.prior is not None:
+            added = added + self.prior
+        return information + added
 
     def factorise(self, information: Array) -> tuple[Array, Array]:
-        """The Cholesky factor of the precision, and Jᵀ."""
+        """L, the Cholesky factor of the precision, and Jᵀ."""
         factor = arrays.cholesky(self.precision(information), floor=self.ridge)
         targets = arrays.identity(len(self.ridge)) if self.targets is None else self.targets
         return factor, targets
 
     def value(self, information: Array) -> Array:
+        """(..., draws), from M (..., parameters, parameters, draws)."""
         factor, targets = self.factorise(information)
         if self.is_whole_determinant:
-            return -2 * np.log(arrays.diagonal(factor)).sum(-2)
-        root = arrays.solve_lower(factor, targets)
+            return -log_determinant(factor)
+        root = arrays.solve_lower(factor, targets)  # W = L⁻¹ Jᵀ, so that C = Wᵀ W
         if self.kind == "trace":
             return np.square(root).sum((-3, -2))
         covariance = arrays.matmul(arrays.transpose(root), root)
         if self.kind == "determinant":
             floor = 1e-15 * arrays.diagonal(covariance)
-            return 2 * np.log(arrays.diagonal(arrays.cholesky(covariance, floor))).sum(-2)
-        stack = np.moveaxis(covariance, -1, -3)
-        valid = np.isfinite(stack).all((-2, -1))
-        return np.where(valid, np.linalg.eigvalsh(np.nan_to_num(stack))[..., -1], np.nan)
+            return log_determinant(arrays.cholesky(covariance, floor))
+        by_draw = np.moveaxis(covariance, -1, -3)
+        is_valid = np.isfinite(by_draw).all((-2, -1))
+        largest = np.linalg.eigvalsh(np.nan_to_num(by_draw))[..., -1]
+        return np.where(is_valid, largest, np.nan)
 
     def descent(self, information: Array) -> Array:
-        """U, such that the derivative of `value` in M is -U Uᵀ."""
+        """U (parameters, columns, draws), such that the derivative of `value` in M is −U Uᵀ.
+
+        U = M⁻¹ Jᵀ A. For the trace A is I, for the determinant a root of C⁻¹, and for the largest
+        eigenvalue its eigenvector.
+        """
         factor, targets = self.factorise(information)
+        upper = arrays.transpose(factor)
+        if self.is_whole_determinant:
+            return arrays.solve_upper(upper, arrays.identity(len(factor)))
         root = arrays.solve_lower(factor, targets)
-        if self.kind == "largest":
-            covariance = np.nan_to_num(arrays.gram(arrays.transpose(root)).transpose(2, 0, 1))
-            root = arrays.matmul(root, np.linalg.eigh(covariance)[1][:, :, -1].T[:, None])
-        elif self.is_whole_determinant:
-            root = arrays.identity(len(factor))
-        elif self.kind == "determinant":
-            inner = arrays.cholesky(arrays.gram(arrays.transpose(root)))
-            root = arrays.transpose(arrays.solve_lower(inner, arrays.transpose(root)))
-        return arrays.solve_upper(arrays.transpose(factor), root)
+        if self.kind == "trace":
+            return arrays.solve_upper(upper, root)
+        covariance = arrays.gram(arrays.transpose(root))
+        if self.kind == "determinant":
+            whitened = arrays.solve_lower(arrays.cholesky(covariance), arrays.transpose(root))
+            return arrays.solve_upper(upper, arrays.transpose(whitened))
+        eigenvectors = np.linalg.eigh(np.nan_to_num(covariance.transpose(2, 0, 1))).eigenvectors
+        leading = eigenvectors[:, :, -1].T[:, None]  # (targets, 1, draws)
+        return arrays.solve_upper(upper, arrays.matmul(root, leading))
 
 
 def fewer_targets(targets: Array) -> Array:
-    """For a trace, any square root of JᵀJ serves, and needs no more columns than parameters."""
+    """A root of JᵀJ with no more columns than parameters. It gives the same trace and λ_max."""
     if targets.shape[1] <= len(targets):
         return targets
     return np.asarray(np.linalg.qr(np.nan_to_num(targets).T, mode="r")).T
@@ -95,7 +114,7 @@ def total_information(roots: Array, counts: Array | None = None) -> Array:
     return arrays.gram(roots.swapaxes(0, 1).reshape(roots.shape[1], -1, roots.shape[-1]))
 
 
-def _each_unit(roots: Array) -> Array:
+def _information_by_unit(roots: Array) -> Array:
     """(units, parameters, parameters, draws)"""
     return np.einsum("uirn,ujrn->uijn", roots, roots)
 
@@ -105,9 +124,9 @@ def _stacked(roots: Array) -> Array:
     return roots.transpose(3, 1, 0, 2).reshape(roots.shape[3], roots.shape[1], -1)
 
 
-def _squares(directions: Array, stack: Array, units: int) -> Array:
-    """(draws, units): the squared length of each unit's roots along `directions`."""
-    part = (directions @ stack).reshape(len(stack), directions.shape[1], units, -1)
+def _squared_lengths(matrix: Array, stack: Array, units: int) -> Array:
+    """|A r|² (draws, units), from A (draws, rows, parameters) and `_stacked` roots."""
+    part = (matrix @ stack).reshape(len(stack), matrix.shape[1], units, -1)
     return np.einsum("nfur,nfur->nu", part, part)
 
 
@@ -117,15 +136,16 @@ def _valid_mean(values: Array) -> Array:
     if np.isfinite(mean).all():
         return mean
     invalid = ~np.isfinite(values)
-    rare = invalid.mean(0) <= MOST_INVALID
-    return np.where(rare, np.where(invalid, 0, values).mean(0), np.nan)
+    is_rare = invalid.mean(0) <= MOST_INVALID
+    mean = np.where(invalid, 0, values).mean(0)
+    return np.where(is_rare, mean, np.nan)
 
 
 class _DistinctRuns(NamedTuple):
-    """The roots of a design's distinct runs, and if there are replicates, which each run has."""
+    """The roots of a design's distinct runs."""
 
     roots: Array
-    labels: Array | None
+    labels: Array | None  # each run's index among them, or None if there are no replicates
 
     def information(self) -> Array:
         counts = None if self.labels is None else np.bincount(self.labels)
@@ -137,14 +157,19 @@ class _DistinctRuns(NamedTuple):
         return total_information(self.roots, counts)
 
 
+class _KeptRoots(NamedTuple):
+    candidates: Candidates
+    roots: Array
+
+
 @dataclass
 class _LeftOut:
     """Each run's information under some conditions, and the sum for all runs but one."""
 
     conditions: Conditions
-    by_run: Array
+    by_run: Array  # (runs, parameters, parameters, draws)
     run: int
-    whitening: Array | None = None  # (draws, parameters, parameters), once it has been needed
+    whitening: Array | None = None  # L⁻¹ (draws, parameters, parameters), once it has been needed
 
     @cached_property
     def information(self) -> Array:
@@ -162,8 +187,8 @@ class FisherSample(Sample):
         self.criterion = criterion
         # A search asks about the same runs again and again, so their roots are kept.
         self._left_out: _LeftOut | None = None
-        self._counted: tuple[Candidates, Array] | None = None
-        self._listed: tuple[Candidates, Array] | None = None
+        self._counted: _KeptRoots | None = None
+        self._listed: _KeptRoots | None = None
         self._screened: dict[bytes, Array] = {}
 
     def _distinct(self, design: Design) -> _DistinctRuns:
@@ -188,14 +213,14 @@ class FisherSample(Sample):
         last = self._left_out
         changed = self.experiment.changed_runs(last.conditions, conditions) if last else None
         if last is None or changed is None:
-            by_run = _each_unit(self.roots(conditions))
+            by_run = _information_by_unit(self.roots(conditions))
         elif last.run == run and (changed == run).all():
             return last
         else:
             by_run = last.by_run
             if len(changed):
                 moved = self.experiment.select(conditions, changed)
-                by_run[changed] = _each_unit(self.roots(moved))
+                by_run[changed] = _information_by_unit(self.roots(moved))
         self._left_out = _LeftOut(conditions, by_run, run)
         return self._left_out
 
@@ -209,7 +234,7 @@ class FisherSample(Sample):
         others = self._leave_out(conditions, run)
         is_rank_one = roots.shape[2] <= 1
         if not (is_rank_one and self.criterion.is_whole_determinant):
-            return self.criterion.value(others.information + _each_unit(roots))
+            return self.criterion.value(others.information + _information_by_unit(roots))
 
         # det(M + r rᵀ) = det(M) (1 + rᵀ M⁻¹ r)
         if others.whitening is None:
@@ -219,7 +244,11 @@ class FisherSample(Sample):
         return -np.log1p(np.einsum("npq,npq->qn", whitened, whitened))
 
     def screen(self, design: Design, run: int, versions: Candidates) -> Array | None:
-        """By a rank-one update, which is exact for runs with one response and no spread."""
+        """The mean change in the criterion when each version joins the other runs.
+
+        By Sherman and Morrison, with h = rᵀ M⁻¹ r and g = |Uᵀ r|² / (1 + h), −log det M changes by
+        −log(1 + h), log det C by log(1 − g), and a trace by −g. That is exact if r has one column.
+        """
         if not self.experiment.by_run:
             return None
         criterion = self.criterion
@@ -229,10 +258,10 @@ class FisherSample(Sample):
 
         factor, _ = criterion.factorise(others)
         whitening = arrays.solve_lower(factor, arrays.identity(len(others)))
-        leverage = _squares(whitening.transpose(2, 0, 1), stack, count)  # rᵀ M⁻¹ r
+        leverage = _squared_lengths(whitening.transpose(2, 0, 1), stack, count)
         if criterion.is_whole_determinant:
             return _valid_mean(-np.log1p(leverage))
-        gain = _squares(criterion.descent(others).T, stack, count) / (1 + leverage)
+        gain = _squared_lengths(criterion.descent(others).T, stack, count) / (1 + leverage)
         if criterion.kind == "determinant":
             return _valid_mean(np.log1p(-np.minimum(gain, 1 - 1e-15)))
         return _valid_mean(-gain)
@@ -263,10 +292,11 @@ class FisherSample(Sample):
         if not is_valid.any():
             return None
 
-        if self._listed is None or self._listed[0] is not listed:
-            self._listed = (listed, self._roots_of(self.experiment.conditions(design), listed))
-        draws = slice(None) if is_valid.all() else is_valid
-        roots = self._listed[1][..., draws]
+        if self._listed is None or self._listed.candidates is not listed:
+            conditions = self.experiment.conditions(design)
+            self._listed = _KeptRoots(listed, self._roots_of(conditions, listed))
+        draws = slice(None) if is_valid.all() else is_valid  # a slice spares the copies
+        roots = self._listed.roots[..., draws]
         precision = criterion.precision(information)[..., draws]
         targets = criterion.targets
         if targets is not None and targets.shape[-1] > 1:
@@ -276,22 +306,22 @@ class FisherSample(Sample):
         return determinant_exchanges(roots, precision, targets)
 
     def _slopes(self, information: Array) -> Callable[[Array], Array]:
-        """From units' roots to each draw's derivative (draws, units) in their counts."""
+        """From units' roots to −|Uᵀ r|² (draws, units), the derivative in their counts."""
         descent = np.ascontiguousarray(np.nan_to_num(self.criterion.descent(information)).T)
-        return lambda roots: -_squares(descent, _stacked(roots), len(roots))
+        return lambda roots: -_squared_lengths(descent, _stacked(roots), len(roots))
 
     def by_counts(
         self, design: Design, runs: Candidates, counts: Array
     ) -> tuple[Array, Sensitivity]:
         conditions = self.experiment.conditions(design)
-        if self._counted is None or self._counted[0] is not runs:
-            self._counted = (runs, self._roots_of(conditions, runs))
-        _, own_roots = self._counted
-        information = total_information(own_roots, counts)
+        if self._counted is None or self._counted.candidates is not runs:
+            self._counted = _KeptRoots(runs, self._roots_of(conditions, runs))
+        run_roots = self._counted.roots
+        information = total_information(run_roots, counts)
         slopes = self._slopes(information)
 
         def sensitivity(candidates: Candidates) -> Array:
-            roots = own_roots if candidates is runs else self._roots_of(conditions, candidates)
+            roots = run_roots if candidates is runs else self._roots_of(conditions, candidates)
             return _valid_mean(slopes(roots))
 
         return self.criterion.value(information), sensitivity
@@ -304,7 +334,8 @@ class FisherSample(Sample):
         def linear(moved: Design) -> Array:
             is_unmoved = all(np.array_equal(moved[name], design[name]) for name in design)
             roots, labels = here if is_unmoved else self._distinct(moved)
-            by_unit = np.nansum(slopes(roots), axis=0) / roots.shape[3]
+            draws = roots.shape[3]
+            by_unit = np.nansum(slopes(roots), axis=0) / draws
             return by_unit if labels is None else by_unit[labels]
 
         return self.criterion.value(information), linear

@@ -2,11 +2,16 @@
 
     M = Σᵢ E[ ∇ log p(yᵢ | θ) ∇ log p(yᵢ | θ)ᵀ ]
 
-The sum is over the cells of the responses. A fast family has a formula for the expectation. For any
-other, R has a column for each of its weighted outcomes: the score times the root of the weight.
+The sum is over the cells of the responses. A family in `FAMILIES` has a formula for the
+expectation. For any other, R has a column for each weighted outcome: the score times the root of
+the weight. Roots are (units, directions, terms, draws), where a unit is one run if the runs are
+independent and otherwise the whole design, and a direction is one element of θ.
+
+To evaluate a graph at many points in one call, its last axis holds blocks of draws: one block for
+each outcome, and all of those again for each direction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,29 +22,29 @@ from pymc_ace.model.fisher.outcomes import Outcomes
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 
-# Given responses, the derivatives of a response's `density` outputs, with the directions first.
-# The responses hold the given number of blocks of draws.
+# From a response, the outcomes and their number of blocks, to the derivative of each output of the
+# response's `density`, as (directions, ..., blocks × draws).
 Slopes = Callable[[Response, Values, int], list[Array]]
 
-STEP = 1e-6
+STEP = 1e-6  # of a finite difference in a base normal: its bias and its rounding are both slight
 
 
 def stepped(z: Array, coordinates: Array) -> Array:
-    """All the columns of `z` once for each of `coordinates`, moved by `STEP` in that row."""
+    """A block of the draws `z` for each of `coordinates`, with that coordinate moved by `STEP`."""
     moved = np.repeat(z[:, None], len(coordinates), axis=1)
     moved[coordinates, np.arange(len(coordinates))] += STEP
     return moved.reshape(len(z), -1)
 
 
 def by_direction(array: Array, directions: int) -> Array:
-    """From one block of draws for each direction to a leading axis of directions."""
+    """From (..., directions × draws) to (directions, ..., draws)."""
     if array.shape[-1] == 1:
         return array[None]
     return np.moveaxis(array.reshape(*array.shape[:-1], directions, -1), -2, 0)
 
 
 def differences(before: Array, after: Array, directions: int) -> Array:
-    """Slopes (directions, ..., draws), from values at some `z` and at `stepped(z)`."""
+    """Finite differences (directions, ..., draws), from values at some `z` and at `stepped(z)`."""
     return (by_direction(after, directions) - before) * (1 / STEP)
 
 
@@ -50,28 +55,28 @@ def difference_slopes(
     conditions: Conditions,
     directions: int,
 ) -> Slopes:
-    """Slopes along the noise, by forward differences between `parameters` and `moved`."""
+    """Along the base normals. `parameters` were drawn at some `z`, and `moved` at `stepped(z)`."""
 
-    def slopes(response: Response, observed: Values, times: int) -> list[Array]:
+    def slopes(response: Response, outcomes: Values, blocks: int) -> list[Array]:
         here = parameters
         there = moved
-        if times > 1:
-            here = tile_draws(parameters, times)
-            there = {key: _tile_within(value, directions, times) for key, value in moved.items()}
-        before = response.density(experiment.state(here, conditions, observed))
-        after = response.density(
-            experiment.state(there, conditions, tile_draws(observed, directions))
-        )
+        if blocks > 1:
+            here = tile_draws(parameters, blocks)
+            there = {key: _tile_by_direction(x, directions, blocks) for key, x in moved.items()}
+        before = response.density(experiment.state(here, conditions, outcomes))
+        outcomes_there = tile_draws(outcomes, directions)
+        after = response.density(experiment.state(there, conditions, outcomes_there))
         return [differences(*pair, directions) for pair in zip(before, after, strict=True)]
 
     return slopes
 
 
-def _tile_within(array: Array, blocks: int, times: int) -> Array:
+def _tile_by_direction(array: Array, directions: int, blocks: int) -> Array:
+    """From (..., directions × draws) to (..., directions × blocks × draws)."""
     if array.shape[-1] == 1:
         return array
     lead = array.shape[:-1]
-    return np.tile(array.reshape(*lead, blocks, -1), times).reshape(*lead, -1)
+    return np.tile(array.reshape(*lead, directions, -1), blocks).reshape(*lead, -1)
 
 
 def information_roots(
@@ -84,36 +89,51 @@ def information_roots(
     observed: Values | None = None,
     seed: int = 0,
 ) -> Array:
-    """(units, directions, terms, draws), for `size` = (draws, directions).
+    """R (units, directions, terms, draws).
 
-    With `observed`, a response that depends on another is conditioned on it, not averaged over it.
+    Parameters
+    ----------
+    size
+        The numbers of draws and of directions.
+    nodes
+        About so many serve for an integral over a response.
+    observed
+        A response that depends on another is conditioned on these values, not averaged over them.
     """
     draws, directions = size
     units = conditions.n_runs if experiment.by_run else 1
-    roots = []
 
-    def scores(response: Response, given: Values, times: int) -> list[Array]:
-        terms = slopes(response, given, times)
-        if not response.family:
-            return terms
-        tiled = tile_draws(parameters, times) if times > 1 else parameters
-        values = response.parameters(experiment.state(tiled, conditions, given))
-        terms = FAMILIES[response.family].scores(terms, *values)
-        return [term for term in terms if term.any()] or terms[:1]
+    def scores(response: Response, outcomes: Values, blocks: int) -> list[Array]:
+        """Terms whose outer products sum to the information, given the outcomes."""
+        derivatives = slopes(response, outcomes, blocks)
+        if not response.family:  # its density's one output is log p
+            return derivatives
+        tiled = tile_draws(parameters, blocks) if blocks > 1 else parameters
+        arguments = response.parameters(experiment.state(tiled, conditions, outcomes))
+        terms = FAMILIES[response.family].scores(derivatives, *arguments)
+        nonzero = [term for term in terms if term.any()]
+        return nonzero or terms[:1]
 
-    def add(response: Response, term: Array, times: int) -> None:
-        cells = experiment.cell_shape(response, conditions)
-        shape = (directions, *cells, *term.shape[len(cells) + 1 : -1], times * draws)
-        roots.append(np.broadcast_to(term, shape).reshape(directions, units, -1, draws))
+    def terms_of(response: Response) -> Iterator[tuple[Array, int]]:
+        """Each (directions, cells..., ..., blocks × draws), with its number of blocks."""
+        given = observed if experiment.responses_feed_others else None
+        if response.family and (given or not experiment.responses_feed_others):
+            for term in scores(response, given or {}, blocks=1):
+                yield term, 1
+            return
+        outcomes = Outcomes(
+            experiment, response, parameters, conditions, draws=draws, nodes=nodes, seed=seed
+        )
+        for values, weights, blocks in outcomes.chunks(directions):
+            for term in scores(response, values, blocks):
+                yield np.where(weights == 0, 0, term * np.sqrt(weights)), blocks
 
+    parts = []
     for response in experiment.responses:
-        if response.family and (observed or not experiment.responses_feed_others):
-            given = observed if observed and experiment.responses_feed_others else {}
-            for term in scores(response, given, 1):
-                add(response, term, 1)
-            continue
-        outcomes = Outcomes(experiment, response, parameters, conditions, draws, nodes, seed)
-        for given, weights, times in outcomes.batches(directions):
-            for term in scores(response, given, times):
-                add(response, np.where(weights == 0, 0, term * np.sqrt(weights)), times)
-    return (roots[0] if len(roots) == 1 else np.concatenate(roots, axis=2)).swapaxes(0, 1)
+        cells = experiment.cell_shape(response, conditions)
+        for term, blocks in terms_of(response):
+            within_cell = term.shape[1 + len(cells) : -1]
+            full = np.broadcast_to(term, (directions, *cells, *within_cell, blocks * draws))
+            parts.append(full.reshape(directions, units, -1, draws))
+    roots = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)  # spares a copy
+    return roots.swapaxes(0, 1)

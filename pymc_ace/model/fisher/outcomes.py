@@ -1,9 +1,13 @@
 """Weighted outcomes of a response, over which to average a function of it in each cell.
 
-A univariate response is summed or integrated over. Any other is simulated, and so is a cell whose
-density the quadrature cannot follow. Both depend on a seed, so that repetitions show their error.
+    E f(y) ≈ Σₖ wₖ f(yₖ)
+
+For a univariate response, the (yₖ, wₖ) are a rule from `quadrature.py`. Any other is simulated,
+with equal weights, and so is a cell whose density no rule can follow. Both depend on a seed, so
+that batches show their error.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,15 +34,15 @@ from pymc_ace.model.fisher.quadrature import (
 from pymc_ace.model.responses.response import Response
 
 SIMULATED_PER_NODE = 4  # outcomes, in place of each node of a quadrature rule
-_BATCH = 2**15  # elements: enough to hide the cost of each NumPy call
+_CHUNK_SIZE = 2**15  # elements: enough to hide the cost of each NumPy call
 _FARTHEST = 6.5  # standard normal deviates, beyond which lies a probability of 4e-11
 
 
-class Batch(NamedTuple):
-    """Some outcomes, each in a block of draws, and their weights in each cell."""
+class Chunk(NamedTuple):
+    """Some of the outcomes, each in a block of draws."""
 
-    observed: Values
-    weights: Array
+    values: Values
+    weights: Array  # (cells..., blocks × draws)
     blocks: int
 
 
@@ -54,18 +58,20 @@ class Outcomes:
     nodes: int
     seed: int
 
-    def batches(self, directions: int) -> Iterator[Batch]:
+    def chunks(self, directions: int) -> Iterator[Chunk]:
         """Sized for a function that is worked out along so many directions."""
         rule, failed = self._quadrature()
         if rule is not None:
-            for part in self._parts(rule.points.shape[-2], directions):
-                points, weights = (_as_blocks(array[..., part, :]) for array in rule)
-                yield Batch({self.response.name: points}, weights, len(part))
+            for part in self._split(rule.points.shape[-2], directions):
+                points = _as_blocks(rule.points[..., part, :])
+                weights = _as_blocks(rule.weights[..., part, :])
+                yield Chunk({self.response.name: points}, weights, blocks=len(part))
         if failed.any():
             yield from self._simulated(failed, directions)
 
     def are_simulated(self) -> bool:
-        return bool(self._quadrature()[1].any())
+        _, failed = self._quadrature()
+        return bool(failed.any())
 
     @property
     def _cells(self) -> tuple[int, ...]:
@@ -75,27 +81,33 @@ class Outcomes:
     def _panels(self) -> int:
         return max(self.nodes // POINTS_IN_PANEL, 4)
 
-    def _parts(self, count: int, directions: int) -> list[Array]:
+    def _split(self, count: int, directions: int) -> list[Array]:
+        """The indices of `count` outcomes, in chunks."""
         values = np.prod(self._cells) if self.experiment.by_run else self.experiment.n_values
-        most = max(_BATCH // (self.draws * directions * int(values)), 1)
-        return np.array_split(np.arange(count), -(-count // most))
+        per_chunk = max(_CHUNK_SIZE // (self.draws * directions * int(values)), 1)
+        return np.array_split(np.arange(count), math.ceil(count / per_chunk))
 
-    def _state(self, times: int, observed: Values | None = None) -> Values:
-        return self.experiment.state(tile_draws(self.parameters, times), self.conditions, observed)
+    def _state(self, blocks: int, observed: Values | None = None) -> Values:
+        return self.experiment.state(tile_draws(self.parameters, blocks), self.conditions, observed)
 
-    def _simulated(self, wanted: Array, directions: int) -> Iterator[Batch]:
-        """On Sobol points. Each draw shifts them in its own way, so that errors average out."""
+    def _simulated(self, cells: Array, directions: int) -> Iterator[Chunk]:
+        """Simulated outcomes, which have a weight in the marked `cells` (cells..., 1, draws) only.
+
+        They come from Sobol points. Each draw shifts those in its own way, so errors average out.
+        """
         experiment = self.experiment
         rng = np.random.default_rng([self.seed, 4])
-        count = 2 ** int(np.ceil(np.log2(SIMULATED_PER_NODE * self.nodes)))
-        points = sobol.uniforms(experiment.noise_size, count, rng)
+        count = 2 ** math.ceil(math.log2(SIMULATED_PER_NODE * self.nodes))
+        points = sobol.uniforms(experiment.noise_size, count, rng)  # (coordinates, count)
         shifts = rng.random((experiment.noise_size, 1, self.draws))
-        for part in self._parts(count, directions):
-            z = special.ndtri(np.clip((points[:, part, None] + shifts) % 1, 1e-9, 1 - 1e-9))
-            parameters = tile_draws(self.parameters, len(part))
-            observed = experiment.simulate(parameters, self.conditions, _as_blocks(z))
-            weights = np.broadcast_to(wanted / count, (*wanted.shape[:-2], len(part), self.draws))
-            yield Batch(observed, _as_blocks(weights), len(part))
+        for part in self._split(count, directions):
+            blocks = len(part)
+            uniforms = (points[:, part, None] + shifts) % 1
+            z = special.ndtri(np.clip(uniforms, 1e-9, 1 - 1e-9))
+            parameters = tile_draws(self.parameters, blocks)
+            values = experiment.simulate(parameters, self.conditions, _as_blocks(z))
+            weights = np.broadcast_to(cells / count, (*cells.shape[:-2], blocks, self.draws))
+            yield Chunk(values, _as_blocks(weights), blocks)
 
     def _quadrature(self) -> tuple[Rule | None, Array]:
         """The rule, if it serves any cell, and the cells that it does not serve."""
@@ -103,27 +115,31 @@ class Outcomes:
         if self.experiment.responses_feed_others or not self.response.components:
             return None, everywhere
         with np.errstate(all="ignore"):
-            marks = self._landmarks()
+            landmarks = self._landmarks()
             try:
-                rule, failed = expectation_rule(marks, self._logp, self._panels)
+                rule, failed = expectation_rule(landmarks, self._logp, self._panels)
             except IndexError:  # the density is a table, which holds only the possible values
                 return None, everywhere
-        return (None if failed.all() else rule), failed
+        if failed.all():
+            return None, failed
+        return rule, failed
 
     def _logp(self, points: Array) -> Array:
+        """At `points` (cells..., points, draws)."""
         parts = []
-        for part in self._parts(points.shape[-2], 1):
+        for part in self._split(points.shape[-2], directions=1):
             y = _as_blocks(points[..., part, :])
             logp = self.response.logp(self._state(len(part), {self.response.name: y}))
             parts.append(logp.reshape(*self._cells, len(part), self.draws))
         return joined(*parts)
 
-    def _as_points(self, array: Array, times: int = 1) -> Array:
-        """From (cells..., components, blocks of draws) to (cells..., points, draws)."""
-        shape = (*self._cells, array.shape[-2], times * self.draws)
+    def _as_points(self, array: Array, blocks: int = 1) -> Array:
+        """From (cells..., components, blocks × draws) to (cells..., points, draws)."""
+        shape = (*self._cells, array.shape[-2], blocks * self.draws)
         return np.broadcast_to(array, shape).reshape(*self._cells, -1, self.draws)
 
     def _landmarks(self) -> Landmarks:
+        """Those of all the components of a mixture together."""
         values = []
         atoms = []
         lowers = []
@@ -131,9 +147,10 @@ class Outcomes:
         reach_tails = True
         for component in self.response.components:
             layout = BaseNormals()
-            value, lower, upper = map(self._as_points, component.program(self._state(1), layout))
-            atoms += [lower, upper]
-            if not layout.requests:
+            outputs = component.program(self._state(blocks=1), layout)
+            value, lower, upper = map(self._as_points, outputs)
+            atoms += [lower, upper]  # censoring puts a mass on each bound
+            if not layout.requests:  # a constant, such as an inflated zero
                 atoms.append(value)
                 continue
             if "opaque" not in layout.kinds:
@@ -145,28 +162,38 @@ class Outcomes:
                 atoms.append(repeated)
             lowers.append(lower)
             uppers.append(upper)
-        points = distinct(joined(*atoms))
-        lower = smallest(joined(*lowers or atoms))
-        upper = largest(joined(*uppers or atoms))
-        return Landmarks(joined(*values or [points]), points, lower, upper, reach_tails)
+
+        distinct_atoms = distinct(joined(*atoms))
+        if not values:  # every component is a constant
+            values = [distinct_atoms]
+            lowers = uppers = atoms
+        return Landmarks(
+            values=joined(*values),
+            atoms=distinct_atoms,
+            lower=smallest(joined(*lowers)),
+            upper=largest(joined(*uppers)),
+            reach_tails=reach_tails,
+        )
 
     def _values(self, program: Program, z: Array) -> Array:
-        """At the columns of noise `z`, which all draws share."""
-        noise = BaseNormals(np.repeat(z, self.draws, axis=1))
-        return self._as_points(program(self._state(z.shape[1]), noise)[0], z.shape[1])
+        """A component's values at the base normals `z` (coordinates, points), for every draw."""
+        blocks = z.shape[1]
+        normals = BaseNormals(np.repeat(z, self.draws, axis=1))
+        value, _, _ = program(self._state(blocks), normals)
+        return self._as_points(value, blocks)
 
-    def _quantiles(self, program: Program, rows: int) -> Array:
+    def _quantiles(self, program: Program, coordinates: int) -> Array:
         """At evenly spaced normal deviates, of which the inner ones are shifted at random."""
         reach = min(2 * np.sqrt(self._panels), _FARTHEST)
         z, spacing = np.linspace(-reach, reach, self._panels + 1, retstep=True)
         z[1:-1] += spacing * np.random.default_rng([self.seed, 5]).uniform(-0.5, 0.5)
-        return self._values(program, np.tile(z, (rows, 1)))
+        return self._values(program, np.tile(z, (coordinates, 1)))
 
-    def _sample(self, program: Program, rows: int) -> tuple[Array, Array]:
+    def _sample(self, program: Program, coordinates: int) -> tuple[Array, Array]:
         """Some order statistics of a sample, and the values that it repeats."""
         thinning = 4
         rng = np.random.default_rng([self.seed, 6])
-        z = sobol.normals(rows, thinning * self._panels + 1, rng)
+        z = sobol.normals(coordinates, thinning * self._panels + 1, rng)
         sample = np.sort(self._values(program, z), axis=-2)
         repeated = np.where(np.diff(sample, axis=-2) == 0, sample[..., 1:, :], np.nan)
         return sample[..., ::thinning, :], repeated
@@ -183,11 +210,13 @@ def must_simulate(experiment: Experiment, conditions: Conditions, nodes: int) ->
         return True
     draws = 8
     parameters = experiment.draw(sobol.normals(experiment.size, draws, np.random.default_rng(0)))
-    return any(
-        Outcomes(experiment, response, parameters, conditions, draws, nodes, 0).are_simulated()
-        for response in experiment.responses
-        if not response.family
-    )
+    for response in experiment.responses:
+        outcomes = Outcomes(
+            experiment, response, parameters, conditions, draws=draws, nodes=nodes, seed=0
+        )
+        if not response.family and outcomes.are_simulated():
+            return True
+    return False
 
 
 def simulates_smoothly(experiment: Experiment) -> bool:

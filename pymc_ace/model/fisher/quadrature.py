@@ -19,23 +19,20 @@ from scipy import special
 from pymc_ace.arrays import Array
 
 POINTS_IN_PANEL = 3
-_OFFSETS = np.array([-1.0, 0, 1])[:, None, None]
+_SIDES = np.array([-1.0, 0, 1])[:, None, None]  # of a panel's centre, on which its points lie
 _EXACT = 1e-7  # an error in the total probability that no other rule need improve on
-_NEGLIGIBLE = 1e-20  # a probability
+_NEGLIGIBLE = 1e-20  # a probability whose point is not worth a derivative
 
 
 @dataclass(frozen=True)
 class Landmarks:
-    """Where a distribution lies: `values` from it before any censoring, and its point masses.
+    """Where a distribution lies: the edges of the panels are placed by these."""
 
-    The values `reach_tails` if they are quantiles. Those of a random sample do not.
-    """
-
-    values: Array
-    atoms: Array
-    lower: Array
+    values: Array  # from the distribution, before any censoring
+    atoms: Array  # its point masses
+    lower: Array  # (cells..., 1, draws)
     upper: Array
-    reach_tails: bool
+    reach_tails: bool  # quantiles do, and the values of a random sample do not
 
 
 class Rule(NamedTuple):
@@ -70,17 +67,19 @@ def largest(points: Array) -> Array:
 def distinct(points: Array) -> Array:
     """The finite points in rising order, each once."""
     points = np.sort(np.where(np.isfinite(points), points, np.nan), axis=-2)
-    points[..., 1:, :][np.diff(points, axis=-2) == 0] = np.nan
+    is_repeat = np.diff(points, axis=-2) == 0
+    points[..., 1:, :][is_repeat] = np.nan
     count = np.isfinite(points).sum(-2).max(initial=1)
     return np.sort(points, axis=-2)[..., :count, :]
 
 
-def _quantile(ordered: Array, share: float) -> Array:
+def _quantile(ordered: Array, probability: float) -> Array:
     last = np.maximum(np.isfinite(ordered).sum(-2, keepdims=True) - 1, 0)
-    return np.take_along_axis(ordered, np.rint(share * last).astype(int), axis=-2)
+    return np.take_along_axis(ordered, np.rint(probability * last).astype(int), axis=-2)
 
 
 def _arcsinh_scale(values: Array) -> Scale:
+    """For the whole line: linear in the middle of the values, and logarithmic beyond."""
     centre = _quantile(values, 0.5)
     width = _quantile(values, 0.65) - _quantile(values, 0.35)
     width = np.where(width > 0, width, 1)
@@ -101,9 +100,13 @@ def _with_tails(edges: Array, panels: int, least_range: float = 0.0) -> Array:
 
 
 def _three_point_rule(centre: Array, width: Array, variance: Array, offset: Array) -> Rule:
-    """On each panel, the symmetric rule that has the panel's total weight and variance."""
+    """On each panel, the symmetric rule that has the panel's total weight and variance.
+
+    Its outer points lie `offset` from the centre. At offset² = E u⁴ / E u², for u uniform on the
+    panel, it is the Gauss rule, and exact up to degree five.
+    """
     outer = width * variance / (2 * offset**2)
-    points = centre[..., None, :, :] + _OFFSETS * offset[..., None, :, :]
+    points = centre[..., None, :, :] + _SIDES * offset[..., None, :, :]
     points = points.reshape(*centre.shape[:-2], -1, centre.shape[-1])
     return Rule(points, joined(outer, width - 2 * outer, outer))
 
@@ -111,7 +114,7 @@ def _three_point_rule(centre: Array, width: Array, variance: Array, offset: Arra
 def _gauss_legendre(edges: Array) -> Rule:
     width = np.diff(edges, axis=-2)
     centre = edges[..., :-1, :] + width / 2
-    return _three_point_rule(centre, width, width**2 / 12, width * np.sqrt(3 / 20))
+    return _three_point_rule(centre, width, variance=width**2 / 12, offset=width * np.sqrt(3 / 20))
 
 
 def _gauss_for_counts(edges: Array) -> Rule:
@@ -119,47 +122,50 @@ def _gauss_for_counts(edges: Array) -> Rule:
     width = np.diff(edges, axis=-2)
     centre = edges[..., :-1, :] + (width + 1) / 2
     offset = np.sqrt(np.abs(3 * width**2 - 7) / 20)
-    return _three_point_rule(centre, width, (width**2 - 1) / 12, offset)
+    return _three_point_rule(centre, width, variance=(width**2 - 1) / 12, offset=offset)
 
 
-def _bounds(marks: Landmarks) -> tuple[Array, Array]:
+def _bounds(landmarks: Landmarks) -> tuple[Array, Array]:
     """Of the continuous part. A point mass at the very end of a sample is taken for censoring."""
-    first = smallest(marks.values)
-    last = largest(marks.values)
-    return (
-        np.where((marks.atoms == first).any(-2, keepdims=True), first, marks.lower),
-        np.where((marks.atoms == last).any(-2, keepdims=True), last, marks.upper),
-    )
+    first = smallest(landmarks.values)
+    last = largest(landmarks.values)
+    is_left_censored = (landmarks.atoms == first).any(-2, keepdims=True)
+    is_right_censored = (landmarks.atoms == last).any(-2, keepdims=True)
+    lower = np.where(is_left_censored, first, landmarks.lower)
+    upper = np.where(is_right_censored, last, landmarks.upper)
+    return lower, upper
 
 
-def _continuous_rules(marks: Landmarks, panels: int) -> Iterator[Rule]:
+def _continuous_rules(landmarks: Landmarks, panels: int) -> Iterator[Rule]:
     """On each scale that could suit, the narrowest first."""
-    values = distinct(marks.values)
-    bounds = _bounds(marks)
+    values = distinct(landmarks.values)
+    bounds = _bounds(landmarks)
     for scale in (_LOGIT, _LOG, _arcsinh_scale(values)):
         edges = scale.forward(values)
-        suits = (np.isnan(edges) == np.isnan(values)).all(-2, keepdims=True)
-        if not suits.any():
+        is_in_domain = (np.isnan(edges) == np.isnan(values)).all(-2, keepdims=True)
+        if not is_in_domain.any():
             continue
-        if not marks.reach_tails:
+        if not landmarks.reach_tails:
             edges = _with_tails(distinct(edges), panels)
-        edges = joined(edges, scale.forward(marks.atoms))
+        edges = joined(edges, scale.forward(landmarks.atoms))
         # A bound beyond the scale's range is NaN on it, and has no effect.
         lower, upper = map(scale.forward, bounds)
         edges = np.where(edges < lower, lower, np.where(edges > upper, upper, edges))
         t, weights = _gauss_legendre(distinct(edges))
-        weights = joined(weights * scale.derivative(t), np.ones(marks.atoms.shape))
-        yield Rule(joined(scale.backward(t), marks.atoms), suits * weights)
+        weights = joined(weights * scale.derivative(t), np.ones(landmarks.atoms.shape))
+        points = joined(scale.backward(t), landmarks.atoms)
+        yield Rule(points, np.where(is_in_domain, weights, 0))
 
 
-def _count_rules(marks: Landmarks, panels: int) -> Iterator[Rule]:
+def _count_rules(landmarks: Landmarks, panels: int) -> Iterator[Rule]:
     """Over the landmarks' range, then with tails: first down to zero, then below it."""
-    seen = joined(np.clip(marks.values, marks.lower, marks.upper), marks.atoms)
-    yield _count_rule(seen, marks.atoms, panels)
-    if not marks.reach_tails:
-        wider = np.clip(np.rint(_with_tails(seen, panels, 2)), marks.lower, marks.upper)
-        yield _count_rule(np.maximum(wider, 0), marks.atoms, panels)
-        yield _count_rule(wider, marks.atoms, panels)
+    seen = joined(np.clip(landmarks.values, landmarks.lower, landmarks.upper), landmarks.atoms)
+    yield _count_rule(seen, landmarks.atoms, panels)
+    if not landmarks.reach_tails:
+        wider = np.rint(_with_tails(seen, panels, least_range=2))
+        wider = np.clip(wider, landmarks.lower, landmarks.upper)
+        yield _count_rule(np.maximum(wider, 0), landmarks.atoms, panels)
+        yield _count_rule(wider, landmarks.atoms, panels)
 
 
 def _count_rule(edges: Array, atoms: Array, panels: int) -> Rule:
@@ -168,55 +174,74 @@ def _count_rule(edges: Array, atoms: Array, panels: int) -> Rule:
     span = np.nan_to_num(high - low).max()
     if span < 3 * POINTS_IN_PANEL * panels:  # no more points than the blocks would have
         counts = low + np.arange(span + 1)[:, None]
-        return Rule(counts, 1.0 * (counts <= high))
+        return Rule(counts, (counts <= high).astype(float))
     # A distribution may pile up at either end, so the blocks there start small.
-    ladder = np.rint((high - low + 1) ** np.linspace(0, 1, panels // 2 + 2)[:-1, None])
+    powers = np.linspace(0, 1, panels // 2 + 2)[:-1, None]
+    ladder = np.rint((high - low + 1) ** powers)
+    # Each point mass is a block of its own.
     edges = joined(low - 1, low - 1 + ladder, edges, high - ladder, atoms - 1, atoms)
     return _gauss_for_counts(distinct(edges))
 
 
-def _padded(array: Array, count: int) -> Array:
-    return joined(array, np.zeros((*array.shape[:-2], count - array.shape[-2], array.shape[-1])))
+def _where(condition: Array, rule: Rule, other: Rule) -> Rule:
+    """In each cell, `rule` or else `other`. The shorter is padded with points of no weight."""
+    count = max(rule.points.shape[-2], other.points.shape[-2])
+
+    def padded(array: Array) -> Array:
+        *cells, points, draws = array.shape
+        return joined(array, np.zeros((*cells, count - points, draws)))
+
+    return Rule(
+        points=np.where(condition, padded(rule.points), padded(other.points)),
+        weights=np.where(condition, padded(rule.weights), padded(other.weights)),
+    )
+
+
+def _with_density(rule: Rule, logp: Callable[[Array], Array], filler: Array) -> Rule:
+    """From the weights wₖ to wₖ p(yₖ). Unused points move to `filler`, where p can be evaluated."""
+    is_used = (rule.weights > 0) & np.isfinite(rule.points)
+    points = np.where(is_used, rule.points, filler)
+    probabilities = np.where(is_used, rule.weights * np.exp(logp(points)), 0)
+    return Rule(points, np.where(probabilities > _NEGLIGIBLE, probabilities, 0))
 
 
 def expectation_rule(
-    marks: Landmarks, logp: Callable[[Array], Array], panels: int
+    landmarks: Landmarks, logp: Callable[[Array], Array], panels: int
 ) -> tuple[Rule, Array]:
     """Points and their probabilities, and the cells (cells..., 1, draws) where no rule served.
 
     There the weights are zero. Where the distribution's parameters are invalid, they are NaN.
     """
     tolerance = 2 / panels**2  # what a kink in the density can cost
-    enough = tolerance if marks.reach_tails else _EXACT
-    invalid = np.isnan(smallest(joined(marks.values, marks.atoms)))
-    are_counts = not (joined(marks.values, marks.atoms) % 1 > 0).any()
-    anywhere = _quantile(distinct(joined(marks.values, marks.atoms)), 0.5)
+    enough = tolerance if landmarks.reach_tails else _EXACT
+    known = joined(landmarks.values, landmarks.atoms)
+    invalid = np.isnan(smallest(known))
+    median = _quantile(distinct(known), 0.5)
+    has_fractions = (known % 1 > 0).any()
+    candidates = _continuous_rules if has_fractions else _count_rules
 
-    best = Rule(anywhere, np.zeros(anywhere.shape))
+    best = Rule(median, np.zeros(median.shape))
     least_error = np.where(invalid, 0, np.inf)
-    for points, weights in (_count_rules if are_counts else _continuous_rules)(marks, panels):
-        used = (weights > 0) & np.isfinite(points)
-        points = np.where(used, points, anywhere)
-        weights = np.where(used, weights * np.exp(logp(points)), 0)
-        weights = np.where(weights > _NEGLIGIBLE, weights, 0)
-        error = np.abs(weights.sum(-2, keepdims=True) - 1)
-        better = (error < least_error) & (least_error > enough)
-        count = max(points.shape[-2], best.points.shape[-2])
-        pairs = zip((points, weights), best, strict=True)
-        best = Rule(*(np.where(better, _padded(a, count), _padded(b, count)) for a, b in pairs))
-        least_error = np.where(better, error, least_error)
+    for candidate in candidates(landmarks, panels):
+        rule = _with_density(candidate, logp, filler=median)
+        error = np.abs(rule.weights.sum(-2, keepdims=True) - 1)
+        is_better = (error < least_error) & (least_error > enough)
+        best = _where(is_better, rule, best)
+        least_error = np.where(is_better, error, least_error)
         if (least_error <= enough).all():
             break
 
     failed = least_error > tolerance
-    return _pruned(Rule(best.points, np.where(failed, 0, best.weights)), invalid), failed
+    points, weights = _pruned(Rule(best.points, np.where(failed, 0, best.weights)))
+    return Rule(points, np.where(invalid, np.nan, weights)), failed
 
 
-def _pruned(rule: Rule, invalid: Array) -> Rule:
+def _pruned(rule: Rule) -> Rule:
     """Drop the points that no cell needs. An idle point moves to where the density is regular."""
     points, weights = rule
     heaviest = np.take_along_axis(points, weights.argmax(-2, keepdims=True), axis=-2)
     points = np.where(weights > 0, points, heaviest)
     needed = np.moveaxis(weights, -2, 0).reshape(weights.shape[-2], -1).sum(1) > 0
-    needed[0] |= not needed.any()
-    return Rule(points[..., needed, :], np.where(invalid, np.nan, weights[..., needed, :]))
+    if not needed.any():
+        needed[0] = True
+    return Rule(points[..., needed, :], weights[..., needed, :])
