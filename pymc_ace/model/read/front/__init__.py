@@ -1,4 +1,8 @@
-"""The front ends: whatever `model=` takes becomes an ordinary PyMC model here."""
+"""The front ends: whatever `model=` takes becomes an ordinary PyMC model here.
+
+`read` is the way in. `dims.py` serves models that use `pymc.dims`, `marketing.py` a pymc-marketing
+`MMM`, and `bambi.py` a Bambi model, with `formula.py` and the files named after it.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,8 +16,10 @@ from pymc_ace.model.read.front.dims import lowered
 
 def _comes_from(model: Any, package: str, *names: str) -> bool:
     """Without importing the package, which is slow and optional."""
-    kinds = type(model).__mro__
-    return any(k.__module__.startswith(f"{package}.") and k.__name__ in names for k in kinds)
+    return any(
+        base.__module__.startswith(f"{package}.") and base.__name__ in names
+        for base in type(model).__mro__
+    )
 
 
 def _pymc_model(model: Any) -> Any:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,14 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+class _Loan(NamedTuple):
+    """In `term`, the effect of a new group is stored under an old group's label."""
+
+    term: str
+    new_group: str
+    old_group: str
+
+
 @dataclass(frozen=True)
 class BambiCheck:
     """`old` holds the fitted rows of the inputs. `coords` are ours, which include new groups."""
@@ -56,35 +64,40 @@ class BambiCheck:
         return type(None), ()
 
     def __call__(self, runs: NewRuns) -> None:
-        picks = np.unique(np.linspace(0, runs.n_runs - 1, _MOST_RUNS).round().astype(int))
-        new = pd.DataFrame({name: self._cells(name, runs.data[name][picks]) for name in self.old})
+        compared = np.unique(np.linspace(0, runs.n_runs - 1, _MOST_RUNS).round().astype(int))
+        cells = {name: self._cells(name, runs.data[name][compared]) for name in self.old}
+        new = pd.DataFrame(cells)
         with _quietly(), internals.refusing("Comparing the new runs with Bambi's own prediction"):
             rows = self._as_bambi_reads(new)
             draws = self._draws(runs)
             predicted = self._predicted(draws, new, rows)
             for predictor in self.parts.predictors:
-                self._compare_parameter(predictor.name, runs, picks, predicted)
+                self._compare_parameter(predictor.name, runs, compared, predicted)
             parameters = predicted.assign({name: draws[name] for name in self.parts.constants})
-            self._compare_likelihood(runs, picks, parameters, rows)
+            self._compare_likelihood(runs, compared, parameters, rows)
 
     def _cells(self, name: str, numbers: Array) -> Array:
-        own = self.categories.get(name)
-        return own.decoded(numbers) if own else numbers.astype(float)
+        if categories := self.categories.get(name):
+            return categories.decoded(numbers)
+        return numbers.astype(float)
 
     def _as_bambi_reads(self, new: pd.DataFrame) -> pd.DataFrame:
         """Bambi cannot be given a new group's effect, so that group borrows an old label."""
         rows = new.copy()
-        for name, own in self.categories.items():
-            fresh = self.new_labels.get(name, ())
-            labels = [own.labels[0] if label in fresh else label for label in new[name]]
+        for name, categories in self.categories.items():
+            new_labels = self.new_labels.get(name, ())
+            borrowed = categories.labels[0]
+            labels = [borrowed if label in new_labels else label for label in new[name]]
             rows[name] = pd.Series(labels, dtype=self.old[name].dtype)
         return rows
 
     def _with_every_level(self, rows: pd.DataFrame) -> pd.DataFrame:
         """`binary` and `C` look for their levels in the rows at hand, so old rows are added."""
         terms = [term.formula for p in self.parts.predictors for term in p.common]
-        for group in (group for p in self.parts.predictors for group in p.groups):
-            terms += [group.factor, group.slope.formula] if group.slope else [group.factor]
+        for group in self.parts.group_terms:
+            terms.append(group.factor)
+            if group.slope:
+                terms.append(group.slope.formula)
         is_needed = np.zeros(len(self.old), bool)
         for name in columns_in_calls(terms) & set(self.old):
             is_first = ~self.old[name].duplicated().to_numpy()
@@ -109,69 +122,73 @@ class BambiCheck:
             dims = dims or [f"{name}_dim_{axis}" for axis in range(values.ndim - 1)]
             coords = {dim: list(self.coords[dim]) for dim in dims if dim in self.coords}
             draws[variable.name] = xr.DataArray(values, coords, (*dims, "draw"))
-        order = sorted(graph.coords, key=lambda dim: dim.endswith(GROUPS_SUFFIX))
+        groups_last = sorted(graph.coords, key=lambda dim: dim.endswith(GROUPS_SUFFIX))
         dataset = xr.Dataset(draws, {"draw": range(DRAWS)})
-        return dataset.transpose("draw", *order, ..., missing_dims="ignore")
+        return dataset.transpose("draw", *groups_last, ..., missing_dims="ignore")
+
+    def _loans(self, new: pd.DataFrame, rows: pd.DataFrame) -> list[tuple[_Loan, ...]]:
+        """Each run's, from its groups as we read them and as Bambi does."""
+        loans: list[tuple[_Loan, ...]] = [()] * len(new)
+        for term in self.parts.group_terms:
+            pairs = zip(group_names(term.factor, new), group_names(term.factor, rows), strict=True)
+            for run, (ours, theirs) in enumerate(pairs):
+                if ours != theirs:
+                    loans[run] += (_Loan(term.name, new_group=ours, old_group=theirs),)
+        return loans
 
     def _predicted(self, draws: xr.Dataset, new: pd.DataFrame, rows: pd.DataFrame) -> xr.Dataset:
         """Bambi's parameters for each draw and run.
 
         Runs in the same new groups share a chain, in which the borrowed labels have their effects.
         """
-        graph = self.parts.graph
-        terms = [term for predictor in self.parts.predictors for term in predictor.groups]
-        loans: list[list[tuple[str, str, str]]] = [[] for _ in range(len(new))]
-        for term in terms:
-            groups = group_names(term.factor, new), group_names(term.factor, rows)
-            for own, real, borrowed in zip(loans, *groups, strict=True):
-                if real != borrowed:
-                    own.append((term.name, real, borrowed))
-        chains, distinct = pd.factorize(pd.Series(map(tuple, loans), dtype=object))
+        loans_by_run = pd.Series(self._loans(new, rows), dtype=object)
+        chain_of_run, loans_by_chain = pd.factorize(loans_by_run)
 
-        old_groups = {
-            d: list(graph.coords[d]) for d in draws.dims if str(d).endswith(GROUPS_SUFFIX)
-        }
-        posterior = draws.sel(old_groups).expand_dims(chain=range(len(distinct))).copy(deep=True)
-        for chain, shared in enumerate(distinct):
-            for name, real, borrowed in shared:
-                dim = draws[name].dims[-1]
-                effect = draws[name].sel({dim: real}, drop=True)
-                posterior[name].loc[{"chain": chain, dim: borrowed}] = effect
+        group_dims = [dim for dim in draws.dims if str(dim).endswith(GROUPS_SUFFIX)]
+        old_groups = draws.sel({dim: list(self.parts.graph.coords[dim]) for dim in group_dims})
+        posterior = old_groups.expand_dims(chain=range(len(loans_by_chain))).copy(deep=True)
+        for chain, loans in enumerate(loans_by_chain):
+            for term, new_group, old_group in loans:
+                dim = draws[term].dims[-1]
+                effect = draws[term].sel({dim: new_group}, drop=True)
+                posterior[term].loc[{"chain": chain, dim: old_group}] = effect
 
         fit = as_container({"posterior": posterior})
         self.spec.predict(fit, kind="response_params", data=self._with_every_level(rows))
         found = posterior_group(fit)
         predicted = xr.Dataset({p.name: found[p.name] for p in self.parts.predictors})
-        each_run = xr.DataArray(np.arange(len(new)), dims=RUNS)
-        return predicted.isel({"chain": each_run.copy(data=chains), RUNS: each_run}).drop_vars(
-            "chain"
-        )
+        in_own_chain = {
+            "chain": xr.DataArray(chain_of_run, dims=RUNS),
+            RUNS: xr.DataArray(np.arange(len(new)), dims=RUNS),
+        }
+        return predicted.isel(in_own_chain).drop_vars("chain")
 
     def _compare_parameter(
-        self, name: str, runs: NewRuns, picks: Array, predicted: xr.Dataset
+        self, name: str, runs: NewRuns, compared: Array, predicted: xr.Dataset
     ) -> None:
         theirs = predicted[name].transpose(RUNS, ..., "draw").to_numpy()
         ours = runs.deterministic(self.aliases.get(name, name))
-        ours = np.broadcast_to(ours, (runs.n_runs, *ours.shape[1:]))[picks]
+        ours = np.broadcast_to(ours, (runs.n_runs, *ours.shape[1:]))[compared]
         if self.spec.family.name == "vonmises":  # `predict` wraps it around the circle
             ours = ours + 2 * np.pi * np.round((theirs - ours) / (2 * np.pi))
         require_agreement(internals.package(), f"the parameter {name!r}", ours, theirs)
 
     def _compare_likelihood(
-        self, runs: NewRuns, picks: Array, parameters: xr.Dataset, rows: pd.DataFrame
+        self, runs: NewRuns, compared: Array, parameters: xr.Dataset, rows: pd.DataFrame
     ) -> None:
         """This covers the trials, the bounds, and the use that the family makes of a parameter."""
         [(name, responses)] = runs.responses.items()
-        y = np.moveaxis(responses[picks], -1, 0)  # (draws, runs), and then any categories
-        ours = runs.log_likelihood(name)[picks].T
+        y = np.moveaxis(responses[compared], -1, 0)  # (draws, runs), and then any categories
+        ours = runs.log_likelihood(name)[compared].T
 
         # Vague priors give some draws at which rounding decides the density. A second chain of
         # slightly smaller parameters shows which.
         shrinking = xr.DataArray([1, 1 - _ROUNDING], {"chain": [0, 1]})
         both = (parameters * shrinking).transpose("chain", "draw", RUNS, ...)
-        unknown = {n: 0 for n in self.parts.response.formula.var_names if n not in rows}
+        # Bambi reads the trials by evaluating the formula's left side, which needs all its columns.
+        lacking = {name: 0 for name in self.parts.response.formula.var_names if name not in rows}
         found = internals.log_likelihood(
-            self.spec, both, rows.assign(**unknown), np.nan_to_num(y)[None]
+            self.spec, both, rows=rows.assign(**lacking), y=np.nan_to_num(y)[None]
         )
         theirs, shrunk = np.maximum(found, _IMPOSSIBLE)
         is_clear = np.isfinite(ours) & (np.abs(theirs - shrunk) < _SLACK / 1000)

@@ -22,7 +22,7 @@ def _sample_dims(draws: xr.Dataset) -> list[str]:
 
 
 def _values(draws: xr.Dataset, name: str, dag: DAG) -> Array:
-    """In the model's order, with the draws on the last axis."""
+    """(the variable's shape..., draws), with its labels in the model's order."""
     dims = [dim for dim in dag.dims.get(name, ()) if dim]
     array = draws[name].transpose(*dims, ..., *_sample_dims(draws))
     for dim in dims:
@@ -41,8 +41,8 @@ def _as_draws(values: Array, draws: xr.Dataset, name: str, dag: DAG) -> xr.DataA
     return xr.DataArray(values.reshape(shape), coords, (*dims, *sample))
 
 
-def _fits(draws: xr.Dataset, dag: DAG) -> bool:
-    """Otherwise it is left for `read_posterior` to say what is wrong."""
+def _matches_model(draws: xr.Dataset, dag: DAG) -> bool:
+    """Whether they hold every free variable. If not, it is left for `read_posterior` to say."""
     sample = _sample_dims(draws)
     count = np.prod([draws.sizes[dim] for dim in sample])
     return all(
@@ -76,41 +76,49 @@ def _with_uncentred_intercepts(
     """
     keys = {dag.model[name]: name for name in dag.free}
     values: Any = {name: _values(draws, name, dag) for name in dag.free}
-    moved = draws.copy()
+    uncentred = draws.copy()
     for name, centre in centres.items():
-        [shift] = Program(keys, [centre])(values)
-        moved[name] = _as_draws(values[name] - shift, draws, name, dag)
+        [shift] = Program(keys, [centre])(values)  # x̄ᵀβ
+        uncentred[name] = _as_draws(values[name] - shift, draws, name, dag)
     is_from_pymc = "inference_library" in draws.attrs and FIT_ATTRIBUTE not in draws.attrs
     if is_from_pymc:
-        return moved
+        return uncentred
+    # Otherwise see which reading gives the parameters, such as `mu`, that the draws hold.
     with np.errstate(all="ignore"):
-        if_centred = _mismatch(moved, dag)
-        as_given = _mismatch(draws, dag)
-    return moved if if_centred < TOLERANCE and not as_given <= if_centred else draws
+        error_if_centred = _mismatch(uncentred, dag)
+        error_as_given = _mismatch(draws, dag)
+    if error_as_given <= error_if_centred:
+        return draws
+    return uncentred if error_if_centred < TOLERANCE else draws
 
 
 def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:
-    """A new group's effect comes from its prior, given each draw of the spread."""
+    """A new group's effect comes from its prior, given each draw of the population's sd."""
     grown = {
         dim: list(labels)
         for dim, labels in dag.model.coords.items()
         if dim.endswith(GROUPS_SUFFIX) and dim in fitted.indexes
         if set(labels) > set(fitted.indexes[dim])
     }
-    draws = fitted.reindex(grown)
+    draws = fitted.reindex(grown)  # NaN for the new groups
+    if not grown or not _matches_model(draws, dag):
+        return draws
+
     rng = np.random.default_rng(0)
     values = dict(dag.old_values)
-    for name in dag.free if grown and _fits(draws, dag) else ():
+    for name in dag.free:
         values[name] = _values(draws, name, dag)
-        if grown.keys() & set(draws[name].dims):
-            program = Program(dag.keys, [dag.graphs[name]])
-            layout = BaseNormals()
-            program(values, layout)
-            count = values[name].shape[-1]
-            z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]
-            [fresh] = program(values, BaseNormals(z))
-            values[name] = np.where(np.isnan(values[name]), fresh, values[name])
-            draws[name] = _as_draws(values[name], draws, name, dag)
+        if grown.keys().isdisjoint(draws[name].dims):
+            continue
+        prior = Program(dag.keys, [dag.graphs[name]])
+        layout = BaseNormals()
+        prior(values, layout)
+        count = values[name].shape[-1]
+        # Shuffled, so that the Sobol points' order is unrelated to that of the chains.
+        z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]
+        [from_prior] = prior(values, BaseNormals(z))
+        values[name] = np.where(np.isnan(values[name]), from_prior, values[name])
+        draws[name] = _as_draws(values[name], draws, name, dag)
     return draws
 
 
@@ -119,6 +127,6 @@ def read_draws(posterior: Any, dag: DAG, centres: Mapping[str, Variable]) -> xr.
     group = posterior_group(posterior)
     renamed = {dag.aliases.get(name, name): group[name] for name in group.data_vars}
     draws = _with_new_groups(xr.Dataset(renamed, attrs=group.attrs), dag)
-    if centres and _fits(draws, dag):
+    if centres and _matches_model(draws, dag):
         return _with_uncentred_intercepts(draws, dag, centres)
     return draws

@@ -25,9 +25,15 @@ OFFSET_SUFFIX = "_offset"  # of the standard normals behind non-centred effects
 FIT_ATTRIBUTE = "modeling_interface"  # marks the draws that Bambi has tidied
 _RESPONSE_KINDS = ("censored", "truncated", "constrained", "weighted")
 
+IN_PYMC = "Write the model in PyMC, with the settings as pm.Data"
+
 
 def package() -> str:
     return f"Bambi {version('bambi')}"
+
+
+def uncovered(what: str, cure: str = IN_PYMC) -> UnsupportedModelError:
+    return UnsupportedModelError(f"Bambi's {what} is not covered. {cure}.")
 
 
 @contextmanager
@@ -41,7 +47,7 @@ def refusing(task: str) -> Iterator[None]:
         raise UnsupportedModelError(
             f"{task} failed under {package()} and formulae {version('formulae')} "
             f"({type(error).__name__}: {error}). This model, or this version of Bambi, is not "
-            "covered. Write the model in PyMC, with the settings as pm.Data."
+            f"covered. {IN_PYMC}."
         ) from error
 
 
@@ -71,7 +77,7 @@ class Smooth:
     formula: Any
     weights: str
     processes: list[Any]
-    centres: Array
+    centres: Array  # (processes, inputs)
     scale: float
     levels: list[Any] | None
 
@@ -113,6 +119,10 @@ class Parts:
     constants: list[str]
     response: Response
 
+    @property
+    def group_terms(self) -> list[GroupTerm]:
+        return [term for predictor in self.predictors for term in predictor.groups]
+
 
 def _name(part: Any) -> str:
     return part.alias or part.name
@@ -120,13 +130,13 @@ def _name(part: Any) -> str:
 
 def _term(name: str, formula: Any) -> Term:
     old = np.asarray(formula.data, dtype=float)
-    return Term(name, formula, old.reshape(len(old), -1))
+    return Term(name, formula, old=old.reshape(len(old), -1))
 
 
 def _group_term(term: Any) -> GroupTerm:
     expression = term.term.expr
     slope = None if is_a(expression, "Intercept") else _term(_name(term), expression)
-    return GroupTerm(_name(term), slope, term.term.factor)
+    return GroupTerm(name=_name(term), slope=slope, factor=term.term.factor)
 
 
 def _smooth(term: Any) -> Smooth:

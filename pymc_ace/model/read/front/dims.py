@@ -1,4 +1,8 @@
-"""Turn a model that uses `pymc.dims` into an ordinary one, with the same names."""
+"""Turn a model that uses `pymc.dims` into an ordinary one, with the same names.
+
+PyTensor's own rewrite, `lower_xtensor`, does most of it. The rest is to keep each random variable
+a random variable, with its axes in the order that the model declared.
+"""
 
 from typing import Any
 
@@ -21,32 +25,38 @@ def _has_dims(variable: Variable) -> bool:
 def _in_declared_order(graph: FunctionGraph, position: int) -> None:
     """A transposed random variable is none itself, so its parameters are transposed instead."""
     outer = graph.outputs[position].owner
-    if not (is_a(outer.op, "DimShuffle") and (inner := outer.inputs[0].owner)):
+    if not is_a(outer.op, "DimShuffle"):
+        return
+    inner = outer.inputs[0].owner
+    if inner is None or not is_a(inner.op, "RandomVariable"):
+        return
+    if inner.op.ndim_supp or any(inner.op.ndims_params):  # not elementwise
         return
     order = outer.op.shuffle
-    if not is_a(inner.op, "RandomVariable") or inner.op.ndim_supp or any(inner.op.ndims_params):
-        return
     rng, size, *parameters = inner.inputs
-    size = size if size_input(inner) is None else [size[axis] for axis in order]
-    rv = inner.op.make_node(rng, size, *(p.transpose(order) for p in parameters)).default_output()
+    if size_input(inner) is not None:
+        size = [size[axis] for axis in order]
+    transposed = [parameter.transpose(order) for parameter in parameters]
+    rv = inner.op.make_node(rng, size, *transposed).default_output()
     graph.replace(outer.outputs[0], rv, import_missing=True)
-    if inner in graph.apply_nodes:
+    if inner in graph.apply_nodes:  # others still use it as it was
         graph.replace(outer.inputs[0], rv.transpose(np.argsort(order).tolist()))
 
 
-def _register(model: Any, old: Any, rv: Variable, new: dict[Variable, Variable]) -> None:
+def _register(model: Any, old: Any, rv: Variable, plain: dict[Variable, Variable]) -> None:
+    """Add to `model` the `plain` form of a random variable of `old`."""
     name = rv.name
-    dims = old.named_vars_to_dims.get(rv.name)
-    value = new[rv]
+    dims = old.named_vars_to_dims.get(name)
+    value = plain[rv]
+    order = list(range(value.type.ndim))
     if _has_dims(rv) and is_a(value.owner.op, "DimShuffle"):  # a vector's own axis stays last
-        dims = [dims[axis] for axis in np.argsort(value.owner.op.shuffle)]
         order = np.argsort(value.owner.op.shuffle).tolist()
+        dims = [dims[axis] for axis in order]
         value = value.owner.inputs[0]
-    else:
-        order = list(range(value.type.ndim))
     if rv in old.observed_RVs:
-        observed = new[old.rvs_to_values[rv]]
-        observed = observed if order == sorted(order) else observed.transpose(order)
+        observed = plain[old.rvs_to_values[rv]]
+        if order != sorted(order):
+            observed = observed.transpose(order)
         model.register_rv(value, name, observed=observed, dims=dims)
         return
     transform = old.rvs_to_transforms[rv]
@@ -74,22 +84,20 @@ def _inline_derived(graph: FunctionGraph) -> None:
         graph.replace_all(zip(wrapped[0].outputs, inline_ofg_node(wrapped[0]), strict=True))
 
 
-def lowered(old: Any) -> Any:
-    """`old` itself if it has no named dimensions in its graph."""
-    named = list(old.named_vars.values())
-    if not any(map(_has_dims, ancestors(named))):
-        return old
+def _plain_graphs(old: Any) -> dict[Variable, Variable]:
+    """An ordinary tensor for each named variable, each observed value and each dim's length."""
     from pytensor.xtensor import as_xtensor
 
     observed = [old.rvs_to_values[rv] for rv in old.observed_RVs]
-    roots = list(dict.fromkeys([*named, *observed, *old.dim_lengths.values()]))
-    swaps = {
-        v: as_xtensor(pytensor.shared(np.asarray(v.get_value()), v.name), dims=v.type.dims)
-        for v in ancestors(roots)
-        if _has_dims(v) and hasattr(v, "get_value")
-    }
-    outputs = clone_replace([v.values if _has_dims(v) else v for v in roots], swaps)
-    graph = FunctionGraph(outputs=outputs, clone=False)
+    roots = list(dict.fromkeys([*old.named_vars.values(), *observed, *old.dim_lengths.values()]))
+    plain_data = {}
+    for variable in ancestors(roots):
+        if _has_dims(variable) and hasattr(variable, "get_value"):
+            data = pytensor.shared(np.asarray(variable.get_value()), variable.name)
+            plain_data[variable] = as_xtensor(data, dims=variable.type.dims)
+    outputs = [root.values if _has_dims(root) else root for root in roots]
+    graph = FunctionGraph(outputs=clone_replace(outputs, plain_data), clone=False)
+
     _inline_derived(graph)
     for node in graph.toposort():
         if is_a(node.op, "ViewOp") and _has_dims(node.outputs[0]):  # around a Deterministic
@@ -101,23 +109,32 @@ def lowered(old: Any) -> Any:
             graph.replace(node.outputs[0], node.op(source.inputs[0]))
     for rv in filter(_has_dims, old.basic_RVs):
         _in_declared_order(graph, roots.index(rv))
-    new = dict(zip(roots, graph.outputs, strict=True))
+    return dict(zip(roots, graph.outputs, strict=True))
+
+
+def lowered(old: Any) -> Any:
+    """`old` itself if it has no named dimensions in its graph."""
+    if not any(map(_has_dims, ancestors(list(old.named_vars.values())))):
+        return old
+    plain = _plain_graphs(old)
     model = pm.Model(model=None)
     for dim, length in old.dim_lengths.items():
-        model.add_coord(dim, old.coords.get(dim), length=new[length])
+        model.add_coord(dim, old.coords.get(dim), length=plain[length])
     for name, variable in old.named_vars.items():
-        value = new[variable]
-        if left := [v for v in ancestors([value]) if _has_dims(v) and v.owner]:
+        value = plain[variable]
+        if unlowered := [v for v in ancestors([value]) if _has_dims(v) and v.owner]:
             raise UnsupportedModelError(
-                f"{name!r} uses {left[0].owner.op} from pymc.dims, which has no ordinary form. "
-                "Write that step with ordinary tensors."
+                f"{name!r} uses {unlowered[0].owner.op} from pymc.dims, which has no ordinary "
+                "form. Write that step with ordinary tensors."
             )
         if variable in old.basic_RVs:
-            _register(model, old, variable, new)
+            _register(model, old, variable, plain)
             continue
-        if variable.owner:
-            value = value.copy() if value.name not in (None, name) or not value.owner else value
+        if variable.owner:  # a Deterministic or a Potential, and not data
+            if value.name not in (None, name) or not value.owner:  # it is another variable too
+                value = value.copy()
             value.name = name
-            (model.potentials if variable in old.potentials else model.deterministics).append(value)
+            same_kind = model.potentials if variable in old.potentials else model.deterministics
+            same_kind.append(value)
         model.add_named_variable(value, old.named_vars_to_dims.get(name))
     return model

@@ -1,4 +1,9 @@
-"""The terms of a Bambi formula, as tensors of the data frame's columns."""
+"""The terms of a Bambi formula, as tensors of the data frame's columns.
+
+The formulae package parses a term into components, such as `a` and `log(x)` in `a:log(x)`, and a
+call into a tree of `Lazy…` expressions. A transform such as `scale` or `bs` keeps the constants
+that it took from the old data, and these are used for new runs too.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
@@ -23,33 +28,43 @@ _ELEMENTWISE = {"where", "clip"}  # besides NumPy's ufuncs
 def _spline(x: Variable, fit: Any) -> Variable:
     """Each basis function is a polynomial between knots; the end pieces carry on outside."""
     knots, degree, spans_intercept = spline_basis(fit)
-    count = len(knots) - degree - 1
-    pieces = [interpolate.PPoly.from_spline((knots, unit, degree)) for unit in np.eye(count)]
-    kept = np.flatnonzero(np.diff(pieces[0].x) > 0)
-    starts = pieces[0].x[kept]
-    weights = np.stack([p.c[:, kept] for p in pieces], axis=-1)
-    inside = pt.cast(
-        pt.ge(x[:, None], np.r_[-np.inf, starts[1:]])
-        & pt.lt(x[:, None], np.r_[starts[1:], np.inf]),
-        "float64",
-    )
-    along = pt.sum(inside * (x[:, None] - starts), axis=1, keepdims=True)
-    basis = reduce(lambda total, part: total * along + part, (pt.dot(inside, w) for w in weights))
+    n_functions = len(knots) - degree - 1
+    functions = [
+        interpolate.PPoly.from_spline((knots, unit, degree)) for unit in np.eye(n_functions)
+    ]
+    breaks = functions[0].x
+    pieces = np.flatnonzero(np.diff(breaks) > 0)  # a repeated knot gives an empty one
+    starts = breaks[pieces]
+    # (powers, pieces, functions), with the highest power first
+    coefficients = np.stack([function.c[:, pieces] for function in functions], axis=-1)
+
+    column = x[:, None]
+    lower = np.r_[-np.inf, starts[1:]]
+    upper = np.r_[starts[1:], np.inf]
+    in_piece = pt.cast(pt.ge(column, lower) & pt.lt(column, upper), "float64")  # (runs, pieces)
+    from_start = pt.sum(in_piece * (column - starts), axis=1, keepdims=True)
+    basis = pt.dot(in_piece, coefficients[0])
+    for coefficient in coefficients[1:]:  # Horner's rule
+        basis = basis * from_start + pt.dot(in_piece, coefficient)
     return basis if spans_intercept else basis[:, 1:]
 
 
 def _polynomials(x: Variable, fit: Any) -> Variable:
-    """By the three-term recurrence, with the constants that the old data gave."""
+    """Orthonormal on the old data: Pₖ₊₁ = (x − αₖ) Pₖ − Pₖ₋₁ |Pₖ|² / |Pₖ₋₁|², then scaled."""
     if fit.raw:
         return pt.stack([x**power for power in range(1, fit.degree + 1)], axis=1)
     columns = [pt.ones_like(x, "float64")]
-    norms = fit.norms2
+    squared_norms = fit.norms2
     for k in range(fit.degree):
-        step = (x - fit.alpha[k]) * columns[k]
-        columns.append(step - norms[k] / norms[k - 1] * columns[k - 1] if k else step)
-    return pt.stack([columns[k] / np.sqrt(norms[k]) for k in range(1, len(columns))], axis=1)
+        column = (x - fit.alpha[k]) * columns[k]
+        if k > 0:
+            column = column - squared_norms[k] / squared_norms[k - 1] * columns[k - 1]
+        columns.append(column)
+    scaled = [columns[k] / np.sqrt(squared_norms[k]) for k in range(1, len(columns))]
+    return pt.stack(scaled, axis=1)
 
 
+# The transforms that keep constants from the old data, by their classes' names in formulae.
 _REMEMBERING: dict[str, Callable[[Variable, Any], Variable]] = {
     "Center": lambda x, fit: x - fit.mean,
     "Scale": lambda x, fit: (x - fit.mean) / fit.std,
@@ -98,49 +113,59 @@ class Columns:
         table = np.asarray(function(pd.DataFrame({name: labels})), dtype=float)
         return pt.constant(table)[self._position(name)]
 
-    def value(self, lazy: Any, env: Any) -> Any:
+    def value(self, expression: Any, env: Any) -> Any:
         """An expression inside a term."""
-        used = names_in(lazy) & set(self._inputs)
+        used = names_in(expression) & set(self._inputs)
         if not used:
-            constant = lazy.eval(self._frame, env)
+            constant = expression.eval(self._frame, env)
             if np.ndim(constant):
-                raise _refusal(lazy, "has values for the old runs that are not in the data frame")
+                cause = "has values for the old runs that are not in the data frame"
+                raise _refusal(expression, cause)
             return constant
-        if is_a(lazy, "LazyVariable"):
-            if lazy.name in self._categories:
-                return self._by_label(lazy.name, lambda labels: labels[lazy.name])
-            return pt.cast(self._inputs[lazy.name], "float64")
-        name = min(used)
-        if is_a(lazy, "LazyOperator"):
-            if used == {name} and name in self._categories and lazy.symbol in _COMPARISONS:
-                return self._by_label(name, lambda labels: lazy.eval(labels, env))
-            operator = _COMPARISONS.get(lazy.symbol, lazy.op)
-            return pt.cast(operator(*(self.value(x, env) for x in lazy.args)), "float64")
-        return self._call(lazy, env, name)
+        if is_a(expression, "LazyVariable"):
+            if expression.name in self._categories:
+                return self._by_label(expression.name, lambda labels: labels[expression.name])
+            return pt.cast(self._inputs[expression.name], "float64")
+        name = min(used)  # it matters only where one column is used
+        if is_a(expression, "LazyOperator"):
+            has_only_labels = used == {name} and name in self._categories
+            if has_only_labels and expression.symbol in _COMPARISONS:
+                return self._by_label(name, lambda labels: expression.eval(labels, env))
+            operator = _COMPARISONS.get(expression.symbol, expression.op)
+            operands = [self.value(operand, env) for operand in expression.args]
+            return pt.cast(operator(*operands), "float64")
+        return self._call(expression, env, name)
 
-    def _call(self, lazy: Any, env: Any, column: str) -> Variable:
+    def _call(self, expression: Any, env: Any, column: str) -> Variable:
         from formulae.terms.call_resolver import get_function_from_module
 
-        function = get_function_from_module(lazy.callee, env)
-        fit = lazy.stateful_transform
+        function = get_function_from_module(expression.callee, env)
+        fit = expression.stateful_transform
         home = getattr(function, "__module__", "")
         name = getattr(function, "__name__", "")
         if home == "formulae.transforms":
-            if name == "binary" and is_a(lazy.args[0], "LazyVariable"):
-                old = self._frame[column]
-                success = old[np.asarray(lazy.eval(self._frame, env)) == 1].iloc[0]
-                own = self._categories.get(column)
-                held = own.number(success) if own else success
-                return pt.cast(pt.eq(self._inputs[column], held), "float64")
-            if name in ("I", "offset", *_REMEMBERING) and lazy.args:
-                x = self.value(lazy.args[0], env)
+            if name == "binary" and is_a(expression.args[0], "LazyVariable"):
+                return self._binary(expression, env, column)
+            if name in ("I", "offset", *_REMEMBERING) and expression.args:
+                x = self.value(expression.args[0], env)
                 return _REMEMBERING[name](x, fit) if fit else x
         is_numpy = isinstance(function, np.ufunc) or (home == "numpy" and name in _ELEMENTWISE)
-        if is_numpy and not lazy.kwargs and hasattr(pt, name := _NUMPY_NAMES.get(name, name)):
-            return getattr(pt, name)(*(self.value(x, env) for x in lazy.args))
-        raise _refusal(lazy, f"calls {lazy.callee!r}, which cannot be worked out for new runs")
+        tensor_function = getattr(pt, _NUMPY_NAMES.get(name, name), None)
+        if is_numpy and tensor_function is not None and not expression.kwargs:
+            return tensor_function(*(self.value(x, env) for x in expression.args))
+        cause = f"calls {expression.callee!r}, which cannot be worked out for new runs"
+        raise _refusal(expression, cause)
+
+    def _binary(self, call: Any, env: Any, column: str) -> Variable:
+        """1 where the column has the value that `binary` took for a success in the old data."""
+        is_success = np.asarray(call.eval(self._frame, env)) == 1
+        success = self._frame[column][is_success].iloc[0]
+        if categories := self._categories.get(column):
+            success = categories.number(success)
+        return pt.cast(pt.eq(self._inputs[column], success), "float64")
 
     def _component(self, component: Any) -> Variable:
+        """(runs, columns)"""
         if component.kind == "categoric":
             name = column_of(component)
             place = {level: k for k, level in enumerate(component.levels)}
@@ -164,11 +189,10 @@ class Columns:
         """The second argument of `p`, or the sum of the counts."""
         [component] = response.components
         parts = trial_arguments(response, is_multinomial)
-        if (
-            len(parts) == 1
-            and getattr(parts[0], "name", None) in self._inputs.keys() - self._categories
-        ):
-            return self._inputs[parts[0].name]
+        column: Any = getattr(parts[0], "name", None)
+        is_plain_column = column in self._inputs and column not in self._categories
+        if len(parts) == 1 and is_plain_column:
+            return self._inputs[column]
         total = sum(self.value(part, component.env) for part in parts)
         return pt.cast(pt.round(pt.atleast_1d(pt.cast(total, "float64"))), "int64")
 
@@ -189,11 +213,15 @@ class Columns:
     def groups(self, factor: Any) -> tuple[Variable, list[str]]:
         """Each run's group, and the groups' names as Bambi writes them."""
         names = [column_of(component) for component in factor.components]
-        labels: list[Sequence[Any]] = [self._categories[name].labels for name in names]
         index = self._position(names[0])
-        for name, own in zip(names[1:], labels[1:], strict=True):
-            index = index * len(own) + self._position(name)
-        return index, [":".join(map(str, each)) for each in product(*labels)]
+        for name in names[1:]:
+            index = index * len(self._categories[name].labels) + self._position(name)
+        combinations = product(*(self._categories[name].labels for name in names))
+        return index, [_group_name(labels) for labels in combinations]
+
+
+def _group_name(labels: Sequence[Any]) -> str:
+    return ":".join(map(str, labels))
 
 
 def column_of(component: Any) -> str:
@@ -219,11 +247,13 @@ def trial_arguments(response: Any, is_multinomial: bool) -> list[Any]:
     return [call.kwargs["trials"] if "trials" in call.kwargs else call.args[1]]
 
 
-def names_in(lazy: Any) -> set[str]:
+def names_in(expression: Any) -> set[str]:
     """The variables of an expression."""
-    parts = (*getattr(lazy, "args", ()), *getattr(lazy, "kwargs", {}).values())
-    own = {lazy.name} if is_a(lazy, "LazyVariable") else set()
-    return own.union(*map(names_in, parts))
+    parts = (*getattr(expression, "args", ()), *getattr(expression, "kwargs", {}).values())
+    names = {name for part in parts for name in names_in(part)}
+    if is_a(expression, "LazyVariable"):
+        names.add(expression.name)
+    return names
 
 
 def columns_in_calls(terms: Iterable[Any]) -> set[str]:
@@ -240,4 +270,4 @@ def categorical_levels(term: Any) -> dict[str, list[Any]]:
 def group_names(factor: Any, rows: pd.DataFrame) -> list[str]:
     """Each row's group, as Bambi writes it."""
     columns = [rows[column_of(component)].tolist() for component in factor.components]
-    return [":".join(map(str, labels)) for labels in zip(*columns, strict=True)]
+    return [_group_name(labels) for labels in zip(*columns, strict=True)]

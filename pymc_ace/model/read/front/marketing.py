@@ -55,7 +55,7 @@ def _set_by_effects(mmm: Any, dates: pd.DatetimeIndex) -> dict[str, Array]:
         with suppress(KeyError, AttributeError):  # it needs more than dates, so `data=` gives it
             effect.set_data(mmm, model, xr.Dataset(coords={DATE: dates}))
     values = {variable.name: variable.get_value() for variable in model.data_vars}
-    return {name: own for name, own in values.items() if own.shape == (len(dates),)}
+    return {name: value for name, value in values.items() if value.shape == (len(dates),)}
 
 
 def _effect_input(mmm: Any, name: str, dates: pd.DatetimeIndex) -> Array:
@@ -63,12 +63,14 @@ def _effect_input(mmm: Any, name: str, dates: pd.DatetimeIndex) -> Array:
 
 
 def _date_rules(mmm: Any, dag: DAG) -> dict[str, list[Rule]]:
+    """For each input that follows from the dates, how it does."""
     rules = {
         "dayofyear": Rule("the day of the year", _day_of_year),
         "time_index": Rule("a straight line in time", _time_index),
     }
     if getattr(mmm, "mu_effects", None):
         old = pd.DatetimeIndex(dag.model.coords[DATE])
+        # One more date tells the inputs that the effects set from those that they leave alone.
         longer = old.append(old[-1:] + pd.Timedelta(days=1))
         for name in _set_by_effects(mmm, longer):
             if DATE in dag.dims.get(name, ()):
@@ -101,13 +103,15 @@ class _Check:
         return DATE in self._dag.dims.get(name, ())
 
     def _comparable(self, new: NewRuns) -> list[str]:
-        """The dated Deterministics, less those that rest on something it cannot be told."""
+        """The dated Deterministics, less those that rest on what the MMM cannot be given."""
         dag = self._dag
-        untold = {name for name in new.given if name in dag.date_rules or not self._is_dated(name)}
-        untold |= set(filter(self._is_dated, dag.order))
-        untold |= set(dag.free).difference(new.parameters) | dag.observed_data
+        unavailable = {name for name in new.given if not self._is_dated(name)}
+        unavailable |= dag.date_rules.keys() & set(new.given)
+        unavailable |= set(filter(self._is_dated, dag.order))
+        unavailable |= set(dag.free).difference(new.parameters)
+        unavailable |= dag.observed_data
         dated = filter(self._is_dated, dag.deterministics)
-        return [name for name in dated if untold.isdisjoint(dag.sources([name]))]
+        return [name for name in dated if unavailable.isdisjoint(dag.sources([name]))]
 
     def _dates(self, new: NewRuns) -> pd.DatetimeIndex:
         old = pd.DatetimeIndex(self._dag.model.coords[DATE])
@@ -127,10 +131,12 @@ class _Check:
         dag = self._dag
         coords = dag.model.coords | {DATE: self._dates(new)}
         columns = []
-        for name in (name for name in _TABLES if name in dag.data):
+        for name, column_dim in _TABLES.items():
+            if name not in dag.data:
+                continue
             labels = {dim: list(coords[dim]) for dim in dag.dims[name]}
             array = xr.DataArray(self._input(name, new), labels)
-            columns.append(array.to_dataset(_TABLES[name]).to_dataframe())
+            columns.append(array.to_dataset(column_dim).to_dataframe())
         table = pd.concat(columns, axis=1).reset_index()
         return table.rename(columns={DATE: self._mmm.date_column})
 
@@ -143,14 +149,15 @@ class _Check:
             if values is None or self._is_dated(name):  # nothing that is compared depends on it
                 values = np.ones((*dag.shapes[name], DRAWS))
             dims = dag.dims.get(name) or [f"{name}_{k}" for k in range(values.ndim - 1)]
-            draws[name] = ("chain", *dims, "draw"), values[None]
-            draws = draws.assign_coords(
-                {dim: list(labels) for dim in dims if (labels := dag.model.coords.get(dim))}
-            )
+            draws[name] = (("chain", *dims, "draw"), values[None])
+            coords = {dim: list(labels) for dim in dims if (labels := dag.model.coords.get(dim))}
+            draws = draws.assign_coords(coords)
         draws = draws.transpose("chain", "draw", ...)
         if frozen := getattr(self._mmm, "frozen_deterministics", None):
-            own = {"model": self._mmm.model, "var_names": frozen}
-            draws = draws.merge(pm.compute_deterministics(draws, **own, **_interpreted()))
+            deterministics = pm.compute_deterministics(
+                draws, model=self._mmm.model, var_names=frozen, **_interpreted()
+            )
+            draws = draws.merge(deterministics)
         return as_container({"posterior": draws})
 
     def _predicted(self, new: NewRuns, names: list[str]) -> Any:
@@ -167,7 +174,10 @@ class _Check:
         return predicted.to_dataset() if isinstance(predicted, xr.DataArray) else predicted
 
     def __call__(self, new: NewRuns) -> None:
-        if self._is_done or not (names := self._comparable(new)):
+        if self._is_done:
+            return
+        names = self._comparable(new)
+        if not names:
             return
         try:
             with _quietly():
@@ -198,7 +208,7 @@ def read_marketing(mmm: Any, posterior: Any) -> DAG:
         )
     with _quietly():
         dag.date_rules = dict(_date_rules(mmm, dag))
-    # It holds the mean of a time-varying effect at its fitted value, and no other summary.
+    # An MMM holds the mean of a time-varying effect at its fitted value, and no other summary.
     dag.summarised_anew = set(dag.data) - {"time_index"}
-    dag.check_new_runs = _Check(mmm, dag, posterior is not None)
+    dag.check_new_runs = _Check(mmm, dag, is_follow_up=posterior is not None)
     return dag
