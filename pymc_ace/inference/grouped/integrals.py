@@ -11,6 +11,7 @@ Any parameter that it holds as well takes the place of the one that those give.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,16 +26,14 @@ from pymc_ace.model.fisher.information import STEP, by_direction
 from pymc_ace.model.responses.families import FAMILIES
 from pymc_ace.model.responses.response import Response
 from pymc_ace.model.structure.groups import Groups
+from pymc_ace.scoring.posteriors import IMPOSSIBLE
 
 BASE_NORMALS = ("base normals",)  # a tuple, so that no variable can have this name
 
 _BATCH = 2**17  # cells times columns in one evaluation, so that its arrays stay in the cache
-_IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
 
 _FAR = 1.0  # nats: a mode whose last step should gain more than this is not trusted
-_EXTRA_ROUNDS = 2  # of `_EXTRA_STEPS` each, for such modes
-_EXTRA_STEPS = 3
-_BACKTRACK = 0.3  # what is left of a step after each try that goes downhill
+_EXTRA_STEPS = 6  # at most, for such modes
 _METROPOLIS_STEPS = 4
 
 
@@ -105,25 +104,6 @@ class Integral:
     effects: Array  # (effects, groups, columns): a posterior draw if one was picked, or the mode
 
 
-class _Ascent(NamedTuple):
-    """Where Newton's method has arrived, and what it knows from the best point that it tried."""
-
-    effects: Array
-    factor: Array
-    log_density: Array
-    expected_rise: Array  # from that point to `effects`
-
-
-class _Iterate(NamedTuple):
-    """A point and its Newton step. Every array has the groups first and the columns last."""
-
-    point: Array
-    move: Array
-    factor: Array
-    log_density: Array
-    expected_rise: Array
-
-
 def _side_by_side(parts: Sequence[Sequence[Array]]) -> list[Array]:
     """From several batches' tuples of arrays, each array with all its columns."""
     return [np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)]
@@ -174,7 +154,7 @@ class Integrals:
     def _summed_by_group(self, by_cell: Array, effects: Array) -> Array:
         total = (self._members @ by_cell).reshape(effects.shape[1:])
         total -= 0.5 * np.einsum("i...,i...->...", effects, effects)
-        return np.where(total > _IMPOSSIBLE, total, _IMPOSSIBLE)
+        return np.where(total > IMPOSSIBLE, total, IMPOSSIBLE)
 
     def _batches(self, context: Values, points: int) -> list[tuple[Values, slice]]:
         count = context[BASE_NORMALS].shape[1]
@@ -230,11 +210,10 @@ class Integrals:
         values = self.log_densities(context, points)
         gradient, curvature = newton.differences(values[:, 1:] - values[:, :1], size, step)
 
-        # Where the likelihood is not concave, its curvature's size still gives the scale.
         prior_precision = np.eye(size)
-        eigenvalues, eigenvectors = np.linalg.eigh(np.moveaxis(curvature, -1, 1) - prior_precision)
-        magnitudes = np.minimum(np.abs(eigenvalues), 1e10)[..., None, :]
-        precision = (eigenvectors * magnitudes) @ eigenvectors.mT + prior_precision
+        of_likelihood = np.moveaxis(curvature, -1, 1) - prior_precision
+        root = newton.positive_root(of_likelihood, least=0, most=1e10)
+        precision = root @ root.mT + prior_precision
         return values[:, 0], gradient, np.moveaxis(precision, 1, -1)
 
     # Its mode.
@@ -245,46 +224,34 @@ class Integrals:
         if not self.groups.is_smooth:  # discrete effects have no mode, and keep their prior
             unit = np.broadcast_to(arrays.identity(size), (n_groups, size, size, count))
             return Modes(0 * start, unit, np.zeros((n_groups, count)))
-        if self.groups.is_linear:  # f is quadratic, so one step arrives
-            found = self._ascend(context, start, steps=1)
-            return Modes(found.effects, found.factor, found.log_density + found.expected_rise)
+        is_linear = self.groups.is_linear
+        if is_linear:  # f is quadratic, so one step arrives
+            steps = 1
+        found = newton.maximise(
+            partial(self._derivatives, context),
+            start.swapaxes(0, 1),
+            least=steps,
+            most=steps + _EXTRA_STEPS if steps > 1 else 1,
+            close_enough=2 * _FAR,
+            is_quadratic=is_linear,
+        )
+        effects = (found.point + found.move).swapaxes(0, 1)
+        rise = found.distance / 2 if is_linear else 0
+        return Modes(effects, found.factor, found.log_density + rise)
 
-        found = self._ascend(context, start, steps)
-        for _ in range(_EXTRA_ROUNDS if steps > 1 else 0):
-            far = np.flatnonzero((found.expected_rise > _FAR).any(0))
-            if not len(far):
-                break
-            again = self._ascend(select_draws(context, far), found.effects[..., far], _EXTRA_STEPS)
-            for whole, part in zip(found, again, strict=True):
-                whole[..., far] = part
-        return Modes(found.effects, found.factor, found.log_density)
-
-    def _ascend(self, context: Values, start: Array, steps: int) -> _Ascent:
-        batches = self._batches(context, len(start) + 1)
-        found = [self._newton(batch, start[..., part], steps) for batch, part in batches]
-        return _Ascent(*_side_by_side(found))
-
-    def _newton(self, context: Values, effects: Array, steps: int) -> _Ascent:
-        """All groups step together. One that went downhill goes back, and tries a shorter step."""
-        derivatives = self._fisher_scoring if self.experiment.is_fast else self._finite_differences
-        best: _Iterate | None = None
-        length = np.ones(effects.shape[1:])
-        for _ in range(steps):
-            log_density, gradient, precision = derivatives(context, effects)
-            factor = newton.precision_factor(precision)
-            move, distance = newton.step(factor, np.clip(gradient, -1e12, 1e12))
-            if not self.groups.is_linear:
-                move = newton.shortened(move)
-            here = _Iterate(effects.swapaxes(0, 1).copy(), move, factor, log_density, distance / 2)
-            if best is not None:
-                is_worse = log_density < best.log_density
-                for new, old in zip(here, best, strict=True):
-                    np.moveaxis(new, -1, 1)[is_worse] = np.moveaxis(old, -1, 1)[is_worse]
-                length = np.where(is_worse, _BACKTRACK * length, 1)
-            best = here
-            effects = (best.point + length[:, None] * best.move).swapaxes(0, 1)
-        assert best is not None
-        return _Ascent(effects, best.factor, best.log_density, best.expected_rise)
+    def _derivatives(
+        self, context: Values, columns: Array, points: Array, _guess: Array | None
+    ) -> newton.Local:
+        """At `points` (groups, effects, columns). All the groups of a column step together."""
+        method = self._fisher_scoring if self.experiment.is_fast else self._finite_differences
+        if len(columns) < context[BASE_NORMALS].shape[1]:
+            context = select_draws(context, columns)
+        effects = points.swapaxes(0, 1)
+        parts = []
+        for batch, part in self._batches(context, len(effects) + 1):
+            log_density, gradient, precision = method(batch, effects[..., part])
+            parts.append((log_density, gradient, newton.precision_factor(precision)))
+        return newton.Local(*_side_by_side(parts))
 
     # Its integral.
 

@@ -101,7 +101,7 @@ class Marginals(LogPosteriors):
         moved[self.coordinates, :, 1 + np.arange(size)] += _DIFFERENCE_STEP
         return moved.reshape(len(z), -1)
 
-    def _outer_product_of_scores(self, z: Array, _guess: Array | None) -> tuple[Array, Array]:
+    def _outer_product_of_scores(self, z: Array, _guess: Array | None) -> newton.Local:
         """`Derivatives` whose precision is the scatter of the groups' scores, plus the prior's."""
         size = len(self.coordinates)
         values = self._by_group(self._with_steps(z), size + 1).reshape(-1, z.shape[1], size + 1)
@@ -109,7 +109,8 @@ class Marginals(LogPosteriors):
         scores = np.clip(scores, -1e6, 1e6).transpose(2, 0, 1)  # (coordinates, groups, posteriors)
         precision = arrays.gram(scores - scores.mean(1, keepdims=True)) + arrays.identity(size)
         gradient = scores.sum(1) - z[self.coordinates]
-        return gradient, arrays.cholesky(precision, np.ones((size, 1)))
+        log_density = values[..., 0].sum(0) + self.log_prior(z)
+        return newton.Local(log_density, gradient, newton.precision_factor(precision))
 
     def _anchored(self, z: Array, steps: int) -> "Marginals":
         """With the modes found at `z`, and their slopes there."""

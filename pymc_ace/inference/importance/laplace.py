@@ -15,6 +15,7 @@ import numpy as np
 from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.inference import newton
+from pymc_ace.inference.newton import Local
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher.information import STEP, difference_slopes, information_roots, stepped
 from pymc_ace.simulation.data import DataSets
@@ -23,7 +24,6 @@ from pymc_ace.simulation.data import DataSets
 _CLOSE_ENOUGH = 0.01  # no further step is taken
 _CONVERGED = 0.5  # the fit counts as that of a mode
 
-_STEP_LENGTHS = (1, 0.4, 0.1, 0.02)  # fractions of a Newton step, tried until one goes uphill
 _SECANT_STEP = 0.6  # posterior standard deviations
 _WALL = -5  # nats: a point where the model is invalid counts as so far below the centre
 _LARGEST_BATCH = 2**20  # array elements
@@ -84,13 +84,11 @@ class Fit:
         return self.log_density - self.log_determinant
 
 
-# From posteriors, points and a guess at the precision's factor: the gradient, and that factor.
-Derivatives = Callable[[Any, Array, Array | None], tuple[Array, Array]]
+# From posteriors, all their coordinates, and a guess at the precision's factor.
+Derivatives = Callable[[Any, Array, Array | None], Local]
 
 
-def _fisher_scoring(
-    posteriors: LogPosteriors, z: Array, _guess: Array | None
-) -> tuple[Array, Array]:
+def _fisher_scoring(posteriors: LogPosteriors, z: Array, _guess: Array | None) -> Local:
     """`Derivatives` whose precision is the Fisher information plus the prior's."""
     experiment = posteriors.experiment
     conditions = posteriors.data.conditions
@@ -103,7 +101,8 @@ def _fisher_scoring(
     tiled = {name: np.tile(y, size) for name, y in posteriors.data.responses.items()}
     state = experiment.state(moved, conditions, tiled)
     after = experiment.log_likelihood(state, conditions, count * size).sum(0).reshape(size, count)
-    gradient = (after - posteriors.data.log_likelihood(here)) / STEP - z[coordinates]
+    before = posteriors.data.log_likelihood(here)
+    gradient = (after - before) / STEP - z[coordinates]
 
     slopes = difference_slopes(experiment, here, moved, conditions, size)
     roots = information_roots(
@@ -113,7 +112,8 @@ def _fisher_scoring(
     precision = arrays.gram(roots) + arrays.identity(size)
     # A forward difference lags by half a step's curvature, which a narrow ridge would magnify.
     gradient += STEP / 2 * arrays.diagonal(precision)
-    return gradient, newton.precision_factor(precision)
+    log_density = np.where(np.isfinite(before), before + posteriors.log_prior(z), -np.inf)
+    return Local(log_density, gradient, newton.precision_factor(precision))
 
 
 def secants(
@@ -121,7 +121,7 @@ def secants(
     z: Array,
     guess: Array | None,
     trust: tuple[float, float] = (1e-3, 1e8),
-) -> tuple[Array, Array]:
+) -> Local:
     """`Derivatives` from differences of the density alone, along the axes that `guess` whitens.
 
     Along each principal axis, the curvature stays within `trust` times that of the guess.
@@ -140,12 +140,11 @@ def secants(
     rises = np.nan_to_num(values[:, 1:] - values[:, :1], nan=0, posinf=0, neginf=_WALL)
     slope, curvature = newton.differences(rises, size, _SECANT_STEP)
 
-    eigenvalues, eigenvectors = np.linalg.eigh(curvature)
-    roots = eigenvectors * np.sqrt(np.clip(np.abs(eigenvalues), *trust))[:, None, :]
+    roots = newton.positive_root(curvature, *trust)
     precision = arrays.gram(arrays.matmul(guess, roots.transpose(1, 2, 0)))
     precision += 0.05 * arrays.identity(size)
     gradient = arrays.matmul(guess, slope.T[:, None])[:, 0]
-    return gradient, newton.precision_factor(precision, least=0.5)
+    return Local(values[:, 0], gradient, newton.precision_factor(precision, least=0.5))
 
 
 def evaluations_per_step(experiment: Experiment, size: int) -> int:
@@ -176,44 +175,38 @@ def climb(
     derivatives: Derivatives,
     guess: Array | None = None,
 ) -> Fit:
-    """Newton's method with a line search. A posterior drops out once it no longer improves."""
-    size = len(posteriors.coordinates)
-    count = start.shape[1]
-    z = start.copy()
-    log_density = posteriors.log_density(start)
-    factor = np.empty((size, size, count))
-    converged = np.zeros(count, bool)
+    """At most `steps` Newton steps from `start`, which holds all the coordinates."""
+    coordinates = posteriors.coordinates
+
+    def placed(columns: Array, points: Array) -> Array:
+        z = start.take(columns, -1)
+        z[coordinates] = points
+        return z
+
+    def local(columns: Array, points: Array, factor: Array | None) -> Local:
+        return derivatives(posteriors.columns(columns), placed(columns, points), factor)
+
     if derivatives is secants and guess is None:
-        _, guess = secants(posteriors, z, None)
+        guess = secants(posteriors, start, None).factor
+    found = newton.maximise(
+        local, start[coordinates], most=steps, close_enough=_CLOSE_ENOUGH, guess=guess
+    )
 
-    active = np.arange(count)
-    for _ in range(steps):
-        remaining = posteriors.columns(active)
-        gradient, local_factor = derivatives(remaining, z[:, active], guess)
-        factor[..., active] = local_factor
-        move, distance = newton.step(local_factor, np.nan_to_num(gradient, posinf=0, neginf=0))
-        move = newton.shortened(move)
-        converged[active] = distance < _CONVERGED
+    # The last step has not been tried yet.
+    point = found.point
+    log_density = found.log_density
+    far = np.flatnonzero(found.distance > _CLOSE_ENOUGH)
+    if len(far):
+        ahead = (point + found.move)[:, far]
+        there = posteriors.columns(far).log_density(placed(far, ahead))
+        is_better = there > log_density[far]
+        point[:, far[is_better]] = ahead[:, is_better]
+        log_density[far[is_better]] = there[is_better]
 
-        improved = np.zeros(len(active), bool)
-        trying = np.flatnonzero(distance > _CLOSE_ENOUGH)  # positions among the active
-        for length in _STEP_LENGTHS:
-            if not len(trying):
-                break
-            trial = z[:, active[trying]]
-            trial[posteriors.coordinates] += length * move[:, trying]
-            trial_density = remaining.columns(trying).log_density(trial)
-            is_better = trial_density > log_density[active[trying]]
-            accepted = active[trying[is_better]]
-            z[:, accepted] = trial[:, is_better]
-            log_density[accepted] = trial_density[is_better]
-            improved[trying[is_better]] = True
-            trying = trying[~is_better]
-
-        active = active[improved]
-        guess = local_factor[..., improved]
-        if not len(active):
-            break
-
-    is_usable = np.isfinite(factor).all((0, 1))
-    return Fit(z, np.where(is_usable, factor, arrays.identity(size)), log_density, converged)
+    is_usable = np.isfinite(found.factor).all((0, 1))
+    return Fit(
+        mode=placed(np.arange(start.shape[1]), point),
+        factor=np.where(is_usable, found.factor, arrays.identity(len(coordinates))),
+        log_density=log_density,
+        converged=found.distance < _CONVERGED,
+    )
