@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hierarchies import BASE_NORMALS, GRID, SITES, decay, intercepts, kernel, kriged, sensors
+from hierarchies import GRID, NOISE, SITES, decay, intercepts, kernel, kriged, sensors
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import as_posterior, assert_agrees, linear_sil
@@ -96,11 +96,11 @@ def test_a_follow_up_about_a_trend_allows_for_the_old_runs():
         gp = pm.gp.Marginal(
             mean_func=pm.gp.mean.Linear(b[None]), cov_func=pm.gp.cov.ExpQuad(1, 0.2)
         )
-        gp.marginal_likelihood("y", x[:, None], np.zeros(5), BASE_NORMALS)
+        gp.marginal_likelihood("y", x[:, None], np.zeros(5), NOISE)
 
     def precision(sites):
         return 1 + sites @ np.linalg.solve(
-            kernel(sites, sites) + BASE_NORMALS**2 * np.eye(len(sites)), sites
+            kernel(sites, sites) + NOISE**2 * np.eye(len(sites)), sites
         )
 
     posterior = as_posterior(
