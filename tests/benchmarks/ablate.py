@@ -26,14 +26,15 @@ import numba
 import numpy as np
 from closed_forms import CASES, build
 from problems import PROBLEMS, noisy_line
-from switches import inference, search
+from switches import graph, inference, moves, search, space
 
 import pymc_ace as ace
 
 PACKAGE = Path(ace.__file__).parent
-SWITCHES = {switch.name: switch for area in (search, inference) for switch in area.SWITCHES}
-SEARCHES = PROBLEMS | search.SEARCHES | inference.SEARCHES
-ESTIMATES = search.ESTIMATES | inference.ESTIMATES
+AREAS = (search, moves, space, graph, inference)
+SWITCHES = {switch.name: switch for area in AREAS for switch in area.SWITCHES}
+SEARCHES = PROBLEMS | {name: make for area in AREAS for name, make in area.SEARCHES.items()}
+ESTIMATES = {name: make for area in AREAS for name, make in area.ESTIMATES.items()}
 ESTIMATES |= {name: lambda name=name: build(name)[:2] for name in CASES}
 GIVEN_TO_EVALUATE = ("loss", "model", "data", "posterior")
 

@@ -1,8 +1,289 @@
-"""Switches for the search, the space and the evaluation of graphs."""
+"""Switches for the stages of a search, and for what it may assume of a `Scheme`."""
 
-# By name, functions that give the arguments of `optimize`.
-SEARCHES = {}
-# By name, functions that give the arguments of `evaluate`, and the exact loss.
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from problems import compartmental, doses, epidemic, location, screening
+from reference import linear_model
+
+import pymc_ace as ace
+from switches import Switch
+
+
+def polynomial(n_runs, degree=2, domain=(-1, 1), loss="d"):
+    model = linear_model(lambda x: x[:, None] ** np.arange(degree + 1), n_runs, degree + 1)
+    return {"space": {"x": domain}, "loss": loss, "model": model}
+
+
+def surface(n_runs, n_factors=3, domain=(-1, 1)):
+    """A full quadratic."""
+    first, second = np.triu_indices(n_factors)
+
+    def terms(x):
+        return pt.concatenate([x[:, :1] ** 0, x, x[:, first] * x[:, second]], axis=1)
+
+    model = linear_model(terms, (n_runs, n_factors), 1 + n_factors + len(first))
+    return {"space": {"x": domain}, "loss": "d", "model": model}
+
+
+def narrow_peak(centre=0.3712):
+    """No line of a sweep is likely to meet the peak."""
+
+    def terms(x):
+        return pt.stack([0 * x + 1, x + 3 * pt.exp(-(((x - centre) / 1e-3) ** 2))], 1)
+
+    return {"space": {"x": (0, 1)}, "loss": "d", "model": linear_model(terms, 4, 2), "starts": 1}
+
+
+def peak_near_own_values():
+    with pm.Model() as model:
+        x = pm.Data("x", [[0.301, 0.7, 0.5]])
+        height = pt.exp(-1e5 * pt.square(x - [0.3, 0.7, 0.5]).sum(1))
+        pm.Normal("y", pm.Normal("b") * height, observed=[0.0])
+    return {"space": {"x": (0, 1)}, "loss": "d", "model": model, "starts": 2}
+
+
+def waves_without_time():
+    model = linear_model(lambda x: pt.cos(x[:, None] * np.arange(21)), 100, 21)
+    return {"space": {"x": (0, np.pi)}, "loss": "d", "model": model, "max_time": 1e-6}
+
+
+def spaced_times():
+    return compartmental(1.0) | {"n_runs": 6, "starts": 2}
+
+
+def short_epidemic(loss="sil"):
+    method = ace.ACE(max_sweeps=2)
+    return epidemic() | {"loss": loss, "n_runs": 3, "starts": 1, "method": method}
+
+
+SEARCHES = {
+    "compartmental-1-start": lambda: compartmental() | {"starts": 1},
+    "doses-40": lambda: doses(40),
+    "doses-40-unguided": lambda: doses(40) | {"method": ace.ACE(guide=False), "starts": 2},
+    "doses-12": lambda: doses(12),
+    "epidemic-3": short_epidemic,
+    "location-12": lambda: location() | {"n_runs": 12, "starts": 1},
+    "narrow-peak": narrow_peak,
+    "peak-near-own-values": peak_near_own_values,
+    "spaced-times-12-starts": lambda: spaced_times() | {"starts": 12},
+    "quadratic-1200": lambda: polynomial(1200),
+    "quadratic-1200-listed": lambda: polynomial(1200, domain=ace.Levels(np.linspace(-1, 1, 41))),
+    "screening-timed": lambda: screening() | {"max_time": 5},
+    "spaced-times": spaced_times,
+    "surface-14": lambda: surface(14),
+    "surface-14-timed": lambda: surface(14) | {"max_time": 5},
+    "waves-without-time": waves_without_time,
+}
+
+
+def without_flag(flag, *workloads):
+    """Every `Scheme` denies it, whatever made the scheme."""
+    anchor = "    @property\n    def is_precise("
+    denial = f"    def __post_init__(self):\n        object.__setattr__(self, {flag!r}, False)\n\n"
+    return Switch(flag.replace("_", "-"), "expected_loss.py", anchor, denial + anchor, workloads)
+
+
+FLAGS = [
+    without_flag("starts_slowly", "epidemic-3"),
+    without_flag("noiseless", "surface-14"),
+    without_flag("sums_outcomes", "doses-40-unguided"),
+    without_flag("multimodal", "location-12"),
+    without_flag("by_counts", "doses-100"),
+    without_flag("smooth", "spaced-times"),
+    without_flag("favours_approximation", "poisson-0.75"),
+]
+
+SCOUTING = [
+    Switch(
+        "scouting-sweep",
+        "search/scout.py",
+        "if not problem.loss.needs_pilot:",
+        "if True:",
+        ("poisson-0.75", "spaced-times"),
+    ),
+    Switch(
+        "scouting-a-list",
+        "search/scout.py",
+        "if problem.scheme.exact and space.is_discrete.any():",
+        "if False:",
+        ("quadratic-1200-listed",),
+    ),
+    Switch(
+        "approximation-throughout",
+        "search/problem.py",
+        "return tuned.accurate_approximation(x) or tuned",
+        "return tuned",
+        ("doses-40",),
+    ),
+]
+
+STARTS = [
+    Switch(
+        "perturbed-starts",
+        "search/multistart.py",
+        "elif leaders and parent is not None:",
+        "elif False:",
+        ("screening-timed",),
+    ),
+    Switch(
+        "refinement",
+        "search/multistart.py",
+        "if may_refine and start.value < promising:",
+        "if False:",
+        ("doses-12", "helicopter", "spaced-times"),
+    ),
+    Switch(
+        "refining-only-the-promising",
+        "search/multistart.py",
+        "if may_refine and start.value < promising:",
+        "if may_refine:",
+        ("surface-14-timed",),
+    ),
+    Switch(
+        "waiting-starts",
+        "search/multistart.py",
+        "active=takes_step or waits",
+        "active=takes_step",
+        ("surface-14",),
+    ),
+    Switch(
+        "two-starts-if-convex",
+        "search/multistart.py",
+        "if is_all_but_convex:",
+        "if False:",
+        ("quadratic-1200",),
+    ),
+    Switch(
+        "dropping-tied-starts",
+        "search/multistart.py",
+        "        return _FINALISTS\n",
+        "        pass\n",
+        ("spaced-times-12-starts",),
+    ),
+    Switch(
+        "start-at-own-values",
+        "search/multistart.py",
+        "if _own_design_leads(problem, search):",
+        "if False:",
+        ("peak-near-own-values",),
+    ),
+    Switch(
+        "undoing-harm",
+        "search/start.py",
+        "if became_invalid or gain.is_harm(start.level, problem.scheme.exact):",
+        "if became_invalid:",
+        ("doses-12",),
+    ),
+    Switch(
+        "tighter-tolerance-for-counts",
+        "search/start.py",
+        "tolerance /= _TIGHTENING ",
+        "pass ",
+        ("doses-40",),
+    ),
+]
+
+SCORING = [
+    Switch(
+        "no-test-if-exact",
+        "search/sweep.py",
+        "        if self.scheme.exact:\n            return ExactJudge(self.objective)\n",
+        "",
+        ("surface-14",),
+    ),
+    Switch(
+        "kept-test-batches",
+        "search/judge.py",
+        "if index >= _KEPT_BATCHES:",
+        "if True:",
+        ("spaced-times",),
+    ),
+    Switch(
+        "gradient-by-run",
+        "search/objective.py",
+        "if self.scheme.by_run and len(space.rows):",
+        "if False:",
+        ("surface-14",),
+    ),
+    Switch(
+        "one-sided-differences",
+        "search/objective.py",
+        "if self.scheme.step <= SMALL_STEP:",
+        "if False:",
+        ("spaced-times",),
+    ),
+]
+
+FINISH = [
+    Switch(
+        "known-rivals",
+        "search/finish.py",
+        "rival = _best_rival(problem, search, deadline)",
+        "rival = None",
+        ("waves-without-time",),
+    ),
+    Switch(
+        "random-rivals",
+        "search/finish.py",
+        "for _ in range(_RANDOM_RIVALS):",
+        "for _ in ():",
+        ("waves-without-time",),
+    ),
+    Switch(
+        "rescoring-finalists",
+        "search/finish.py",
+        "if len(finalists) > 1:",
+        "if False:",
+        ("spaced-times",),
+    ),
+    Switch(
+        "rival-from-the-bound",
+        "search/bound.py",
+        "    sweep = Sweep(problem, np.random.default_rng(problem.seed), deadline)\n",
+        "    return x, bound\n",
+        ("narrow-peak",),
+    ),
+]
+
+# These spend a little of the loss on having fewer settings, so the score alone cannot judge them.
+TIDYING = [
+    Switch(
+        "merging-clusters",
+        "search/tidy.py",
+        "    x = merge_clusters(space, objective, x, _NEGLIGIBLE * problem.scale(loss))\n",
+        "",
+        ("doses-12",),
+    ),
+    Switch(
+        "fewer-settings",
+        "search/tidy.py",
+        "while (fewer := _simpler(sweep, allowance, x)) is not None:",
+        "while False:",
+        ("doses-40",),
+    ),
+    Switch(
+        "dropping-rare-settings",
+        "search/tidy.py",
+        'for rare in np.argsort(counts, kind="stable")[:_OPTIONS]:',
+        "for rare in ():",
+        ("doses-40",),
+    ),
+    Switch(
+        "sweep-after-a-merger",
+        "search/tidy.py",
+        "if smaller.sweep_seconds < _REPAIR_SECONDS:",
+        "if False:",
+        ("doses-40",),
+    ),
+    Switch(
+        "merger-on-the-approximation",
+        "search/tidy.py",
+        "if may_be_noise and self._approximation is not None:",
+        "if False:",
+        ("compartmental-1-start",),
+    ),
+]
+
+SWITCHES = FLAGS + SCOUTING + STARTS + SCORING + FINISH + TIDYING
 ESTIMATES = {}
-
-SWITCHES = []
