@@ -79,7 +79,7 @@ def thin_ridge():
 
 SEARCHES = {
     "carry-over-with-trend": carry_over_with_trend,
-    "carry-over-40": lambda: carry_over_with_trend(40) | BRIEF,
+    "carry-over-52": lambda: carry_over_with_trend(52) | BRIEF,
     "counts-under-a-budget": counts_under_a_budget,
     "doses-100-from-a-spread": lambda: (
         doses(100) | {"start": {"dose": np.linspace(-2, 2, 100)}, "starts": 1}
@@ -273,7 +273,7 @@ POLISH = [
         "search/moves/polish.py",
         "count //= 2 ",
         "pass ",
-        ("carry-over-40",),
+        ("carry-over-52",),
     ),
 ]
 

@@ -48,6 +48,14 @@ def waves_without_time():
     return {"space": {"x": (0, np.pi)}, "loss": "d", "model": model, "max_time": 1e-6}
 
 
+def dosed_groups():
+    """Posteriors are nearly normal, but the runs are too few to be counted."""
+    with pm.Model() as model:
+        logit = pm.Normal("a") + pm.LogNormal("b", 1, 0.5) * pm.Data("dose", np.zeros(12))
+        pm.Binomial("y", 100, logit_p=logit, observed=np.zeros(12))
+    return {"space": {"dose": (-2, 2)}, "loss": "sil", "model": model, "starts": 1}
+
+
 def spaced_times():
     return compartmental(1.0) | {"n_runs": 6, "starts": 2}
 
@@ -58,7 +66,7 @@ def short_epidemic(loss="sil"):
 
 
 SEARCHES = {
-    "compartmental-1-start": lambda: compartmental() | {"starts": 1},
+    "dosed-groups": dosed_groups,
     "doses-40": lambda: doses(40),
     "doses-40-unguided": lambda: doses(40) | {"method": ace.ACE(guide=False), "starts": 2},
     "doses-12": lambda: doses(12),
@@ -281,7 +289,7 @@ TIDYING = [
         "search/tidy.py",
         "if may_be_noise and self._approximation is not None:",
         "if False:",
-        ("compartmental-1-start",),
+        ("dosed-groups",),
     ),
 ]
 
