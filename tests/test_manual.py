@@ -109,7 +109,7 @@ CLAIMS = {
     "contributing.md": [
         "'1. mirror each run (in the first step)' in str(with_mirror)",
         "np.allclose(mirrored.design['x'], 2)",
-        "abs(ace.evaluate({'x': [1, 2]}, Spread('b'), model=model).value - 1 / 6) < 0.01",
+        "abs(ace.evaluate({'x': [1, 2]}, AbsoluteError('b'), model=model).value - 0.326) < 0.04",
         "abs(Antique(term, 256).sample(2048, 0).losses(design).mean() + np.log(6) / 2) < 0.07",
     ],
     "dimensional-analysis.md": ["str(groups['m']) == 'm / (r**3 * rho)'"],

@@ -40,8 +40,8 @@ class Estimator(ABC):
     is_exact: ClassVar[bool] = False
     # All simulated experiments have the same inner draws.
     shares_draws: ClassVar[bool] = False
-    # Its gradient also holds for responses that jump with the design, such as binary ones.
-    differentiates_jumps: ClassVar[bool] = False
+    # Its samples have a `linearise` of their own, which gives a search its gradients.
+    has_gradient: ClassVar[bool] = False
     # When asked for by name, it takes a distribution fitted to a `posterior=`, never the draws.
     needs_density: ClassVar[bool] = False
     # A search cannot afford it thousands of times, and takes the normal approximation if it may.
@@ -113,10 +113,7 @@ class Estimator(ABC):
     @property
     def step(self) -> float:
         """For derivatives along the design, as a fraction of a range. 0 if there are none."""
-        experiment = self.term.experiment
-        if self.differentiates_jumps or follows_the_design(experiment):
-            return derivative_step(experiment)
-        return 0.0
+        return derivative_step(self.term.experiment) if self.has_gradient else 0.0
 
     @property
     def favours_approximation(self) -> bool:

@@ -19,7 +19,6 @@ from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort, valid_mean
 from pymc_ace.expected_loss import Scheme
 from pymc_ace.inference.base import Assessment, Estimator
-from pymc_ace.inference.grouped import with_groups_hidden
 from pymc_ace.inference.own_draws import doubts_about_fit, on_own_draws, too_few_draws
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.inference.registry import ESTIMATORS, on_prior_draws
@@ -50,6 +49,25 @@ def choose(term: Term, pilot: Pilot) -> Assessment:
             return assessment
         inadequate.append(assessment)
     return min(inadequate, key=lambda assessment: assessment.shortfall)
+
+
+def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
+    """The same difference of two gains without the gain about the random effects, which cancels.
+
+    None unless the loss is such a difference, and the effects can be integrated out of it.
+    """
+    experiment = terms[0].experiment
+    groups = experiment.groups
+    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
+        return None
+    if not np.isin(groups.effects, terms[1].free).all():
+        return None
+    # A term about the effects alone has nothing left.
+    hidden = [
+        replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.effects)
+    ]
+    is_served = all(any(method.suits(term) for method in ESTIMATORS) for term in hidden)
+    return hidden if hidden and is_served else None
 
 
 def reported_name(estimators: Sequence[Estimator]) -> str:

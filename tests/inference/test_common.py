@@ -14,7 +14,7 @@ import pymc_ace as ace
 from pymc_ace.api.specification import specify
 from pymc_ace.expected_loss import Candidates
 from pymc_ace.inference.base import Method
-from pymc_ace.inference.grouped import with_groups_hidden
+from pymc_ace.inference.choose import with_groups_hidden
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.inference.registry import ESTIMATORS
 from pymc_ace.scoring.posteriors import Posteriors

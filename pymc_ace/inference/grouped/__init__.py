@@ -173,10 +173,6 @@ class Grouped(Method):
         return replace(self, nodes=chosen.nodes, steps=chosen.steps, missed=missed)
 
     @property
-    def step(self) -> float:
-        return 0.0
-
-    @property
     def favours_approximation(self) -> bool:
         return True
 
@@ -184,19 +180,3 @@ class Grouped(Method):
         return replace(self, inner=max(self.inner, _USUAL_INNER))
 
 
-def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
-    """The same difference of two gains without the gain about the random effects, which cancels.
-
-    None unless the loss is such a difference, and the effects can be integrated out of it.
-    """
-    experiment = terms[0].experiment
-    groups = experiment.groups
-    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
-        return None
-    if not np.isin(groups.effects, terms[1].free).all():
-        return None
-    # A term about the effects alone has nothing left.
-    hidden = [
-        replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.effects)
-    ]
-    return hidden if hidden and all(map(Grouped.suits, hidden)) else None

@@ -18,6 +18,7 @@ from pymc_ace.inference.base import Assessment, Estimator, Method
 from pymc_ace.inference.grouped.shared_nodes import SharedNodes, Table, log_likelihoods
 from pymc_ace.inference.nested.experiments import extrapolated, self_information
 from pymc_ace.inference.nested.kernel import LARGEST, NEGLIGIBLE
+from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
@@ -149,7 +150,7 @@ class SharedGroups(Method):
     patience = 10.0
     precision = 0.006
     shares_draws = True
-    differentiates_jumps = True
+    has_gradient = True
     may_be_searched_alone = True
 
     @classmethod
@@ -157,6 +158,7 @@ class SharedGroups(Method):
         experiment = term.experiment
         return (
             term.hides_groups
+            and Grouped.suits(term)
             and len(term.free) == experiment.size
             and experiment.factorises
             and experiment.n_values <= _MOST_VALUES

@@ -76,7 +76,7 @@ class Importance(Method):
 
     name = "importance"
     requirement = "Importance sampling needs continuous parameters with standard priors"
-    differentiates_jumps = True
+    has_gradient = True
     needs_density = True
 
     @classmethod

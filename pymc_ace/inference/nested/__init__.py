@@ -59,7 +59,7 @@ class Nested(Method):
 
     name = "nested"
     shares_draws = True
-    differentiates_jumps = True
+    has_gradient = True
 
     @classmethod
     def applies(cls, term: Term) -> bool:
