@@ -3,8 +3,9 @@
     python tests/benchmarks/ablate.py [SWITCH ...] [--seeds 1] [--jobs 2] [--only WORKLOAD ...]
 
 Each call has a process to itself, and its time is the processor time it takes. The designs of a
-search are scored by the whole package, on the same random numbers. An estimate's score is its
-distance from the exact value, with ! if it is flagged as unreliable. Lower is better.
+search are scored by the whole package, on the same random numbers, and their numbers of settings are
+in brackets. An estimate's score is its distance from the exact value, with ! if it is flagged as
+unreliable. Lower is better.
 """
 
 import argparse
@@ -43,6 +44,7 @@ class Run(NamedTuple):
     seconds: float
     score: float
     is_reliable: bool
+    settings: int = 0
 
 
 def edited_source(switch):
@@ -72,6 +74,10 @@ def warm_up():
     ace.evaluate({"x": np.ones(4)}, model=line["model"], draws=(16, 16), progressbar=False)
 
 
+def count_settings(result):
+    return len(result.to_dataframe().drop_duplicates())
+
+
 def call(name, workload, seed):
     """Seconds, and the design or the estimate's error and reliability. None names no switch."""
     warnings.simplefilter("ignore")
@@ -83,7 +89,7 @@ def call(name, workload, seed):
         arguments = SEARCHES[workload]()
         began = time.process_time()
         result = ace.optimize(**arguments, cores=1, **quiet)
-        return time.process_time() - began, dict(result.design)
+        return time.process_time() - began, (dict(result.design), count_settings(result))
     arguments, exact = ESTIMATES[workload]()
     began = time.process_time()
     estimate = ace.evaluate(**arguments, **quiet)
@@ -106,7 +112,8 @@ def measure(name, workload, seed):
     try:
         seconds, found = in_own_process(call, name, workload, seed)
         if workload in SEARCHES:
-            return Run(seconds, in_own_process(score, workload, found), is_reliable=True)
+            design, settings = found
+            return Run(seconds, in_own_process(score, workload, design), True, settings)
     except Exception as error:
         print(f"Without {name}, {workload} fails: {error!r:.300}", flush=True)
         return Run(np.nan, np.nan, is_reliable=False)
@@ -114,8 +121,9 @@ def measure(name, workload, seed):
 
 
 def described(runs):
+    settings = f"({np.mean([run.settings for run in runs]):.3g})" if runs[0].settings else ""
     flag = " " if all(run.is_reliable for run in runs) else "!"
-    return f"{np.mean([run.score for run in runs]):11.5g}{flag}"
+    return f"{np.mean([run.score for run in runs]):11.5g}{flag}{settings:6}"
 
 
 def main():
@@ -134,7 +142,7 @@ def main():
     numba.njit(lambda: 0)()  # once, before the processes fork
     seeds = range(1, options.seeds + 1)
 
-    print(f"{'switch':28}{'workload':34}{'seconds':>8}{'off/on':>8}{'score on':>11}{'off':>12}")
+    print(f"{'switch':30}{'workload':34}{'seconds':>8}{'off/on':>8}{'score on':>11}{'off':>18}")
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
         futures = {}
         for name, workload in pairs:
@@ -147,7 +155,7 @@ def main():
             seconds = np.mean([run.seconds for run in on])
             ratio = np.mean([run.seconds for run in off]) / seconds
             figures = f"{seconds:8.1f}{ratio:8.2f}{described(on)}{described(off)}"
-            print(f"{name:28}{workload:34}{figures}", flush=True)
+            print(f"{name:30}{workload:34}{figures}", flush=True)
 
 
 if __name__ == "__main__":
