@@ -90,7 +90,7 @@ def run_batches(work: Callable[[int], T], effort: Effort, indices: range, most: 
     NumPy releases the interpreter, so threads help.
     """
 
-    def one(index: int) -> list[T]:
+    def run_batch(index: int) -> list[T]:
         """The batch's result, or nothing if it is too late."""
         if index >= _FEWEST_BATCHES and time.time() > effort.deadline:
             return []
@@ -100,10 +100,10 @@ def run_batches(work: Callable[[int], T], effort: Effort, indices: range, most: 
             return [work(int(seed))]
 
     if effort.threads == 1:
-        return [result for index in indices for result in one(index)]
+        return [result for index in indices for result in run_batch(index)]
     pool = ThreadPoolExecutor(effort.threads)
     try:
-        return [result for results in pool.map(one, indices) for result in results]
+        return [result for results in pool.map(run_batch, indices) for result in results]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
 

@@ -20,7 +20,7 @@ from pymc_ace.batches import BatchMeans, Effort
 Linearisation = Callable[[Design], Array]
 
 RESERVE = 1.5  # seconds of a long search's budget that go to the final estimate
-SMALL_STEP = 1e-6  # of a coordinate's range: small enough for a one-sided difference
+SMALL_STEP = 1e-6  # of a coordinate's range, for the derivative of a smooth loss
 
 
 class Candidates(NamedTuple):
@@ -178,8 +178,6 @@ class Scheme:
         For derivatives along the design, as a share of a coordinate's range. 0 if there are none.
     noiseless
         Every sample is the same.
-    favours_approximation
-        The normal approximation is close enough to this loss for every start to begin on it.
     starts_slowly
         A sample's first score costs far more than later ones, as when it solves an ODE.
     by_counts
@@ -198,7 +196,6 @@ class Scheme:
     smooth: bool = False
     step: float = SMALL_STEP
     noiseless: bool = False
-    favours_approximation: bool = False
     starts_slowly: bool = False
     by_counts: bool = False
     sums_outcomes: bool = False

@@ -48,9 +48,9 @@ def _index_builder(node: Node) -> Callable[[Any], tuple[Any, ...]]:
             return tuple(_fill_in(template, remaining) for template in templates)
         return tuple(_next_index(remaining) for _ in values)
 
-    n_arrays = 2 if hasattr(node.op, "set_instead_of_inc") else 1
+    n_arrays = 2 if hasattr(node.op, "set_instead_of_inc") else 1  # x[i] = y has two, x[i] one
     indices = node.inputs[n_arrays:]
-    # An array index may have one entry for each run, and be replaced along with the runs.
+    # Only scalars are built once. An array may have an entry for each run, and follow the runs.
     if all(isinstance(i, Constant) and np.ndim(i.data) == 0 for i in indices):
         fixed = build([np.asarray(i.data)[..., None] if is_array(i) else i.data for i in indices])
         return lambda values: fixed

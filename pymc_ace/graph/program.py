@@ -23,7 +23,6 @@ from pymc_ace.graph.agreement import CHECKED_CALLS, agrees, is_checking, log
 from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.by_draw import draw_by_draw
 from pymc_ace.graph.draws import count_draws
-from pymc_ace.graph.memo import Memo
 from pymc_ace.graph.nodes import Node, RaggedError, Variable, is_a
 from pymc_ace.graph.ragged import run_by_group
 from pymc_ace.graph.scan import run_scan
@@ -204,8 +203,6 @@ def _rule_for(node: Node, generators: bool) -> Rule:
         arguments, slope = ode.slope_graph(node)
         # The slopes are checked by themselves; PyMC's own solver would take seconds to compile.
         return Rule(ode.solver(node, _function_of(arguments, [slope])), is_slow=True)
-    if is_a(op, "ARange"):  # its inputs are mostly shapes, and so seldom change
-        return Rule(partial(Memo().call, draw_by_draw(node)))
     if is_a(op, "TruncatedRV") and nodes.uses(op.inner_outputs, "Scan"):  # a rejection sampler
         logcdf = _function_of(*truncation.cdf_graphs(node))
         return Rule(truncation.by_bisection(node, logcdf), is_random=True)

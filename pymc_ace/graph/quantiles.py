@@ -134,12 +134,6 @@ def _tabulated(name: str, z: Array, *parameters: Any) -> Array:
     """Inverting a distribution function is slow, so fixed parameters get a fine table."""
     if all(np.size(p) <= 1 for p in parameters):
         return _look_up(name, z, tuple(float(np.ravel(p)[0]) for p in parameters))
-    if name == "gamma":
-        shape, _unit_scale = parameters
-        return special.gammaincinv(shape, _level(z))
-    if name == "beta":
-        a, b = parameters
-        return special.betaincinv(a, b, _level(z))
     return _from_scipy(name, z, *parameters)
 
 
@@ -194,9 +188,7 @@ def _count_quantile(
     """The least count whose `cdf` reaches Φ(z), searched for from a Cornish-Fisher guess."""
     guess = np.rint(mean + np.sqrt(variance) * z + skew_times_sd * (z * z - 1) / 6)
     guess = np.clip(guess, 0, largest)
-    # For wide, symmetric counts the guess is within a thousandth of a standard deviation.
-    is_nearly_normal = (variance > 1e6) & (skew_times_sd**2 < 1e-4 * variance)
-    searched = np.flatnonzero(np.isfinite(guess) & ~is_nearly_normal)
+    searched = np.flatnonzero(np.isfinite(guess))
 
     def pick(values: Array) -> Array:
         return np.broadcast_to(values, guess.shape).ravel()[searched]

@@ -34,11 +34,6 @@ def _second(like: Array, value: Array) -> Array:
     return np.broadcast_to(value, (*shape, value.shape[-1]))
 
 
-def _power(base: Array, exponent: Array) -> Array:
-    # NumPy has quick routes for scalar exponents such as 2.
-    return base ** (exponent.item() if exponent.size == 1 else exponent)
-
-
 def _clip(x: Array, low: Array, high: Array) -> Array:
     # Unlike NumPy's, the lower bound wins. PyMC writes a one-sided bound as clip(x, low, x).
     return np.where(x < low, low, np.where(x > high, high, x))
@@ -74,7 +69,7 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "Clip": _clip,
     "Identity": lambda x: x,
     "Log1mexp": _log1mexp,
-    "Pow": _power,
+    "Pow": np.power,
     "RoundHalfAwayFromZero": lambda x: np.trunc(x + np.copysign(0.5, x)),
     "Second": _second,
     "Sigmoid": _sigmoid,

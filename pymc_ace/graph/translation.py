@@ -1,4 +1,4 @@
-"""Translate a graph's nodes into steps, folding constants and merging repeats on the way."""
+"""Translate a graph's nodes into steps, folding constants on the way."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -12,9 +12,6 @@ from pymc_ace.graph.draws import shared_by_all
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, value_sources
 from pymc_ace.graph.stable_rules import stable_form
 from pymc_ace.graph.steps import Feed, Step, run
-
-# Derivative graphs repeat whole subexpressions. Those made of these are worked out only once.
-_MERGED = ("Elemwise", "DimShuffle", "Subtensor", "Shape", "Dot", "MakeVector", "ScalarFromTensor")
 
 
 class Rule(NamedTuple):
@@ -82,7 +79,6 @@ class Translation:
         self._design = set(design)
         self._stabilise = stabilise
         self._slot_of: dict[Variable, int] = {}
-        self._computed: dict[Hashable, list[int]] = {}
         self.steps: list[Step] = []
         self.feeds: list[Feed] = []
         self.initial: list[Any] = []
@@ -94,7 +90,7 @@ class Translation:
         return len(self.initial) - 1
 
     def slot_to_read(self, variable: Variable) -> int:
-        """A variable that no step has written is an input or a constant."""
+        """Its place in the list of values. If no step has written it, it is given or constant."""
         if variable in self._slot_of:
             return self._slot_of[variable]
         slot = self._slot_of[variable] = self._new_slot()
@@ -112,14 +108,6 @@ class Translation:
         if variable not in self._slot_of:
             self._slot_of[variable] = self._new_slot()
         return self._slot_of[variable]
-
-    def _identity(self, variable: Variable) -> Hashable:
-        """What tells one argument from another: a scalar constant's value, or else its slot."""
-        slot = self._slot_of[variable]
-        value = self.initial[slot]
-        if isinstance(variable, Constant) and isinstance(value, np.ndarray) and value.size == 1:
-            return value.shape, value.dtype.kind, value.item()
-        return slot
 
     def _is_log_of_design(self, node: Node) -> bool:
         if not self._design or not is_a(getattr(node.op, "scalar_op", None), "Log"):
@@ -139,18 +127,9 @@ class Translation:
             function = _log_of_positive
         reads = [self.slot_to_read(variable) for variable in arguments]
 
-        expression = None
-        if is_a(node.op, *_MERGED) and not form and node.outputs[0] not in self._inputs:
-            expression = (node.op, node.outputs[0].type, *map(self._identity, arguments))
-            if expression in self._computed:
-                self._slot_of.update(zip(node.outputs, self._computed[expression], strict=True))
-                return
-
         writes = [self._slot_to_write(variable) for variable in node.outputs]
         step = Step(function, reads, writes, is_random=rule.is_random, is_slow=rule.is_slow)
         self.steps.append(step)
-        if expression is not None:
-            self._computed[expression] = writes
         if rule.needs_check:
             self.origins[writes[0]] = Origin(node, stable_inputs=arguments if form else None)
         if not rule.is_random and self.constants.issuperset(reads):

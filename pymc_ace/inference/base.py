@@ -17,7 +17,7 @@ from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 from pymc_ace.simulation.simulate import Simulation
-from pymc_ace.simulation.smoothness import derivative_step, follows_the_design
+from pymc_ace.simulation.smoothness import derivative_step
 
 
 @dataclass(frozen=True)
@@ -114,11 +114,6 @@ class Estimator(ABC):
     def step(self) -> float:
         """For derivatives along the design, as a fraction of a range. 0 if there are none."""
         return derivative_step(self.term.experiment) if self.has_gradient else 0.0
-
-    @property
-    def favours_approximation(self) -> bool:
-        """Whether that is close enough to this loss for every start to begin on it."""
-        return False
 
     @property
     def sums_outcomes(self) -> bool:

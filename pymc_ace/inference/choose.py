@@ -27,7 +27,6 @@ from pymc_ace.scoring.term import Term
 
 _MOST_ATTEMPTS = 3  # full runs, before the best of them is reported
 _PROMISING_SHORTFALL = 3.0  # a pilot aims at a third of the tolerance, so this may still pass
-_SMALL_HIERARCHY = 40  # unknowns, up to which the random effects can also be sampled jointly
 
 _MINOR_TERM = 0.1  # of the gain; a smaller term hardly changes the ranking of designs
 _STAND_IN_DRAWS = 2048  # inner and outer, in place of a search for many modes
@@ -71,8 +70,8 @@ def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
 
 
 def reported_name(estimators: Sequence[Estimator]) -> str:
-    """A loss of several terms goes by the name of its most elaborate estimator."""
-    main = max(estimators, key=lambda each: (each.favours_approximation, each.cost))
+    """A loss of several terms goes by the name of its costliest estimator."""
+    main = max(estimators, key=lambda each: each.cost)
     return main.reported_name
 
 
@@ -112,21 +111,12 @@ class EstimateChoice:
         return replace(found, doubts=found.doubts + misfit)
 
     def _on_the_model(self, terms: list[Term], searched: Sequence[Estimator]) -> BatchMeans:
-        """Integrate random effects out if they are no part of the question, and that works."""
+        """Integrate random effects out if they are no part of the question."""
         effort = self.effort
         # Under a time limit, the search's estimators save a pilot run.
         first_try = [each.enlarged() for each in searched] if effort.is_timed else []
         marginal_terms = None if effort.inner is not None else with_groups_hidden(terms)
-        if marginal_terms is None:
-            return self._best_attempt(terms, first_try)
-
-        marginal = self._best_attempt(marginal_terms, first_try)
-        is_small = self.experiment.size <= _SMALL_HIERARCHY
-        if marginal.doubts and is_small and time.time() < effort.deadline:
-            joint = self._best_attempt(terms)
-            if not joint.doubts:
-                return joint
-        return marginal
+        return self._best_attempt(marginal_terms or terms, first_try)
 
     def _best_attempt(self, terms: list[Term], first_try: Sequence[Estimator] = ()) -> BatchMeans:
         """Where the full run belies the pilot, go on to the next estimator."""

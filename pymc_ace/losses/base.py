@@ -56,6 +56,7 @@ class Loss(ABC):
 
     @property
     def _about(self) -> Sequence[str]:
+        """The variables that the user has named as its subject."""
         return getattr(self, "var_names", None) or ()
 
     @property

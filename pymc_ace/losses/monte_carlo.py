@@ -249,7 +249,6 @@ class MonteCarloLoss(ModelLoss):
         has_gradient = self.terms[0].scorer.can_be_fused and all(each.step for each in estimators)
         step = max(each.step for each in estimators) if has_gradient else 0.0
         is_continuous = follows_the_design(self.experiment) and step == SMALL_STEP
-        is_nearly_normal = any(each.favours_approximation for each in estimators)
         return Scheme(
             name=reported_name(estimators),
             sample=partial(_search_sample, estimators, outer, inner_may_grow),
@@ -258,7 +257,6 @@ class MonteCarloLoss(ModelLoss):
             exact=is_exact,
             smooth=is_exact or (shares_draws and is_continuous),
             step=step,
-            favours_approximation=choice.is_multimodal or is_nearly_normal,
             sums_outcomes=choice.by_run and all(each.sums_outcomes for each in estimators),
             multimodal=choice.is_multimodal,
             starts_slowly=any(each.density.starts_slowly for each in self.experiment.responses),

@@ -3,7 +3,9 @@
     SIL(ξ) = E[ log p(ψ) − log p(ψ | y, ξ) ] = E[ log p(y | ξ) − log p(y | ψ, ξ) ] = −I(ψ; y)
 
 The mean is over parameters ψ from the prior and responses y under the design ξ. The second form, by
-Bayes' rule, needs the likelihood alone, and is the one that the estimators work out.
+Bayes' rule, needs the likelihood alone, and is the one that the estimators work out. It is
+`SelfInformation` in `scoring/scorer.py`, which a `Term` has unless it is given another scorer, and
+`monte_carlo.py` takes its mean. Methods of inference may have quicker, fused forms.
 
 For a part θ of the parameters, with nuisance parameters η, the chain rule gives two such terms:
 

@@ -76,6 +76,7 @@ class Term:
 
     @property
     def reads_shapes(self) -> bool:
+        """Whether it needs more of each posterior than means, such as quantiles."""
         return self.scorer.shape_seconds > 0
 
     def as_information(self) -> Self:

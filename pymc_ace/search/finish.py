@@ -97,8 +97,6 @@ def _best_rival(problem: Problem, search: Search, deadline: float) -> Array | No
     if not ranked:
         objective = problem.objective(problem.seed + 1, level=0)
         least = np.inf
-    elif ranked[0].converged and not problem.scheme.exact:
-        return None
     else:
         objective = problem.monitor
         least = ranked[0].value

@@ -28,8 +28,6 @@ _MOST_NOISY_PAIRS = 3
 _PARENTS = (None, 0, 0, 1)
 
 _FINALISTS = 2  # starts that are never dropped, and may be refined
-_TIED_TOLERANCES = 3  # within which noisy starts have most likely found the same design
-_PROMISING_TOLERANCES = 5  # behind the best finished start, beyond which none is refined
 
 
 @dataclass
@@ -79,52 +77,29 @@ def _add_wave(problem: Problem, search: Search, controls: Controls) -> None:
         elif leaders and parent is not None:
             start = Start(index, leaders[parent % len(leaders)].x, perturbed=True)
         else:
-            start = Start(index, guided=problem.scheme.favours_approximation or place % 2 == 0)
+            start = Start(index, guided=place % 2 == 0)
         search.starts.append(start)
-
-
-def _own_design_leads(problem: Problem, search: Search) -> bool:
-    """Whether the model's own design is clearly better than all that the starts have found."""
-    ranked = search.ranked()
-    if problem.own is None or not ranked:
-        return False
-    loss = problem.monitor.reference(problem.own).mean()
-    return bool(loss + problem.tolerance(loss) < ranked[0].value)
 
 
 def _count_survivors(problem: Problem, live: list[Start]) -> int:
     """About a quarter of the live starts, which are given best first, rounded up to pairs."""
     if not problem.method.early_stopping or not all(start.trace for start in live):
         return len(live)
-    survivors = max(_FINALISTS, 2 * math.ceil(len(live) / 8))
-    best = live[0].value
-    worst = live[:survivors][-1].value
-    if not problem.scheme.exact and worst < best + _TIED_TOLERANCES * problem.tolerance(best):
-        return _FINALISTS
-    return survivors
+    return max(_FINALISTS, 2 * math.ceil(len(live) / 8))
 
 
 def _begin_round(problem: Problem, search: Search) -> None:
     """Decide which starts go on, and at which level."""
     live = sorted((start for start in search.starts if start.active), key=_rank)
     survivors = _count_survivors(problem, live)
-    best_finished = min((s.value for s in search.starts if not s.active), default=np.inf)
-    # Refinement gains little, so it is kept for starts that might become the best.
-    promising = best_finished + _PROMISING_TOLERANCES * problem.tolerance(best_finished)
     for rank, start in enumerate(live):
         has_sweeps_left = len(start.trace) <= problem.method.max_sweeps
         is_unrefined = start.converged and start.level == 0
         is_finalist = rank < _FINALISTS
-        may_refine = (
-            is_unrefined and is_finalist and has_sweeps_left and not problem.scheme.multimodal
-        )
-        if may_refine and start.value < promising:
+        if is_unrefined and is_finalist and has_sweeps_left and not problem.scheme.multimodal:
             start = replace(start, level=1, converged=False)
-        survives = rank < survivors
-        takes_step = survives and has_sweeps_left and not start.converged
-        # While starts are still being dropped, one that has converged may yet become a finalist.
-        waits = survives and is_unrefined and not is_finalist and survivors < len(live)
-        search.starts[start.index] = replace(start, active=takes_step or waits)
+        takes_step = rank < survivors and has_sweeps_left and not start.converged
+        search.starts[start.index] = replace(start, active=takes_step)
         if takes_step:
             search.due.append(start.index)
 
@@ -147,7 +122,6 @@ def run_search(
     """Advance `search` in place, so that all its progress outlives an interruption."""
     workers = Workers(make_plan(problem), controls.cores, controls.executor)
     fills_the_time = np.isfinite(controls.deadline) and not controls.starts
-    has_tried_own = False
     try:
         while time.time() < controls.deadline:
             if not search.starts:
@@ -156,10 +130,6 @@ def run_search(
                 _step_due_starts(workers, search, controls.deadline, report)
             elif any(start.active for start in search.starts):
                 _begin_round(problem, search)
-            elif not has_tried_own:
-                has_tried_own = True
-                if _own_design_leads(problem, search):
-                    search.starts.append(Start(len(search.starts), problem.own))
             elif fills_the_time and search.ranked() and len(search.starts) < MOST_STARTS:
                 _add_wave(problem, search, controls)
             else:

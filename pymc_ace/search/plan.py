@@ -16,7 +16,7 @@ from pymc_ace.search.moves.stages import (
     RunByRun,
     SettingBySetting,
 )
-from pymc_ace.search.moves.ties import AlongEqualValues, AlongTies
+from pymc_ace.search.moves.ties import AlongTies
 from pymc_ace.search.moves.trade import Trade
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.run import Move, run_moves, suited
@@ -27,7 +27,6 @@ _USUAL_MOVES = (CoordinateExchange(), PointExchange(), Trade(), Polish())
 SWEEP = FreshSweep(
     parts=(
         AlongTies(parts=_USUAL_MOVES),
-        AlongEqualValues(parts=_USUAL_MOVES),
         FedorovExchange(),
         RunByRun(parts=_USUAL_MOVES),
         SettingBySetting(
@@ -35,7 +34,6 @@ SWEEP = FreshSweep(
                 ReplicatesTogether(parts=(CoordinateExchange(), Trade())),
                 CountExchange(),
                 Rebalance(),
-                Polish(),
             )
         ),
     )

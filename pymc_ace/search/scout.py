@@ -9,7 +9,6 @@ from pymc_ace.arrays import Array
 from pymc_ace.search.approximate_design import CountOptimiser, rounded
 from pymc_ace.search.method import ACE
 from pymc_ace.search.moves.counts import usable_replicates
-from pymc_ace.search.moves.fedorov import exchange_listed
 from pymc_ace.search.plan import improve
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.sweep import Sweep
@@ -50,12 +49,6 @@ def _with_replicates(problem: Problem, deadline: float) -> Array | None:
     """A design of few settings, if one will do."""
     space = problem.space
     rng = np.random.default_rng(problem.seed)
-    if problem.scheme.exact and space.is_discrete.any():
-        sweep = Sweep(problem, rng, deadline)
-        sweep.use(problem.objective(problem.seed, level=0))
-        listed = exchange_listed(sweep, problem.fallback)
-        if listed is not None:
-            return listed
     runs, factors = space.rows.shape
     count = min(runs // 4, _SETTINGS_PER_FACTOR * (1 + factors))
     x = gathered(space, problem.fallback, space.max_distinct or count, rng)

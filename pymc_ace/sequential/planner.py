@@ -119,7 +119,7 @@ def _zoom_suffices(sweep: Sweep, rows: Array) -> bool:
 
 def _one_start(problem: Problem, x: Array) -> Array:
     plan = make_plan(problem)
-    start = Start(0, x, guided=problem.scheme.favours_approximation)
+    start = Start(0, x, guided=True)
     while not start.converged and len(start.trace) <= problem.method.max_sweeps:
         start = step(plan, start, deadline=np.inf)
     assert start.x is not None

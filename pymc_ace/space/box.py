@@ -41,7 +41,7 @@ class Box:
     def size(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def width(self) -> Array:
         return self.upper - self.lower
 

@@ -249,12 +249,6 @@ def _joinable(space: Space, labels: Array) -> Array:
     return label_rows(np.column_stack([labels, _unique_where(alone)]))[1]
 
 
-def equal_values(space: Space, x: Array) -> Ties:
-    """The coordinates of a factor that are equal in `x`. Fixed coordinates stay apart."""
-    _, labels = label_rows(np.column_stack([columns_of(space), x, _unique_where(space.width == 0)]))
-    return EqualValues(_joinable(space, labels))
-
-
 def _find_equal_values(space: Space) -> EqualValues | None:
     """None unless some constraint favours them."""
     probe = _Probe(space)
@@ -282,7 +276,7 @@ def with_ties(space: Space) -> Space:
 
 
 def find_ties(space: Space) -> Ties | None:
-    """Equal values keep the runs and their quick updates, so they go first if they say all."""
+    """Equal values keep the runs, and suit levels too, so they go first if they say all."""
     if not space.constraints:
         return None
     with np.errstate(all="ignore"):

@@ -3,9 +3,9 @@
     python tests/benchmarks/ablate.py [SWITCH ...] [--seeds 1] [--jobs 2] [--only WORKLOAD ...]
 
 Each call has a process to itself, and its time is the processor time it takes. The designs of a
-search are scored by the whole package, on the same random numbers, and their numbers of settings are
-in brackets. An estimate's score is its distance from the exact value, with ! if it is flagged as
-unreliable. Lower is better.
+search are scored by the whole package, on the same random numbers, and their numbers of settings
+are in brackets. An estimate's score is its distance from the exact value, with ! if it is flagged
+as unreliable. Lower is better.
 """
 
 import argparse

@@ -82,7 +82,7 @@ def assessed(kind, name):
     if not kind.applies(term_of(name)):
         pytest.skip("does not apply")
     assessment = kind.assess(term_of(name), Pilot(DESIGN, seed=0))
-    assert assessment.adequate
+    assert assessment.adequate, "Its pilot run fails here. Improve it, or narrow `applies`."
     return assessment.estimator
 
 
@@ -208,7 +208,7 @@ def test_the_calibration_check_sees_data_that_are_ignored_or_overcounted(power):
 
 
 def test_its_evidence_is_that_of_the_normal_distribution(method):
-    simulated, posteriors = inferred(method, 64)
+    simulated, posteriors = inferred(method, 256)
     y = simulated.data.responses["y"]
     if method.term.experiment.responses[0].is_discrete or posteriors.evidence is None:
         pytest.skip("there is no closed form, or it gives no evidence")

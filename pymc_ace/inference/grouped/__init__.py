@@ -7,7 +7,6 @@ around the group's own mode (Pinheiro and Bates 1995), and ψ is then importance
 `inference.importance`. `shared` has a quicker form for groups of a few discrete responses.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -114,7 +113,7 @@ class Grouped(Method):
         log_weights = []
         for block in blocks_of(data, self.inner):
             near_modes = marginals.columns(block).approached()
-            proposal = PopulationProposal.fitted_to(near_modes, nodes, self.steps, self.inner)
+            proposal = PopulationProposal(*near_modes.fitted())
             weighed = proposal.weigh(proposal.draw(self.inner, rng), nodes, self.steps, rng)
             proposals.append((block, proposal))
             z.append(weighed.z)
@@ -172,11 +171,5 @@ class Grouped(Method):
         missed = float(error) + sample.missed_mass(pilot.design)
         return replace(self, nodes=chosen.nodes, steps=chosen.steps, missed=missed)
 
-    @property
-    def favours_approximation(self) -> bool:
-        return True
-
     def enlarged(self) -> Estimator:
         return replace(self, inner=max(self.inner, _USUAL_INNER))
-
-

@@ -68,9 +68,7 @@ class GroupedSample(ScoredSample):
 
     def _propose(self, marginals: Marginals, block: slice) -> tuple[PopulationProposal, Array]:
         """For a `block` of experiments: q, and its whitened points, with the truth first."""
-        proposal = PopulationProposal.fitted_to(
-            marginals.columns(block), self._nodes, self._steps, self.inner
-        )
+        proposal = PopulationProposal(*marginals.columns(block).fitted())
         truth = proposal.whitened(self.simulation.truth[:, block])
         drawn = proposal.draw(self.inner, np.random.default_rng([self._seed, block.start]))
         return proposal, np.concatenate([truth, drawn], axis=1)

@@ -15,7 +15,7 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.inference import newton
-from pymc_ace.inference.grouped.integrals import BASE_NORMALS, Integrals, Modes, Nodes
+from pymc_ace.inference.grouped.integrals import BASE_NORMALS, Integrals, Modes
 from pymc_ace.inference.importance.laplace import Fit, LogPosteriors, climb, secants
 from pymc_ace.model.structure.groups import Groups
 from pymc_ace.simulation.data import DataSets
@@ -30,7 +30,6 @@ _MOST_APPROACHES = 8
 _DIFFERENCE_STEP = 1e-3  # prior standard deviations
 _LONGEST_PREDICTION = 4  # prior standard deviations, that a mode is predicted to move
 _TRUST = (0.3, 3.0)  # one group with a hard integral must not decide the curvature
-_REACH = 1.5  # posterior standard deviations from the mode, at which a fit is checked
 
 
 def has_many_groups(groups: Groups, n_population: int) -> bool:
@@ -151,23 +150,3 @@ class Marginals(LogPosteriors):
         marginals = marginals._anchored(rough.mode, steps=2)
         cautious_secants = partial(secants, trust=_TRUST)
         return marginals, climb(marginals, rough.mode, 1, cautious_secants, guess=rough.factor)
-
-    def corrected(self, fit: Fit, nodes: Nodes, steps: int) -> Fit:
-        """The fit rests on rough integrals. Move and stretch it, axis by axis, to the real ones."""
-        upper = arrays.transpose(fit.factor)
-        points = _REACH * newton.axis_points(len(self.coordinates))[..., None]
-        moved = fit.mode[self.coordinates, None] + arrays.solve_upper(upper, points)
-        n_points = moved.shape[1]
-        z = np.repeat(fit.mode[:, :, None], n_points, axis=2)
-        z[self.coordinates] = moved.swapaxes(1, 2)
-
-        context, modes = self.given(z.reshape(len(z), -1), times=n_points, steps=steps)
-        log_likelihood = self.integrals.integrate(context, modes, nodes).log_likelihood.sum(0)
-        values = log_likelihood.reshape(-1, n_points).T - 0.5 * np.square(moved).sum(0)
-        ahead, behind = np.split(values[1:] - values[0], 2)
-        curvature = np.clip(-(ahead + behind) / _REACH**2, 0.3, 2)
-        shift = np.clip((ahead - behind) / (2 * _REACH * curvature), -_REACH, _REACH)
-
-        mode = fit.mode.copy()
-        mode[self.coordinates] += arrays.solve_upper(upper, shift[:, None])[:, 0]
-        return replace(fit, mode=mode, factor=fit.factor * np.sqrt(curvature))

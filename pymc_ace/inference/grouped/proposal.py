@@ -21,7 +21,6 @@ from pymc_ace.simulation.data import DataSets
 WIDENING = 1.1  # a few groups' noise in the curvature should leave the proposal too wide
 
 _ELEMENTS = 2**20  # effects in the inner draws of one block of data sets
-_DRAWS_WORTH_CORRECTING = 8  # for each population parameter; correcting a fit costs about 2
 
 
 class Rule(NamedTuple):
@@ -47,16 +46,6 @@ class PopulationProposal:
 
     marginals: Marginals
     fit: Fit
-
-    @classmethod
-    def fitted_to(
-        cls, marginals: Marginals, nodes: Nodes, steps: int, inner: int
-    ) -> "PopulationProposal":
-        marginals, fit = marginals.fitted()
-        is_worth_correcting = inner > _DRAWS_WORTH_CORRECTING * len(marginals.coordinates)
-        if is_worth_correcting and not marginals.integrals.groups.is_linear:
-            fit = marginals.corrected(fit, nodes, steps)
-        return cls(marginals, fit)
 
     @property
     def _upper(self) -> Array:

@@ -15,10 +15,10 @@ from scipy import sparse, special
 from pymc_ace.arrays import Array, Design
 from pymc_ace.expected_loss import Linearisation
 from pymc_ace.inference.base import Assessment, Estimator, Method
+from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.grouped.shared_nodes import SharedNodes, Table, log_likelihoods
 from pymc_ace.inference.nested.experiments import extrapolated, self_information
 from pymc_ace.inference.nested.kernel import LARGEST, NEGLIGIBLE
-from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
@@ -201,10 +201,6 @@ class SharedGroups(Method):
 
     def enlarged(self) -> Estimator:
         return replace(self, inner=_INNER_IN_ESTIMATE, nodes=_NODES_IN_ESTIMATE)
-
-    @property
-    def favours_approximation(self) -> bool:
-        return True
 
     def at_level(self, level: int) -> Estimator:
         return replace(self, inner=self.inner * 2**level)

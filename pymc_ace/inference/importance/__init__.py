@@ -181,10 +181,6 @@ class Importance(Method):
         return replace(self, proposal=replace(self.proposal, steps=steps))
 
     @property
-    def favours_approximation(self) -> bool:
-        return not self.proposal.is_prior
-
-    @property
     def is_multimodal(self) -> bool:
         return self.proposal.components >= _MANY_MODES
 

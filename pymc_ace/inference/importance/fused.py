@@ -14,7 +14,6 @@ from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.inference.importance.proposal import (
     FittedProposal,
     Proposal,
-    RandomNumbers,
     blocks_of,
 )
 from pymc_ace.model.experiment import Conditions
@@ -72,7 +71,6 @@ class ImportanceSample(ScoredSample):
 
         self.simulation = Simulation.from_prior(experiment, outer, seed)
         self.truth = proposal.on_its_scale(experiment, self.simulation.truth)
-        self._kept_numbers: dict[int, RandomNumbers] = {}
         self._left_out: _LeftOut | None = None
         self._can_update_one_run = experiment.by_run and experiment.n_runs > 1
 
@@ -81,22 +79,10 @@ class ImportanceSample(ScoredSample):
 
     # The inner draws.
 
-    def _random_numbers(self, fitted: FittedProposal, block: slice) -> RandomNumbers:
-        first = block.start or 0
-        count = len(self.truth[0, block])
-        kept = self._kept_numbers.get(first)
-        if kept is not None and len(kept.standard) == count:
-            return kept
-
-        rng = np.random.default_rng([self._seed, first])
-        numbers = fitted.random_numbers(count, self.inner, rng)
-        if not self._corrected:  # a search's sample is scored again and again
-            self._kept_numbers[first] = numbers
-        return numbers
-
     def _draw(self, fitted: FittedProposal, block: slice = slice(None)) -> tuple[_Draws, Array]:
         """The draws for a `block` of experiments, and their log-likelihoods."""
-        numbers = self._random_numbers(fitted, block)
+        rng = np.random.default_rng([self._seed, block.start or 0])
+        numbers = fitted.random_numbers(len(self.truth[0, block]), self.inner, rng)
         parameters, log_ratio = fitted.draw(numbers, self.truth[:, block], block)
         data = fitted.posteriors.data.subset(block)
         log_likelihood = data.log_likelihood(parameters, self.inner + 1).reshape(log_ratio.shape)

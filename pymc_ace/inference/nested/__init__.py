@@ -134,8 +134,8 @@ class Nested(Method):
         allowed = _INVERSE_ESS_FOR_GAIN if term.is_information else _INVERSE_ESS_FOR_VARIANCE
         fraction_needed = pilot.inverse_ess(largest) / allowed  # of the largest's inner draws
         if term.reads_shapes:
-            fraction_needed *= 2
-        wanted = 3 * largest.inner * fraction_needed
+            fraction_needed *= 2  # quantiles take more effective draws than means do
+        wanted = 3 * largest.inner * fraction_needed  # the pilot is noisy, and this is rounded down
         chosen = cls(term, power_of_two(wanted, least=_FEWEST_IN_SEARCH, most=_MOST_IN_SEARCH))
         if fraction_needed < 1:
             return Assessment(estimator=chosen, adequate=True, shortfall=fraction_needed)

@@ -15,8 +15,8 @@ from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.expected_loss import Sample, Scheme
 from pymc_ace.graph.draws import Values, tile_draws
-from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.choose import with_groups_hidden
+from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.grouped.integrals import BASE_NORMALS
 from pymc_ace.losses.fisher.criteria import Criterion, fewer_targets, total_information
 from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation

@@ -105,10 +105,10 @@ def _three_point_rule(centre: Array, width: Array, variance: Array, offset: Arra
     Its outer points lie `offset` from the centre. At offset² = E u⁴ / E u², for u uniform on the
     panel, it is the Gauss rule, and exact up to degree five.
     """
-    outer = width * variance / (2 * offset**2)
+    side_weight = width * variance / (2 * offset**2)
     points = centre[..., None, :, :] + _SIDES * offset[..., None, :, :]
     points = points.reshape(*centre.shape[:-2], -1, centre.shape[-1])
-    return Rule(points, joined(outer, width - 2 * outer, outer))
+    return Rule(points, joined(side_weight, width - 2 * side_weight, side_weight))
 
 
 def _gauss_legendre(edges: Array) -> Rule:

@@ -46,7 +46,7 @@ class Held:
 class FittedPart:
     """One variable of a fitted distribution, and the way back to its own scale.
 
-    `shape` is that of its unconstrained value, and `rows` are its coordinates in the map.
+    `shape` is that of its unconstrained value, and `positions` are its coordinates in the map.
     """
 
     name: str

@@ -15,7 +15,6 @@ _TINY = 1e-300  # keeps a division or a log finite
 _MOST_TERMS = 8
 _CHI_SQUARED_TO_ENTER = 16.0  # on one degree of freedom, so four standard errors
 
-_MOST_COLUMNS_FOR_SVD = 40  # beyond it, the normal equations trade some precision for speed
 _SCALE_ITERATIONS = 8
 
 # The residual's quantile function. More knots follow the draws more closely, chance included.
@@ -56,9 +55,6 @@ def select_terms(response: Array, basis: Array, candidates: Array, ess: float) -
 def least_squares(response: Array, regressors: Array) -> Array:
     """The intercept, then a slope for each regressor."""
     x = np.vstack([np.ones(len(response)), regressors])
-    if len(x) > _MOST_COLUMNS_FOR_SVD:
-        ridge = 1e-9 * np.eye(len(x))
-        return np.linalg.solve(x @ x.T + ridge, x @ response)
     return np.linalg.lstsq(x.T, response)[0]
 
 

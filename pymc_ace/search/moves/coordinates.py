@@ -17,7 +17,6 @@ _BISECTIONS = 10  # which find an edge to a thousandth of the gap between two va
 _NEARBY = (0.003, 0.1)  # shares of the range, between which the two close values lie
 _SAME_VALUE = 0.004  # share of the range, within which the emulator adds nothing to a tried value
 _FEWEST_EMULATED = 4  # valid values, to fit an emulator to
-_LOSS_CAP = 5  # above the median loss, in units of the median's distance from the least
 
 
 def feasible_values(space: Space, x: Array, coordinate: int, values: Array) -> tuple[Array, Array]:
@@ -124,10 +123,7 @@ class _FeasibleLine(Line):
         if space.is_discrete[self.coordinate] or is_valid.sum() < _FEWEST_EMULATED:
             return best_tried
 
-        # A few enormous losses, near a singular design, would flatten the rest of the emulator.
-        median = np.median(losses[is_valid])
-        capped = np.minimum(losses[is_valid], median + _LOSS_CAP * (median - losses.min()))
-        emulated = super().best_value(values[is_valid], capped)
+        emulated = super().best_value(values[is_valid], losses[is_valid])
         design = self.design_at(emulated)
         if not space.is_feasible(design):
             return best_tried

@@ -10,11 +10,6 @@ from pymc_ace.search.sweep import Sweep
 from pymc_ace.space.replicates import is_replicated
 
 _APPROXIMATE_SWEEPS = 2
-_EXPENSIVE_SWEEP_SECONDS = 8.0  # by formula; slower sweeps give way to the approximation's
-
-
-def _sweeps_are_expensive(problem: Problem) -> bool:
-    return problem.method.early_stopping and problem.sweep_seconds > _EXPENSIVE_SWEEP_SECONDS
 
 
 class FreshSweep(Move):
@@ -74,29 +69,21 @@ class OnApproximation(Move):
         assert approximation is not None
         for _ in range(_APPROXIMATE_SWEEPS):
             x = run_moves(self.parts, replace(sweep, problem=approximation), x).x
-        # Where sweeps on the loss itself would be slow, these stand in until the refinement.
-        stands_in = (
-            _sweeps_are_expensive(sweep.problem)
-            and sweep.method.polish
-            and not sweep.scheme.multimodal
-        )
-        return Outcome(x, skips_rest=True, converged=stands_in)
+        return Outcome(x, skips_rest=True, converged=False)
 
 
 class RefineByGradient(Move):
     """A start that has converged is near its minimum, so the gradient alone can finish it."""
 
     name = "refine without a sweep, and end the start"
-    when = "once converged, if sweeps are expensive or there are no levels or replicates"
+    when = "once converged, if there are no levels or replicates"
 
     def suits(self, problem: Problem) -> bool:
         return can_polish(problem) and not problem.space.ties
 
     def is_due(self, sweep: Sweep, x: Array) -> bool:
-        if sweep.level == 0:
-            return False
         is_continuous = not (sweep.space.is_discrete.any() or is_replicated(sweep.space, x))
-        return is_continuous or _sweeps_are_expensive(sweep.problem)
+        return sweep.level > 0 and is_continuous
 
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         sweep.use(sweep.fresh_objective(level=0))

@@ -7,7 +7,6 @@ from pymc_ace.search.problem import Problem
 from pymc_ace.search.run import Move, Outcome, run_moves
 from pymc_ace.search.sweep import Sweep
 from pymc_ace.space.space import Ties
-from pymc_ace.space.ties import equal_values
 
 
 def _keeping_ties(moves: tuple[Move, ...], sweep: Sweep, x: Array, ties: Ties) -> Array:
@@ -39,14 +38,3 @@ class AlongTies(Move):
         ties = sweep.space.ties
         assert ties is not None
         return Outcome(_keeping_ties(self.parts, sweep, x, ties), skips_rest=ties.strict)
-
-
-class AlongEqualValues(Move):
-    name = "keep a factor's equal values equal"
-
-    def suits(self, problem: Problem) -> bool:
-        ties = problem.space.ties
-        return ties is not None and not ties.strict
-
-    def apply(self, sweep: Sweep, x: Array) -> Outcome:
-        return Outcome(_keeping_ties(self.parts, sweep, x, equal_values(sweep.space, x)))

@@ -58,11 +58,6 @@ def _transfers(space: Space, x: Array, i: int, partners: Array, steps: Array) ->
             yield moved
 
 
-def _within_mixture(sweep: Sweep, x: Array, i: int) -> Iterator[Array]:
-    partners = _partners(sweep, i, sweep.space.mixture_of[i], _TRANSFER_PARTNERS)
-    return _transfers(sweep.space, x, i, partners, _steps(sweep, x, i, sizes=4))
-
-
 def _between_runs(sweep: Sweep, x: Array, i: int) -> Iterator[Array]:
     space = sweep.space
     same_factor = space.rows[:, space.rows[space.run_of[i]] == i].ravel()
@@ -117,7 +112,7 @@ class Trade(Move):
 
     def suits(self, problem: Problem) -> bool:
         space = problem.space
-        if space.constraints or space.mixtures:
+        if space.constraints:
             return True
         # Swapping the values of two exchangeable runs of one factor changes nothing.
         is_exchangeable = space.strata is not None and np.ptp(space.strata) == 0
@@ -132,10 +127,7 @@ class Trade(Move):
         left_by_polish = _left_by_polish(sweep, x)
         for i in sweep.while_in_time(space.free):
             trades = [x]
-            if i in space.mixture_of:
-                if left_by_polish[i]:
-                    trades += _within_mixture(sweep, x, i)
-            elif may_swap and space.run_of[i] >= 0:
+            if may_swap and space.run_of[i] >= 0 and i not in space.mixture_of:
                 trades += _between_runs(sweep, x, i)
             if space.constraints and left_by_polish[i]:
                 trades += _along_constraints(sweep, x, i)

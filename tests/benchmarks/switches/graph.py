@@ -3,9 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from closed_forms import as_posterior, gain
+from closed_forms import gain
 from hierarchies import X, intercepts, known_groups
-from problems import arms, arms_loss, compartmental
+from problems import compartmental
 
 import pymc_ace as ace
 from switches import Switch
@@ -19,23 +19,6 @@ def shifted_table():
         logit = pt.as_tensor(np.linspace(-6, 6, 61))[x + pm.DiscreteUniform("shift", 0, 30)]
         pm.Bernoulli("y", logit_p=logit, observed=np.zeros(4))
     return {"space": {"x": ace.Levels(range(31))}, "loss": "sil", "model": model, "starts": 2}
-
-
-def even_arms(each, draws=None):
-    problem = arms()
-    users = np.full(3, each)
-    given = {"loss": problem["loss"], "model": problem["model"], "draws": draws}
-    return {"design": {"users": users}, **given}, arms_loss(users)
-
-
-def wide_follow_up(size=120):
-    rng = np.random.default_rng(0)
-    x = rng.normal(0, 0.1, (4, size))
-    draws = rng.standard_normal((4000, size))
-    with pm.Model() as model:
-        pm.Normal("y", pm.Data("x", x) @ pm.Normal("beta", shape=size), observed=np.zeros(4))
-    given = {"model": model, "posterior": as_posterior(beta=draws), "draws": 256}
-    return {"design": {"x": x}, **given}, -gain(x, np.cov(draws.T), 1)
 
 
 def more_runs_in_known_groups(groups=20):
@@ -52,9 +35,6 @@ SEARCHES = {
     "shifted-table": shifted_table,
 }
 ESTIMATES = {
-    "arms-of-2000": lambda: even_arms(2000),
-    "arms-of-a-billion": lambda: even_arms(10**9, draws=256),
-    "follow-up, 120 parameters": wide_follow_up,
     "follow-up, known groups": more_runs_in_known_groups,
 }
 
@@ -66,13 +46,6 @@ QUANTILES = [
         "    moments = {'mean': rate, 'variance': rate, 'skew_times_sd': np.ones(1)}\n"
         "    return _count_quantile(z, special.pdtr, (rate,), **moments)\n",
         ("poisson-0.75",),
-    ),
-    Switch(
-        "nearly-normal-counts",
-        "graph/quantiles.py",
-        "np.isfinite(guess) & ~is_nearly_normal",
-        "np.isfinite(guess)",
-        ("arms-of-a-billion",),
     ),
     Switch(
         "quantile-tables",
@@ -88,23 +61,9 @@ QUANTILES = [
         "if False:",
         ("unknown noise, vague priors",),
     ),
-    Switch(
-        "direct-gamma-and-beta",
-        "graph/quantiles.py",
-        '    if name == "gamma":\n',
-        '    return _from_scipy(name, z, *parameters)\n    if name == "gamma":\n',
-        ("arms-of-2000",),
-    ),
 ]
 
 PROGRAMS = [
-    Switch(
-        "common-subexpressions",
-        "graph/translation.py",
-        "if is_a(node.op, *_MERGED) and not form and node.outputs[0] not in self._inputs:",
-        "if False:",
-        ("compartmental-d",),
-    ),
     Switch(
         "gather",
         "graph/index_rules.py",
@@ -120,13 +79,6 @@ PROGRAMS = [
         ("epidemic-3-d",),
     ),
     Switch(
-        "scalar-exponents",
-        "graph/scalar_rules.py",
-        "exponent.item() if exponent.size == 1 else exponent",
-        "exponent",
-        ("compartmental-d",),
-    ),
-    Switch(
         "memo-of-slow-steps",
         "graph/steps.py",
         "if step.is_slow and changing.isdisjoint(behind):",
@@ -139,13 +91,6 @@ PROGRAMS = [
         "step, ahead, behind = self._memo.get(",
         "step, ahead, behind = (lambda _, compute: compute())(",
         ("epidemic-3-d",),
-    ),
-    Switch(
-        "memo-of-ranges",
-        "graph/program.py",
-        "Rule(partial(Memo().call, draw_by_draw(node)))",
-        "Rule(draw_by_draw(node))",
-        ("carry-over-with-trend",),
     ),
     Switch(
         "automatic-derivatives",
@@ -177,13 +122,6 @@ MODELS = [
         'if self.family == "bernoulli":',
         "if False:",
         ("doses-12",),
-    ),
-    Switch(
-        "normal-equations",
-        "model/priors/regression.py",
-        "if len(x) > _MOST_COLUMNS_FOR_SVD:",
-        "if False:",
-        ("follow-up, 120 parameters",),
     ),
     Switch(
         "draws-in-even-order",

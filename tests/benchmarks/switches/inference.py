@@ -32,29 +32,6 @@ def bounded_slopes():
     return scored({"loss": "sil", "model": model}, {"x": np.ones(8)}, -8 * gain)
 
 
-def few_curved_groups():
-    """Each group's response has two modes in its effect. The evidence is by quadrature."""
-    from scipy import special
-
-    with pm.Model() as model:
-        mean = pm.Normal("b") * pm.Data("x", np.ones(8)) + pm.Normal("u", shape=8) ** 2
-        pm.Normal("y", mean, 0.5, observed=np.zeros(8))
-    rng = np.random.default_rng(0)
-    u = special.ndtri((np.arange(2000) + 0.5) / 2000)
-    errors = np.linspace(-10, 30, 4001)
-    log_density = special.logsumexp(-2 * (errors[:, None] - u**2) ** 2, axis=1)
-    b = rng.standard_normal((20_000, 1))
-    y = b + rng.standard_normal((20_000, 8)) ** 2 + 0.5 * rng.standard_normal((20_000, 8))
-
-    def log_likelihood(slope):
-        return np.interp(y - slope, errors, log_density).sum(1)
-
-    grid = special.ndtri((np.arange(200) + 0.5) / 200)
-    log_evidence = special.logsumexp([log_likelihood(each) for each in grid], axis=0) - np.log(200)
-    exact = np.mean(log_evidence - log_likelihood(b))
-    return scored({"loss": ace.SIL(["b"]), "model": model}, {"x": np.ones(8)}, exact)
-
-
 # By name, functions that give the arguments of `optimize`.
 SEARCHES = {}
 # By name, functions that give the arguments of `evaluate`, and the exact loss. Those of warfarin
@@ -68,7 +45,6 @@ ESTIMATES = {
     "300 groups": many_groups,
     "unknown spread": lambda: unknown_spread(50),
     "bounded slopes": bounded_slopes,
-    "few curved groups": few_curved_groups,
     "doses-1000, four doses": lambda: scored(
         doses(1000), {"dose": np.repeat([-1.0, -0.3, 0.3, 1.0], 250)}, 0.0
     ),
@@ -106,13 +82,6 @@ SWITCHES = [
         UNKNOWN_NOISE,
     ),
     Switch(
-        "corrected-fit",
-        "inference/grouped/proposal.py",
-        "if is_worth_correcting and not marginals.integrals.groups.is_linear:",
-        "if False:",
-        WARFARIN,
-    ),
-    Switch(
         "scatter-of-scores",
         "inference/grouped/marginals.py",
         "return groups.by_group.shape[1] >= 4 * n_population",
@@ -146,13 +115,6 @@ SWITCHES = [
         "may_stand_in = choice.by_run and",
         "may_stand_in = False and",
         ("location",),
-    ),
-    Switch(
-        "joint-retry",
-        "inference/choose.py",
-        "if marginal.doubts and is_small and",
-        "if False and",
-        ("few curved groups",),
     ),
     Switch("summed", "inference/registry.py", "[Summed, Nested", "[Nested", ("potato",)),
     Switch(
@@ -214,13 +176,6 @@ SWITCHES = [
         "experiment.by_run and experiment.n_runs > 1",
         "False",
         ("student-t",),
-    ),
-    Switch(
-        "kept-numbers",
-        "inference/importance/fused.py",
-        "if not self._corrected:  #",
-        "if False:  #",
-        ("student-t", "poisson-0.75"),
     ),
     Switch(
         "fisher-scoring",

@@ -3,15 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from problems import discounting, doses, poisson, variety_trial
+from problems import discounting, doses, variety_trial
 from reference import linear_model
 
 import pymc_ace as ace
 from switches import Switch
 from switches.search import polynomial, surface
-
-# One step on the approximation, and one on the loss itself.
-BRIEF = {"starts": 1, "method": ace.ACE(max_sweeps=2)}
 
 
 def whole_budget():
@@ -20,13 +17,6 @@ def whole_budget():
     budget = [lambda design: 1000 - design["x"] @ [1, 4, 9, 16]]
     space = {"x": ace.Integers(1, 1000)}
     return {"space": space, "loss": "a", "model": model, "constraints": budget, "starts": 2}
-
-
-def whole_total():
-    weights = np.arange(1, 9) ** 2
-    model = linear_model(lambda x: pt.diag(pt.sqrt(x / weights)), 8, 8)
-    space = {"x": ace.Integers(1, 200, total=200)}
-    return {"space": space, "loss": "a", "model": model, "starts": 2}
 
 
 def ordered_treatments():
@@ -55,15 +45,6 @@ def pool_with_doses():
     return {"space": space, "loss": "d", "model": model, "starts": 2}
 
 
-def carry_over_with_trend(n_runs=8):
-    with pm.Model() as model:
-        x = pm.Data("x", np.zeros(n_runs))
-        beta = pm.Normal("beta", shape=3)
-        mean = beta[0] * x + beta[1] * pt.cumsum(x) + beta[2] * pt.arange(x.shape[0]) / n_runs
-        pm.Normal("y", pt.tanh(mean), 1, observed=np.zeros(n_runs))
-    return {"space": {"x": (-1, 1)}, "loss": "sil", "model": model, "starts": 2}
-
-
 def thin_ridge():
     """A session's ninth run, against the log 2 nats that no binary outcome can exceed.
 
@@ -78,13 +59,10 @@ def thin_ridge():
 
 
 SEARCHES = {
-    "carry-over-with-trend": carry_over_with_trend,
-    "carry-over-52": lambda: carry_over_with_trend(52) | BRIEF,
     "counts-under-a-budget": counts_under_a_budget,
     "doses-100-from-a-spread": lambda: (
         doses(100) | {"start": {"dose": np.linspace(-2, 2, 100)}, "starts": 1}
     ),
-    "poisson-24-runs": lambda: poisson(0.5) | {"n_runs": 24} | BRIEF,
     "ordered-treatments": ordered_treatments,
     "pool-with-doses": pool_with_doses,
     "quintic-a": lambda: polynomial(6, degree=5, loss="a") | {"starts": 2},
@@ -93,7 +71,6 @@ SEARCHES = {
     ),
     "varieties-45": lambda: variety_trial((5, 4, 3), n_runs=45) | {"starts": 2},
     "whole-budget": whole_budget,
-    "whole-total": whole_total,
 }
 ESTIMATES = {"thin-ridge": thin_ridge}
 
@@ -105,17 +82,9 @@ def unplanned(name, entry, *workloads):
 
 STAGES = [
     unplanned("on-approximation", "OnApproximation(parts=(SWEEP,))", "poisson-0.75"),
-    Switch(
-        "approximation-stands-in",
-        "search/moves/stages.py",
-        "converged=stands_in",
-        "converged=False",
-        ("poisson-24-runs",),
-    ),
     unplanned("anneal", "Anneal()", "location-12"),
     unplanned("refine-by-gradient", "RefineByGradient(parts=(Polish(),))", "helicopter"),
     unplanned("along-ties", "AlongTies(parts=_USUAL_MOVES)", "equal-spacing"),
-    unplanned("along-equal-values", "AlongEqualValues(parts=_USUAL_MOVES)", "three-values"),
     Switch(
         "zoom",
         "sequential/planner.py",
@@ -132,13 +101,6 @@ EXCHANGES = [
         "nearby = nearby[(nearby > lower) & (nearby < upper)]",
         "nearby = nearby[:0]",
         ("spaced-times",),
-    ),
-    Switch(
-        "capped-losses",
-        "search/moves/coordinates.py",
-        "super().best_value(values[is_valid], capped)",
-        "super().best_value(values[is_valid], losses[is_valid])",
-        ("quintic-a",),
     ),
     Switch(
         "edges-by-bisection",
@@ -204,14 +166,6 @@ COUNTS = [
     ),
     unplanned("count-exchange", "CountExchange()", "surface-capped"),
     unplanned("rebalance", "Rebalance()", "counts-under-a-budget"),
-    unplanned("polish-of-settings", "Polish()", "doses-40"),
-    Switch(
-        "screened-destinations",
-        "search/moves/counts.py",
-        "if len(settings) and sweep.screener.scheme.is_precise:",
-        "if False:",
-        ("surface-capped",),
-    ),
 ]
 
 TRADES = [
@@ -221,13 +175,6 @@ TRADES = [
         "        may_swap = bool(",
         "        return Outcome(x)\n        may_swap = bool(",
         ("whole-budget",),
-    ),
-    Switch(
-        "trade-within-a-mixture",
-        "search/moves/trade.py",
-        "trades += _within_mixture(sweep, x, i)",
-        "pass",
-        ("whole-total",),
     ),
     Switch(
         "trade-between-runs",
@@ -267,13 +214,6 @@ POLISH = [
         "if sweep.scheme.smooth and _is_constrained(sweep.space):",
         "if True:",
         ("poisson-0.75",),
-    ),
-    Switch(
-        "fewer-expensive-steps",
-        "search/moves/polish.py",
-        "count //= 2 ",
-        "pass ",
-        ("carry-over-52",),
     ),
 ]
 

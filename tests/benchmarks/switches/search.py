@@ -1,7 +1,6 @@
 """Switches for the stages of a search, and for what it may assume of a `Scheme`."""
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from problems import compartmental, doses, epidemic, location, screening
 from reference import linear_model
@@ -35,25 +34,9 @@ def narrow_peak(centre=0.3712):
     return {"space": {"x": (0, 1)}, "loss": "d", "model": linear_model(terms, 4, 2), "starts": 1}
 
 
-def peak_near_own_values():
-    with pm.Model() as model:
-        x = pm.Data("x", [[0.301, 0.7, 0.5]])
-        height = pt.exp(-1e5 * pt.square(x - [0.3, 0.7, 0.5]).sum(1))
-        pm.Normal("y", pm.Normal("b") * height, observed=[0.0])
-    return {"space": {"x": (0, 1)}, "loss": "d", "model": model, "starts": 2}
-
-
 def waves_without_time():
     model = linear_model(lambda x: pt.cos(x[:, None] * np.arange(21)), 100, 21)
     return {"space": {"x": (0, np.pi)}, "loss": "d", "model": model, "max_time": 1e-6}
-
-
-def dosed_groups():
-    """Posteriors are nearly normal, but the runs are too few to be counted."""
-    with pm.Model() as model:
-        logit = pm.Normal("a") + pm.LogNormal("b", 1, 0.5) * pm.Data("dose", np.zeros(12))
-        pm.Binomial("y", 100, logit_p=logit, observed=np.zeros(12))
-    return {"space": {"dose": (-2, 2)}, "loss": "sil", "model": model, "starts": 1}
 
 
 def spaced_times():
@@ -66,21 +49,17 @@ def short_epidemic(loss="sil"):
 
 
 SEARCHES = {
-    "dosed-groups": dosed_groups,
     "doses-40": lambda: doses(40),
     "doses-40-unguided": lambda: doses(40) | {"method": ace.ACE(guide=False), "starts": 2},
     "doses-12": lambda: doses(12),
     "epidemic-3": short_epidemic,
     "location-12": lambda: location() | {"n_runs": 12, "starts": 1},
     "narrow-peak": narrow_peak,
-    "peak-near-own-values": peak_near_own_values,
-    "spaced-times-12-starts": lambda: spaced_times() | {"starts": 12},
     "quadratic-1200": lambda: polynomial(1200),
     "quadratic-1200-listed": lambda: polynomial(1200, domain=ace.Levels(np.linspace(-1, 1, 41))),
     "screening-timed": lambda: screening() | {"max_time": 5},
     "spaced-times": spaced_times,
     "surface-14": lambda: surface(14),
-    "surface-14-timed": lambda: surface(14) | {"max_time": 5},
     "waves-without-time": waves_without_time,
 }
 
@@ -99,7 +78,6 @@ FLAGS = [
     without_flag("multimodal", "location-12"),
     without_flag("by_counts", "doses-100"),
     without_flag("smooth", "spaced-times"),
-    without_flag("favours_approximation", "poisson-0.75"),
 ]
 
 SCOUTING = [
@@ -109,13 +87,6 @@ SCOUTING = [
         "if not problem.loss.needs_pilot:",
         "if True:",
         ("poisson-0.75", "spaced-times"),
-    ),
-    Switch(
-        "scouting-a-list",
-        "search/scout.py",
-        "if problem.scheme.exact and space.is_discrete.any():",
-        "if False:",
-        ("quadratic-1200-listed",),
     ),
     Switch(
         "approximation-throughout",
@@ -137,23 +108,9 @@ STARTS = [
     Switch(
         "refinement",
         "search/multistart.py",
-        "if may_refine and start.value < promising:",
-        "if False:",
+        "if is_unrefined and is_finalist and",
+        "if False and",
         ("doses-12", "helicopter", "spaced-times"),
-    ),
-    Switch(
-        "refining-only-the-promising",
-        "search/multistart.py",
-        "if may_refine and start.value < promising:",
-        "if may_refine:",
-        ("surface-14-timed",),
-    ),
-    Switch(
-        "waiting-starts",
-        "search/multistart.py",
-        "active=takes_step or waits",
-        "active=takes_step",
-        ("surface-14",),
     ),
     Switch(
         "two-starts-if-convex",
@@ -163,32 +120,11 @@ STARTS = [
         ("quadratic-1200",),
     ),
     Switch(
-        "dropping-tied-starts",
-        "search/multistart.py",
-        "        return _FINALISTS\n",
-        "        pass\n",
-        ("spaced-times-12-starts",),
-    ),
-    Switch(
-        "start-at-own-values",
-        "search/multistart.py",
-        "if _own_design_leads(problem, search):",
-        "if False:",
-        ("peak-near-own-values",),
-    ),
-    Switch(
         "undoing-harm",
         "search/start.py",
         "if became_invalid or gain.is_harm(start.level, problem.scheme.exact):",
         "if became_invalid:",
         ("doses-12",),
-    ),
-    Switch(
-        "tighter-tolerance-for-counts",
-        "search/start.py",
-        "tolerance /= _TIGHTENING ",
-        "pass ",
-        ("doses-40",),
     ),
 ]
 
@@ -201,25 +137,11 @@ SCORING = [
         ("surface-14",),
     ),
     Switch(
-        "kept-test-batches",
-        "search/judge.py",
-        "if index >= _KEPT_BATCHES:",
-        "if True:",
-        ("spaced-times",),
-    ),
-    Switch(
         "gradient-by-run",
         "search/objective.py",
         "if self.scheme.by_run and len(space.rows):",
         "if False:",
         ("surface-14",),
-    ),
-    Switch(
-        "one-sided-differences",
-        "search/objective.py",
-        "if self.scheme.step <= SMALL_STEP:",
-        "if False:",
-        ("spaced-times",),
     ),
 ]
 
@@ -271,25 +193,11 @@ TIDYING = [
         ("doses-40",),
     ),
     Switch(
-        "dropping-rare-settings",
-        "search/tidy.py",
-        'for rare in np.argsort(counts, kind="stable")[:_OPTIONS]:',
-        "for rare in ():",
-        ("doses-40",),
-    ),
-    Switch(
         "sweep-after-a-merger",
         "search/tidy.py",
         "if smaller.sweep_seconds < _REPAIR_SECONDS:",
         "if False:",
         ("doses-40",),
-    ),
-    Switch(
-        "merger-on-the-approximation",
-        "search/tidy.py",
-        "if may_be_noise and self._approximation is not None:",
-        "if False:",
-        ("dosed-groups",),
     ),
 ]
 

@@ -75,8 +75,6 @@ SEARCHES = {
     "equal-spacing": lambda: constrained(7, equal_spacing),
     "equal-spacing-large": lambda: constrained(7, equal_spacing, domain=(0, 1e5)),
     "groups-of-four": lambda: constrained(12, lambda x: np.unique(x, return_counts=True)[1] - 4),
-    "pairs": lambda: constrained(24, lambda x: -np.abs(x[::2] - x[1::2])),
-    "three-values": lambda: constrained(12, lambda x: 3 - len(np.unique(x))),
 }
 ESTIMATES = {}
 
@@ -93,13 +91,6 @@ SWITCHES = [
     without_guess("_mirrored", "mirrored, yes-or-no"),
     without_guess("_interacting", "shuffled, sum"),
     without_guess("_opposed", "shuffled, worst"),
-    Switch(
-        "equal-values-before-planes",
-        "space/ties.py",
-        "return equal if says_all else plane",
-        "return plane",
-        ("pairs",),
-    ),
     Switch(
         "exactly-on-the-plane",
         "space/planes.py",
