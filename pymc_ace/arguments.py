@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.errors import DesignWarning
+from pymc_ace.processes import available_cores
 
 # Far beyond any useful number, so that a slip is refused before it fills the memory.
+_MOST_CORES = 1024
 MOST_DRAWS = 10_000_000
 MOST_INNER_DRAWS = 2**18
 
@@ -62,3 +65,22 @@ def warn_of(messages: Iterable[str], depth: int = 3) -> None:
     """Warn once of each. `depth` is the `stacklevel` of the user's own call."""
     for message in dict.fromkeys(messages):
         warnings.warn(message, DesignWarning, stacklevel=depth)
+
+
+def as_cores(cores: Any) -> int:
+    return available_cores() if cores is None else as_count(cores, "cores", _MOST_CORES)
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            "`executor` must be a concurrent.futures.Executor (for Dask, "
+            f"client.get_executor()); got {type(executor).__name__}."
+        )
+
+
+def check_estimator(estimator: Any, draws: Any) -> None:
+    if estimator not in (None, "refit"):
+        raise ValueError(f'`estimator` must be "refit", or None for our choice; got {estimator!r}.')
+    if estimator and isinstance(draws, tuple):
+        raise ValueError('With estimator="refit", give `draws` as one number: that of the fits.')

@@ -31,17 +31,11 @@ def has_heavy_tail(losses: Array, batch_means: Array) -> bool:
     return bool(tail_dominates or batches_scatter)
 
 
-def doubts_about_error(
-    batch_means: Array, size: float, is_logarithmic: bool, effort: Effort
-) -> tuple[str, ...]:
-    """Flag a standard error that was ours to choose, if it would hide a worthwhile difference."""
-    if effort.draws is not None:
-        return ()
+def allowed_error(size: float, is_logarithmic: bool) -> float:
+    """The largest standard error that would not hide a worthwhile difference between designs."""
     if is_logarithmic:
-        allowed = max(_MOST_ERROR_NATS, _MOST_ERROR_FRACTION * size)
-    else:
-        allowed = MOST_RELATIVE_ERROR * size
-    return doubts_beyond(allowed, batch_means, effort)
+        return max(_MOST_ERROR_NATS, _MOST_ERROR_FRACTION * size)
+    return MOST_RELATIVE_ERROR * size
 
 
 def doubts_beyond(allowed: float, batch_means: Array, effort: Effort) -> tuple[str, ...]:
@@ -49,10 +43,35 @@ def doubts_beyond(allowed: float, batch_means: Array, effort: Effort) -> tuple[s
     error = standard_error(batch_means)
     if not error > allowed:
         return ()
-    cure = "no time limit" if effort.is_timed else "a larger `draws`"
     return (
-        f"The estimate is not reliable: its standard error, {error:.2g}, is too large to rank "
-        f"designs. Score the design with ace.evaluate and {cure}.",
+        f"The estimate is not reliable: its `mcse`, {error:.2g}, is too large to rank designs. "
+        f"{effort.cure_for_noise}.",
+    )
+
+
+def failures_could_move(values: Array, failed: Array | None) -> Array:
+    """How far the mean of `values` (experiments, ...) may be off, for the fits that `failed`.
+
+    Each of those might have given anything that any fit gave.
+    """
+    if failed is None or not failed.any():
+        return np.zeros(values.shape[1:])
+    if failed.all():
+        return np.full(values.shape[1:], np.inf)
+    suspect = values[failed]
+    sound = values[~failed]
+    up = np.abs(sound.max(0) - suspect).sum(0)
+    down = np.abs(sound.min(0) - suspect).sum(0)
+    return np.maximum(up, down) / len(values)
+
+
+def failure_note(failed: Array | None) -> tuple[str, ...]:
+    if failed is None or not failed.any():
+        return ()
+    return (
+        f"{failed.sum()} of {len(failed)} refits failed twice, by an R-hat over 1.05 or over 1% of "
+        "divergences. They are counted as they came out. A non-centred form or narrower priors "
+        "usually cure that.",
     )
 
 

@@ -186,6 +186,8 @@ class Scheme:
         `run_losses` sums over the run's outcomes, so it is far less noisy than `losses`.
     multimodal
         Posteriors have many modes and the loss many minima, so that a long descent beats sweeps.
+    finer
+        A slower and truer scheme. It chooses among the optima of this one, and refines the winner.
     """
 
     name: str
@@ -200,6 +202,7 @@ class Scheme:
     by_counts: bool = False
     sums_outcomes: bool = False
     multimodal: bool = False
+    finer: "Scheme | None" = None
 
     @property
     def is_precise(self) -> bool:

@@ -5,8 +5,28 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Protocol
 
 Draw = Callable[[float, str], None]  # the share that is done, and a status
+
+
+class Report(Protocol):
+    """Told the share that is done, a status, and if that is known the seconds that are left."""
+
+    def __call__(self, done: float, status: str, seconds_left: float | None = None) -> None: ...
+
+
+def no_report(done: float, status: str, seconds_left: float | None = None) -> None:
+    """A `Report` that shows nothing."""
+
+
+def with_time_left(status: str, seconds: float | None) -> str:
+    if seconds is None:
+        return status
+    seconds = max(seconds, 1)
+    left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    return f"{status}, about {left} left"
+
 
 _PATIENCE = 2.0  # seconds before `bar_if_slow` shows, so that quick calls print nothing
 _TICK = 0.25  # seconds between its updates
@@ -58,23 +78,27 @@ def bar_if_wanted(enabled: bool) -> AbstractContextManager[Draw]:
 
 
 @contextmanager
-def bar_if_slow(enabled: bool) -> Iterator[Draw]:
+def bar_if_slow(enabled: bool, first_status: str = "Compiling the model") -> Iterator[Report]:
     """A bar that shows only once the work has taken a while, even if it has yet to report."""
-    latest = (0.0, "Preparing")
+    latest: tuple[float, str, float | None] = (0.0, first_status, None)
     finished = threading.Event()
 
-    def record(done: float, status: str) -> None:
+    def record(done: float, status: str, seconds_left: float | None = None) -> None:
         nonlocal latest
-        latest = (done, status)
+        latest = (done, status, None if seconds_left is None else time.time() + seconds_left)
+
+    def show(draw: Draw) -> None:
+        done, status, end = latest
+        draw(done, with_time_left(status, None if end is None else end - time.time()))
 
     def watch() -> None:
         if finished.wait(_PATIENCE):
             return
         with bar() as draw:
             while not finished.is_set():
-                draw(*latest)
+                show(draw)
                 finished.wait(_TICK)
-            draw(*latest)
+            show(draw)
 
     watcher = threading.Thread(target=watch if enabled else None, daemon=True)
     watcher.start()

@@ -186,6 +186,7 @@ def field():
 
 
 PROBLEMS |= {
+    "warfarin-d": lambda: warfarin(8, ace.DOptimal(point=WARFARIN_POINT, random_effects=["own"])),
     "warfarin-3": lambda: warfarin(3),
     "blocked-logistic": blocked_logistic,
     "epidemic": epidemic,

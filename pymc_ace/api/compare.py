@@ -1,6 +1,7 @@
 """Rank given designs."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.losses.base import Loss, ModelLoss
 from pymc_ace.model.binding import Binding
-from pymc_ace.progress import Draw, bar_if_slow
+from pymc_ace.progress import Report, bar_if_slow
 from pymc_ace.studies.ranking import Entry, add_runs_to_match, ranking_table
 
 
@@ -26,19 +27,30 @@ def _bound(evaluator: Evaluator, name: Any, design: Any) -> tuple[Binding, Model
         raise
 
 
-def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], draw: Draw) -> dict[Any, Entry]:
+def _one_of(report: Report, position: int, count: int) -> Report:
+    """The designs still to come are taken to need as long as this one."""
+
+    def part(done: float, status: str, seconds_left: float | None = None) -> None:
+        if seconds_left is not None and done < 1:
+            seconds_left += (count - position - 1) * seconds_left / (1 - done)
+        report(
+            (position + done) / count, f"Design {position + 1} of {count}: {status}", seconds_left
+        )
+
+    return part
+
+
+def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], report: Report) -> dict[Any, Entry]:
     """All the designs are read before any is scored, so that a faulty one fails quickly."""
-
-    def report(position: int, done: float) -> None:
-        draw((position + done) / len(designs), f"Design {position + 1} of {len(designs)}")
-
     bound = {}
     for name, design in designs.items():
         bound[name] = _bound(evaluator, name, design)
     entries = {}
     for position, (name, (binding, loss)) in enumerate(bound.items()):
         try:
-            found = evaluator.batch_means(loss, binding.examples[0], partial(report, position))
+            found = evaluator.batch_means(
+                loss, binding.examples[0], _one_of(report, position, len(bound))
+            )
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None
         estimate = found.estimate(loss.name, loss.unit)
@@ -46,9 +58,9 @@ def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], draw: Draw) -> dic
     return entries
 
 
-def _score(evaluator: Evaluator, draw: Draw, binding: Binding) -> BatchMeans:
+def _score(evaluator: Evaluator, report: Report, binding: Binding) -> BatchMeans:
     loss, design = evaluator.loss_on(binding)
-    return evaluator.batch_means(loss, design, lambda done: draw(done, "Adding runs"))
+    return evaluator.batch_means(loss, design, report)
 
 
 def compare(
@@ -62,6 +74,9 @@ def compare(
     random_seed: Any = None,
     progressbar: bool = True,
     efficiency: bool = False,
+    estimator: str | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Rank designs on common draws. They may differ in their number of runs.
 
@@ -101,13 +116,16 @@ def compare(
         draws=draws,
         model=model,
         random_seed=random_seed,
+        estimator=estimator,
+        cores=cores,
+        executor=executor,
     )
-    with bar_if_slow(progressbar) as draw:
-        entries = _scored(evaluator, designs, draw)
+    with bar_if_slow(progressbar) as report:
+        entries = _scored(evaluator, designs, report)
         table = ranking_table(entries)
         if efficiency:
-            add_runs_to_match(table, entries, partial(_score, evaluator, draw))
-        draw(1, "Done")
+            add_runs_to_match(table, entries, partial(_score, evaluator, report))
+        report(1, "Done")
     warnings = table.attrs["warnings"]
     warn_of(f"{name!r}: {message}" for name in warnings for message in warnings[name])
     return table

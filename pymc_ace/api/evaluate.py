@@ -1,6 +1,7 @@
 """Score a given design."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
@@ -23,6 +24,9 @@ def evaluate(
     model: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    estimator: str | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> Estimate:
     """Estimate the expected loss of a design.
 
@@ -48,6 +52,14 @@ def evaluate(
         An integer or a NumPy Generator.
     progressbar
         Whether to show one if the estimate takes over two seconds.
+    estimator
+        ``"refit"`` fits each simulated data set by MCMC, which checks any faster answer. It serves
+        every loss that reads the posterior's draws, but not SIL. By default it is used where no
+        faster method is adequate.
+    cores
+        How many to use. Default: all. The estimate does not depend on it.
+    executor
+        A `concurrent.futures.Executor` for any refits, in place of local processes.
 
     Returns
     -------
@@ -71,13 +83,14 @@ def evaluate(
         draws=draws,
         model=model,
         random_seed=random_seed,
+        estimator=estimator,
+        cores=cores,
+        executor=executor,
     )
-    with bar_if_slow(progressbar) as draw:
+    with bar_if_slow(progressbar) as report:
         bound, arrays = evaluator.loss_on(evaluator.read(design, "the design"))
-        found = evaluator.batch_means(
-            bound, arrays, lambda done: draw(done, "Simulating experiments")
-        )
-        draw(1, "Done")
+        found = evaluator.batch_means(bound, arrays, report)
+        report(1, "Done")
     estimate = found.estimate(bound.name, bound.unit)
     warn_of(estimate.warnings)
     return estimate

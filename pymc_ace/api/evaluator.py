@@ -1,19 +1,20 @@
 """Score given designs on one model, sharing what can be shared between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_ace.api.designs import DesignReader, prepared_loss
-from pymc_ace.arguments import as_draws, as_seed, warn_of
+from pymc_ace.arguments import as_cores, as_draws, as_seed, check_estimator, check_executor, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort
 from pymc_ace.losses.base import ModelLoss, bind
 from pymc_ace.model.binding import Binding
+from pymc_ace.processes import single_blas_thread
+from pymc_ace.progress import Report
 from pymc_ace.results.result import Result
-from pymc_ace.search.workers import available_cores, single_blas_thread
 
 
 class Evaluator:
@@ -29,14 +30,23 @@ class Evaluator:
         draws: Any,
         model: Any,
         random_seed: Any,
+        estimator: Any,
+        cores: Any,
+        executor: Any,
         thoroughness: float = 1.0,
     ) -> None:
+        check_estimator(estimator, as_draws(draws))
+        check_executor(executor)
+        self._effort = Effort(
+            cores=as_cores(cores),
+            seed=as_seed(random_seed),
+            draws=as_draws(draws),
+            executor=executor,
+            thoroughness=thoroughness,
+            estimator=estimator,
+        )
         self._reader = DesignReader(model, data, posterior, loss, designs)
         self._loss = loss
-        threads = min(available_cores(), 4)
-        self._effort = Effort(
-            as_seed(random_seed), as_draws(draws), threads=threads, thoroughness=thoroughness
-        )
         # By default a loss predicts where it did in the search that gave the first such result.
         points = (design._prediction_points for design in designs if isinstance(design, Result))
         self._points = next(filter(None, points), ())
@@ -52,8 +62,6 @@ class Evaluator:
             loss = prepared_loss(self._loss, binding)
         return bind(loss, binding), binding.examples[0]
 
-    def batch_means(
-        self, loss: ModelLoss, design: Design, report: Callable[[float], None]
-    ) -> BatchMeans:
+    def batch_means(self, loss: ModelLoss, design: Design, report: Report) -> BatchMeans:
         with single_blas_thread():
             return loss.batch_means(design, replace(self._effort, report=report))

@@ -10,10 +10,11 @@ import numpy as np
 from pymc_ace.api.specification import specify
 from pymc_ace.arrays import Design
 from pymc_ace.losses.base import Loss
+from pymc_ace.processes import single_blas_thread
+from pymc_ace.progress import bar_if_slow
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
-from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.studies.driver import announced, run
 
 
@@ -99,7 +100,7 @@ def optimize(
     controls = Controls(
         method, starts, max_time, cores, executor, checkpoint, random_seed, progressbar
     )
-    with single_blas_thread(), np.errstate(all="ignore"):
+    with single_blas_thread(), np.errstate(all="ignore"), bar_if_slow(progressbar) as report:
         spec = specify(
             space,
             loss,
@@ -114,4 +115,5 @@ def optimize(
         )
         problem = spec.problem(controls.method)
         describe = spec.describer(problem)
+        report(1, "Compiled the model")
     return announced(run(problem, controls, describe, spec.fingerprint))

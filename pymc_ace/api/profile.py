@@ -13,7 +13,7 @@ from pymc_ace.categories import Categories, as_shown, is_label
 from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss
 from pymc_ace.plots.profile import Profile, draw_profile
-from pymc_ace.search.workers import single_blas_thread
+from pymc_ace.processes import single_blas_thread
 from pymc_ace.studies.profile import losses_along
 from pymc_ace.studies.specification import Specification
 

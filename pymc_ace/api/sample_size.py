@@ -18,12 +18,12 @@ from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
 from pymc_ace.model.priors.posterior import opened
 from pymc_ace.model.read.alignment import has_dates
 from pymc_ace.model.read.given import by_label, count_runs
+from pymc_ace.processes import single_blas_thread
 from pymc_ace.progress import bar_if_wanted
 from pymc_ace.results.files import check_writable
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE
-from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.studies.runs import RunTrials
 from pymc_ace.studies.sample_size import smallest_design
 from pymc_ace.studies.sizes import Sizes

@@ -21,7 +21,7 @@ from pymc_ace.model.design_model import check_run_count
 from pymc_ace.model.priors.posterior import opened, posterior_group
 from pymc_ace.model.read.filled import filled_in
 from pymc_ace.model.read.given import checked_data, count_runs, own_labels
-from pymc_ace.search.workers import single_blas_thread
+from pymc_ace.processes import single_blas_thread
 from pymc_ace.sequential import storage
 from pymc_ace.sequential.batches import as_table, batch_size, read_batch, with_own_data
 from pymc_ace.sequential.planner import Planner, counting_old_runs

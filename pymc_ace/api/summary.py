@@ -1,6 +1,7 @@
 """How precise an experiment will leave each variable."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
@@ -26,6 +27,9 @@ def summary(
     model: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    estimator: str | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Each variable's standard deviation now, and after the experiment.
 
@@ -43,6 +47,7 @@ def summary(
         A row for each element. ``sd_now`` is under the prior, or `posterior`. ``sd_after`` is the
         root of the expected posterior variance, and ``mcse`` its Monte Carlo error. Nine in ten of
         the experiments that may happen leave an sd between ``sd_after_5%`` and ``sd_after_95%``.
+        Where ``reliable`` is false, a warning says why.
 
     Examples
     --------
@@ -62,14 +67,15 @@ def summary(
         draws=draws,
         model=model,
         random_seed=random_seed,
+        estimator=estimator,
+        cores=cores,
+        executor=executor,
         thoroughness=_THOROUGHNESS,
     )
-    with bar_if_slow(progressbar) as draw:
+    with bar_if_slow(progressbar) as report:
         loss, arrays = evaluator.loss_on(evaluator.read(design, "the design"))
-        found = evaluator.batch_means(
-            loss, arrays, lambda done: draw(done, "Simulating experiments")
-        )
-        draw(1, "Done")
+        found = evaluator.batch_means(loss, arrays, report)
+        report(1, "Done")
     assert isinstance(loss, SpreadLoss)
     table = precision_table(loss, found)
     warn_of(table.attrs["warnings"])

@@ -130,6 +130,10 @@ def _look_up(name: str, z: Array, parameters: tuple[float, ...]) -> Array:
     return x
 
 
+# How many leading parameters must be fixed, for the common distributions to have a table.
+SHAPE_PARAMETERS: dict[str | None, int] = {"beta": 2, "gamma": 1, "invgamma": 2, "t": 1}
+
+
 def _tabulated(name: str, z: Array, *parameters: Any) -> Array:
     """Inverting a distribution function is slow, so fixed parameters get a fine table."""
     if all(np.size(p) <= 1 for p in parameters):

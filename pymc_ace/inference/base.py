@@ -4,13 +4,14 @@ Most estimators are a `Method` of inference, which turns data sets into posterio
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 from pymc_ace.arrays import Design
-from pymc_ace.batches import BatchMeans, Effort
+from pymc_ace.batches import BATCHES, BatchMeans, Effort
 from pymc_ace.inference.steps import SimulateInferScore
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
@@ -36,6 +37,12 @@ class Estimator(ABC):
     # The standard error at which an estimate stops: in nats, or as a fraction of the loss.
     precision: ClassVar[float] = 0.002
 
+    # Seconds before its first experiment, and the fewest experiments in one batch of an estimate.
+    setup_seconds: ClassVar[float] = 0.0
+    smallest_batch: ClassVar[int] = 4
+
+    # It takes no pilot run, and is for estimates that no other gives adequately, or as quickly.
+    is_last_resort: ClassVar[bool] = False
     # One sample is so precise that a search needs no acceptance test.
     is_exact: ClassVar[bool] = False
     # All simulated experiments have the same inner draws.
@@ -66,6 +73,10 @@ class Estimator(ABC):
     def cost(self) -> float:
         """Rough seconds for one simulated experiment: a formula, so that a seed repeats."""
 
+    def least_seconds(self, outer: int | None = None) -> float:
+        """Of one core, for an estimate on `outer` experiments, or else on the fewest that serve."""
+        return self.setup_seconds + self.cost * (outer or BATCHES * self.smallest_batch)
+
     @classmethod
     def assess(cls, term: Term, pilot: Any) -> "Assessment | None":
         """Its cheapest version that the `Pilot` finds adequate, or its best. None declines."""
@@ -82,6 +93,21 @@ class Estimator(ABC):
     @abstractmethod
     def sample(self, outer: int, seed: int, final: bool = False) -> ScoredSample:
         """`outer` simulated experiments. If `final`, it may spend more to remove a known bias."""
+
+    @contextmanager
+    def at_work(self, design: Design, effort: Effort) -> Iterator[tuple["Estimator", Effort]]:
+        """Around an estimate, for whatever all its batches share, such as worker processes."""
+        yield self, effort
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether its samples take a few experiments at a time, and so need little memory."""
+        return self.term.scorer.can_be_fused
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What a user should know of an estimate that it has made."""
+        return ()
 
     def pooled(self, design: Design, effort: Effort) -> BatchMeans | None:
         """The whole estimate, if it is not just the mean of independent samples."""
@@ -161,7 +187,7 @@ class Method(Estimator):
         return SimulateInferScore(self.term, simulation, self.seeded(seed + 2**32))
 
     def sample(self, outer: int, seed: int, final: bool = False) -> ScoredSample:
-        if self.term.scorer.can_be_fused and (fused := self.fused(outer, seed, final)):
+        if self.is_fused and (fused := self.fused(outer, seed, final)):
             return fused
         return self.unfused(outer, seed)
 

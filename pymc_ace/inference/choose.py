@@ -6,25 +6,38 @@ Three things are decided, in this order:
    with or without the random effects integrated out.
 2. For each term, the first estimator in the registry that suits it and passes its pilot run.
 3. For an estimate, whether the full run bears the pilot out, or the next estimator must be tried.
-   For a search, whether something quicker should stand in.
+   The last resort is taken if none is adequate, or if it is the quickest. For a search, whether
+   something quicker should stand in.
 """
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort, valid_mean
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.expected_loss import Scheme
 from pymc_ace.inference.base import Assessment, Estimator
-from pymc_ace.inference.own_draws import doubts_about_fit, on_own_draws, too_few_draws
+from pymc_ace.inference.own_draws import (
+    doubts_about_fit,
+    doubts_about_range,
+    on_own_draws,
+    too_few_draws,
+)
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.inference.registry import ESTIMATORS, on_prior_draws
+from pymc_ace.model.design_model import MOST_UNKNOWNS
 from pymc_ace.model.experiment import Experiment
-from pymc_ace.scoring.term import Term
+from pymc_ace.model.structure.groups import MOST_POPULATION
+from pymc_ace.scoring.term import Term, without_gain_about_effects
 
+_FEWEST_INNER = 32  # in any method's cheapest version
+_LONGEST_UNASKED = 300.0  # seconds of the last resort, for a `draws` that was meant for another
 _MOST_ATTEMPTS = 3  # full runs, before the best of them is reported
 _PROMISING_SHORTFALL = 3.0  # a pilot aims at a third of the tolerance, so this may still pass
 
@@ -34,37 +47,47 @@ _STAND_IN_MOST_INVERSE_ESS = 0.9  # nearer to 1, nearly every experiment is beyo
 _FORCED_INNER = 256  # prior draws for each experiment, where they cannot be shared
 
 
-def choose(term: Term, pilot: Pilot) -> Assessment:
-    """The first adequate estimator for a term, or else the one that falls least short."""
-    methods = [method for method in ESTIMATORS if method.suits(term)]
-    if not pilot.for_search:
-        methods += [other for other in ESTIMATORS if other not in methods and other.applies(term)]
+def _methods_for(term: Term, for_search: bool) -> list[type[Estimator]]:
+    fast = [method for method in ESTIMATORS if not method.is_last_resort]
+    methods = [method for method in fast if method.suits(term)]
+    if not for_search or not methods:
+        methods += [other for other in fast if other not in methods and other.applies(term)]
+    return methods
+
+
+def choose(term: Term, pilot: Pilot) -> Assessment | None:
+    """The first adequate estimator for a term, or else the one that falls least short.
+
+    None if none applies, or the pilot can afford none.
+    """
     inadequate = []
-    for method in methods:
+    for method in _methods_for(term, pilot.for_search):
+        if not pilot.can_afford(method(term, _FEWEST_INNER)):
+            continue
         assessment = method.assess(term, pilot)
         if assessment is None:
             continue
         if assessment.adequate:
             return assessment
         inadequate.append(assessment)
-    return min(inadequate, key=lambda assessment: assessment.shortfall)
+    return min(inadequate, key=lambda assessment: assessment.shortfall, default=None)
+
+
+def _too_large(term: Term) -> ValueError:
+    experiment = term.experiment
+    latents = [latent.name for latent in experiment.latents]
+    counted = f", with its per-run variables {quoted(latents)}" if latents else ""
+    return ValueError(
+        f"The experiment has {experiment.size:,} unknowns{counted}. For a search, or for SIL, the "
+        f"limit is {MOST_UNKNOWNS:,}, unless all but {MOST_POPULATION} are normal effects in a "
+        "linear predictor, or fall into independent groups. ace.summary and SEL can score a design "
+        "by refitting. Otherwise use fewer runs, or drop the parameters that they do not involve."
+    )
 
 
 def with_groups_hidden(terms: Sequence[Term]) -> list[Term] | None:
-    """The same difference of two gains without the gain about the random effects, which cancels.
-
-    None unless the loss is such a difference, and the effects can be integrated out of it.
-    """
-    experiment = terms[0].experiment
-    groups = experiment.groups
-    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
-        return None
-    if not np.isin(groups.effects, terms[1].free).all():
-        return None
-    # A term about the effects alone has nothing left.
-    hidden = [
-        replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.effects)
-    ]
+    """The terms without the gain about the random effects, if some method suits each."""
+    hidden = without_gain_about_effects(terms) or []
     is_served = all(any(method.suits(term) for method in ESTIMATORS) for term in hidden)
     return hidden if hidden and is_served else None
 
@@ -77,10 +100,15 @@ def reported_name(estimators: Sequence[Estimator]) -> str:
 
 @dataclass(frozen=True)
 class Attempt:
-    """A full run, and a bound on the bias of each of its terms."""
+    """A full run, a bound on the bias of each of its terms, and what their sum may be."""
 
     replicates: BatchMeans
     biases: Sequence[float]
+    tolerance: float
+
+    @property
+    def is_adequate(self) -> bool:
+        return self.bias <= self.tolerance
 
     @property
     def bias(self) -> float:
@@ -98,53 +126,110 @@ class EstimateChoice:
 
     def estimate(self, terms: list[Term], searched: Sequence[Estimator]) -> BatchMeans:
         """`searched` are the estimators of the search that found the design, if there was one."""
-        design, seed = self.design, self.effort.seed
+        design = self.design
+        seed = self.effort.seed
+        if self.effort.estimator:
+            return self.run([self._named(terms)]).replicates
         if own := on_own_draws(terms, design, seed):
-            return self._best_attempt(own)
+            return self._best(own)
 
-        misfit = doubts_about_fit(self.experiment, design, seed)
+        misfit = doubts_about_fit(self.experiment, design, seed) or doubts_about_range(terms[0])
+        if misfit and (last_resort := self._last_resort(terms)):
+            with suppress(UnsupportedModelError):  # the doubt below then tells the user
+                return self.run([last_resort]).replicates
         if misfit and (own := on_own_draws(terms, design, seed, stretched=True)):
-            found = self._best_attempt(own)
+            found = self._best(own)
             return replace(found, doubts=(too_few_draws(own[0].experiment), *found.doubts))
 
-        found = self._on_the_model(terms, searched)
+        # Under a time limit, the search's estimators save a pilot run.
+        first_try = [each.enlarged() for each in searched] if self.effort.is_timed else []
+        marginal = None if self.effort.inner is not None else with_groups_hidden(terms)
+        found = self._best(marginal or terms, first_try)
         return replace(found, doubts=found.doubts + misfit)
 
-    def _on_the_model(self, terms: list[Term], searched: Sequence[Estimator]) -> BatchMeans:
-        """Integrate random effects out if they are no part of the question."""
+    def _pilot(self, terms: list[Term], **more: Any) -> Pilot:
         effort = self.effort
-        # Under a time limit, the search's estimators save a pilot run.
-        first_try = [each.enlarged() for each in searched] if effort.is_timed else []
-        marginal_terms = None if effort.inner is not None else with_groups_hidden(terms)
-        return self._best_attempt(marginal_terms or terms, first_try)
+        alone = len(terms) == 1
+        return Pilot(self.design, effort.seed, alone=alone, report=effort.report, **more)
 
-    def _best_attempt(self, terms: list[Term], first_try: Sequence[Estimator] = ()) -> BatchMeans:
-        """Where the full run belies the pilot, go on to the next estimator."""
+    def _named(self, terms: list[Term]) -> Estimator:
+        [method] = (each for each in ESTIMATORS if each.name == self.effort.estimator)
+        is_served = len(terms) == 1 and method.applies(terms[0])
+        assessment = method.assess(terms[0], self._pilot(terms)) if is_served else None
+        if assessment is None:
+            raise ValueError(f"{method.requirement}. Leave `estimator` unset.")
+        return assessment.estimator
+
+    def _last_resort(self, terms: list[Term]) -> Estimator | None:
+        """None if it does not apply, or there is no time for it."""
+        effort = self.effort
+        methods = [each for each in ESTIMATORS if each.is_last_resort and each.applies(terms[0])]
+        if len(terms) > 1 or not methods or effort.inner is not None:
+            return None
+        assessment = methods[0].assess(terms[0], self._pilot(terms))
+        assert assessment is not None
+        estimator = assessment.estimator
+        allowed = min(
+            max(_LONGEST_UNASKED, estimator.least_seconds()),
+            effort.cores * (effort.deadline - time.time()),
+        )
+        return estimator if estimator.least_seconds(effort.outer) <= allowed else None
+
+    def _best(self, terms: list[Term], first_try: Sequence[Estimator] = ()) -> BatchMeans:
         effort = self.effort
         if effort.inner is not None:
             return self.run([on_prior_draws(term, effort.inner) for term in terms]).replicates
 
+        attempt = None
+        remarks = []
+        if last_resort := self._last_resort(terms):
+            attempt = self._best_attempt(terms, first_try, last_resort.least_seconds(effort.outer))
+            if attempt and attempt.is_adequate:
+                return attempt.replicates
+            try:
+                return self.run([last_resort]).replicates
+            except UnsupportedModelError as refusal:
+                if not _methods_for(terms[0], for_search=False):
+                    raise
+                remarks.append(f"Refitting was tried too. {refusal}")
+
+        attempt = attempt or self._best_attempt(terms, first_try, np.inf)
+        if attempt is None:
+            raise _too_large(terms[0])
+        return replace(attempt.replicates, remarks=(*attempt.replicates.remarks, *remarks))
+
+    def _best_attempt(
+        self, terms: list[Term], first_try: Sequence[Estimator], most_seconds: float
+    ) -> Attempt | None:
+        """Where the full run belies the pilot, go on to the next estimator.
+
+        With a limit on their seconds there is a last resort, so only promising ones are run.
+        """
         attempts: list[Attempt] = []
         failed: list[Estimator] = []
         while len(attempts) < _MOST_ATTEMPTS:
             if first_try and not attempts:
                 assessments = [Assessment.trusted(estimator) for estimator in first_try]
             else:
-                pilot = Pilot(self.design, effort.seed, alone=len(terms) == 1, failed=failed)
-                assessments = [choose(term, pilot) for term in terms]
+                pilot = self._pilot(
+                    terms, failed=failed, outer=self.effort.outer, most_seconds=most_seconds
+                )
+                assessments = [found for term in terms if (found := choose(term, pilot))]
+                if len(assessments) < len(terms):
+                    break
             is_promising = max(each.shortfall for each in assessments) <= _PROMISING_SHORTFALL
-            if attempts and not is_promising and np.isfinite(attempts[-1].bias):
+            has_other = np.isfinite(most_seconds) or (attempts and np.isfinite(attempts[-1].bias))
+            if has_other and not is_promising:
                 break
 
             estimators = [each.estimator for each in assessments]
             attempt = self.run(estimators)
             attempts.append(attempt)
-            is_adequate = attempt.bias <= terms[0].tolerance(attempt.replicates.values.mean())
-            is_late = time.time() > effort.deadline and np.isfinite(attempt.bias)
-            if is_adequate or is_late or not is_promising:
+            is_late = time.time() > self.effort.deadline and np.isfinite(attempt.bias)
+            if attempt.is_adequate or is_late or not is_promising:
                 break
             failed.append(estimators[int(np.argmax(attempt.biases))])
-        return min(attempts, key=lambda attempt: attempt.bias).replicates
+        return min(attempts, key=lambda attempt: attempt.bias, default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,7 +277,7 @@ def choose_for_search(
     pilot = replace(pilot, for_search=True, alone=len(terms) == 1, forced=method is not None)
 
     if method is None:
-        estimators = [choose(term, pilot).estimator for term in terms]
+        estimators = [_for_search(term, pilot) for term in terms]
     else:
         estimators = [_forced(method, term, pilot) for term in terms]
     chooses_afresh = own or all(estimator.is_exact for estimator in estimators)
@@ -216,6 +301,13 @@ def choose_for_search(
         outer = pilot.outer or _STAND_IN_DRAWS
         return replace(choice, estimators=[stand_in], outer=outer, is_multimodal=True)
     return choice
+
+
+def _for_search(term: Term, pilot: Pilot) -> Estimator:
+    assessment = choose(term, pilot)
+    if assessment is None:
+        raise _too_large(term)
+    return assessment.estimator
 
 
 def _own_draws_for_search(

@@ -55,7 +55,6 @@ def maximise(
     most: int,
     close_enough: float,
     guess: Array | None = None,
-    is_quadratic: bool = False,
 ) -> Ascent:
     """Work out the derivatives at `least` and at `most` so many times.
 
@@ -63,7 +62,7 @@ def maximise(
     its problems has stalled or has a `distance` that is `close_enough`.
     """
     active = np.arange(start.shape[-1])
-    best = _at(start.copy(), derivatives(active, start, guess), is_quadratic)
+    best = _at(start.copy(), derivatives(active, start, guess))
     length = np.ones(best.log_density.shape)
     for done in range(1, most):
         if done >= least:
@@ -73,7 +72,7 @@ def maximise(
                 break
         old = Ascent(*(part.take(active, -1) for part in best))
         point = old.point + old.move
-        new = _at(point, derivatives(active, point, old.factor), is_quadratic)
+        new = _at(point, derivatives(active, point, old.factor))
 
         is_better = new.log_density >= old.log_density
         shorter = old._replace(move=_BACKTRACK * old.move)
@@ -84,12 +83,12 @@ def maximise(
     return best
 
 
-def _at(point: Array, local: Local, is_quadratic: bool) -> Ascent:
+def _at(point: Array, local: Local) -> Ascent:
     gradient = np.clip(np.nan_to_num(local.gradient, posinf=0, neginf=0), -1e12, 1e12)
     whitened = arrays.solve_lower(local.factor, gradient[..., None, :])
     move = arrays.solve_upper(arrays.transpose(local.factor), whitened)[..., 0, :]
-    if not is_quadratic:  # far from the mode, a long step could land anywhere
-        move /= np.maximum(np.abs(move).max(-2, keepdims=True) / _LONGEST_STEP, 1)
+    # Far from the mode, a long step could land anywhere.
+    move /= np.maximum(np.abs(move).max(-2, keepdims=True) / _LONGEST_STEP, 1)
     distance = np.square(whitened).sum((-3, -2))
     return Ascent(point, move, local.factor, local.log_density, distance)
 

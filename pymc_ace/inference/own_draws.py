@@ -33,21 +33,6 @@ _AGREEMENT_NATS = 0.03
 _AGREEMENT_FRACTION = 0.05
 
 
-def _on_draws(term: Term) -> Term | None:
-    """None for a term that holds some parameters fixed, as no two draws share their values."""
-    experiment = term.experiment.on_draws
-    # The base normals are the prior's, and then the latent variables'.
-    n_fitted = len(term.experiment.prior.kinds)
-    n_free = int((term.free < n_fitted).sum())
-    if experiment is None or n_free not in (0, n_fitted):
-        return None
-    n_own = len(experiment.prior.kinds)
-    parameters = np.arange(n_own if n_free else 0)
-    latents = term.free[term.free >= n_fitted] - n_fitted + n_own
-    scorer = term.scorer.under(experiment.prior)
-    return replace(term, experiment=experiment, free=np.r_[parameters, latents], scorer=scorer)
-
-
 def _most_inverse_ess(term: Term) -> float:
     if term.reads_shapes:
         return _MOST_INVERSE_ESS_FOR_SHAPES
@@ -58,7 +43,7 @@ def on_own_draws(
     terms: Sequence[Term], design: Design, seed: int, stretched: bool = False
 ) -> list[Term] | None:
     """The terms on a posterior's own draws, if they suffice; or nearly, where `stretched`."""
-    moved = [own for own in map(_on_draws, terms) if own is not None]
+    moved = [own for own in map(Term.on_own_draws, terms) if own is not None]
     if len(moved) < len(terms):
         return None
     experiment = moved[0].experiment
@@ -150,4 +135,23 @@ def doubts_about_fit(experiment: Experiment, design: Design, seed: int) -> tuple
         "The estimate is not reliable. It needs a smooth distribution fitted to the posterior, "
         f"and that {fault}. The draws themselves serve for SEL and for SIL without `var_names`, "
         "while they outnumber 50 × exp(gain): sample more of them, or score fewer runs.",
+    )
+
+
+def doubts_about_range(term: Term) -> tuple[str, ...]:
+    """A fitted distribution holds only roughly how random effects depend on their spread.
+
+    That leaves an average right. But much of the range of outcomes lies in what the new data will
+    show of that spread.
+    """
+    experiment = term.experiment
+    groups = experiment.groups
+    if not (term.scorer.reads_range and experiment.on_draws and groups):
+        return ()
+    if not groups.are_many(len(experiment.prior.kinds)):
+        return ()
+    return (
+        "`sd_after_5%` and `sd_after_95%` may be too close together, though `sd_after` stands: "
+        "they rest on a smooth distribution fitted to the posterior of many random effects. Give "
+        'estimator="refit", with the model and the data that gave the posterior.',
     )

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_ace.arrays import Design
 from pymc_ace.batches import valid_mean
 from pymc_ace.inference.base import Assessment, Estimator
+from pymc_ace.progress import Report, no_report
 from pymc_ace.scoring.scores import Scores
 
 _OUTER = 128  # simulated experiments in a pilot
@@ -44,6 +45,10 @@ class Pilot:
         The user has named the estimator; and the user's numbers of draws.
     failed
         Estimators that have been run in full, and proved inadequate.
+    most_seconds
+        An estimator whose `least_seconds` are more is not worth trying.
+    report
+        Told of each trial.
     """
 
     design: Design
@@ -54,15 +59,21 @@ class Pilot:
     outer: int | None = None
     inner: int | None = None
     failed: Sequence[Estimator] = ()
+    most_seconds: float = np.inf
+    report: Report = no_report
+
+    def can_afford(self, estimator: Estimator) -> bool:
+        return estimator.least_seconds(self.outer) <= self.most_seconds
 
     def scores(self, estimator: Estimator) -> Scores:
         """On the information gained, whatever the loss: the inner weights are the same."""
         if estimator.shares_draws:
             outer = 2 * _OUTER
         elif estimator.cost > _EXPENSIVE_SECONDS:
-            outer = power_of_two(_PILOT_SECONDS / estimator.cost, least=16, most=_OUTER // 2)
+            outer = power_of_two(_PILOT_SECONDS / estimator.cost, least=8, most=_OUTER // 2)
         else:
             outer = _OUTER
+        self.report(0, "Choosing a method", outer * estimator.cost + estimator.least_seconds())
         trial = replace(estimator, term=estimator.term.as_information())
         return trial.sample(outer, self.seed, final=not trial.shares_draws).scores(self.design)
 
@@ -87,7 +98,9 @@ class Pilot:
         best: Assessment | None = None
         hopeless: list[Estimator] = []
         for estimator in versions:
-            if any(estimator.is_like(other) for other in hopeless):
+            if any(estimator.is_like(other) for other in hopeless) or not self.can_afford(
+                estimator
+            ):
                 continue
             shortfall = self.shortfall(estimator)
             if best is None or shortfall < _CLEARLY_BETTER * best.shortfall:

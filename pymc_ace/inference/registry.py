@@ -5,11 +5,21 @@ from pymc_ace.inference.enumeration import Summed
 from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.grouped.shared import SharedGroups
 from pymc_ace.inference.importance import Importance
+from pymc_ace.inference.latent_gaussian import LatentGaussian
 from pymc_ace.inference.nested import Nested
+from pymc_ace.inference.refit import Refit
 from pymc_ace.scoring.term import Term
 
 # In order of preference: the first that suits a term and is adequate is taken.
-ESTIMATORS: list[type[Estimator]] = [Summed, Nested, SharedGroups, Grouped, Importance]
+ESTIMATORS: list[type[Estimator]] = [
+    Summed,
+    Nested,
+    SharedGroups,
+    LatentGaussian,
+    Grouped,
+    Importance,
+    Refit,
+]
 
 
 def on_prior_draws(term: Term, inner: int) -> Estimator:

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.scoring.posteriors import Posteriors
-from pymc_ace.scoring.scores import MOST_TRUTH_WEIGHT, ScoredSample, Scores
+from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 from pymc_ace.simulation.simulate import Simulated, Simulation
@@ -44,15 +43,6 @@ class SimulateInferScore(ScoredSample):
         simulated, posteriors, scores = self._three_steps(design)
         if posteriors is None:
             return scores
-        truth_weight = _weight_of_truth(posteriors, simulated.truth)
+        truth_weight = posteriors.weight_of(simulated.truth)
         checked = Scores.from_truth_weight(scores.losses, truth_weight, posteriors.inner)
-        return replace(checked, details=scores.details)
-
-
-def _weight_of_truth(posteriors: Posteriors, truth: Array) -> Array:
-    """The weight that it would take as one more draw: v / (v + Σⱼ vⱼ)."""
-    if posteriors.log_weight_at is None:
-        return 1 / (1 + posteriors.ess)  # what any one more draw would take, on average
-    log_total = posteriors.log_evidence + np.log(posteriors.inner)
-    weight = special.expit(posteriors.log_weight_at(truth) - log_total)
-    return np.fmin(weight, MOST_TRUTH_WEIGHT)
+        return replace(checked, details=scores.details, failed=posteriors.failed)

@@ -64,7 +64,7 @@ class FunctionLoss(ExpectedLoss):
     def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         means = run_batches(
             lambda seed: self._sample(seed, 1).losses(design).mean(),
-            replace(effort, threads=1),  # `fn` need not be thread-safe
+            replace(effort, cores=1),  # `fn` need not be thread-safe
             range(1 if self.is_exact else BATCHES),
         )
         return BatchMeans(np.array(means), _LABEL, 4 * self.draws * len(means))

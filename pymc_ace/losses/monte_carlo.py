@@ -22,7 +22,14 @@ from pymc_ace.batches import (
     standard_error,
     valid_mean,
 )
-from pymc_ace.doubts import doubts_about_error, has_heavy_tail, invalid_note
+from pymc_ace.doubts import (
+    allowed_error,
+    doubts_beyond,
+    failure_note,
+    failures_could_move,
+    has_heavy_tail,
+    invalid_note,
+)
 from pymc_ace.expected_loss import RESERVE, SMALL_STEP, Sample, Scheme, SignedSum
 from pymc_ace.inference.base import Estimator
 from pymc_ace.inference.choose import (
@@ -58,11 +65,15 @@ _OVERHEAD_SECONDS = 4e-3
 
 @dataclass(frozen=True, kw_only=True)
 class _Batches:
-    """An estimate takes `fewest` batches of `outer` experiments, and doubles that up to `most`."""
+    """An estimate takes `fewest` batches of `outer` experiments, and doubles that up to `most`.
+
+    It may go on to `most_if_noisy` while its error is so large that it would be flagged.
+    """
 
     outer: int
     fewest: int
     most: int
+    most_if_noisy: int
 
 
 @dataclass(kw_only=True)
@@ -93,34 +104,33 @@ class MonteCarloLoss(ModelLoss):
 
     def _attempt(self, estimators: list[Estimator], design: Design, effort: Effort) -> Attempt:
         if pooled := estimators[0].pooled(design, effort):
-            return Attempt(pooled, biases=[np.inf if pooled.doubts else 0.0])
+            return Attempt(pooled, biases=[np.inf if pooled.doubts else 0.0], tolerance=0.0)
 
-        by_batch = self._run_batches(estimators, design, effort)
+        with estimators[0].at_work(design, effort) as (first, effort):
+            by_batch = self._run_batches([first, *estimators[1:]], design, effort)
         losses = _signed_losses(estimators, by_batch)
-        batch_means = _means_by_batch(losses)
-        remarks = invalid_note(float(np.mean(~np.isfinite(losses))))
-
         by_term = [Scores.joined(column) for column in zip(*by_batch, strict=True)]
-        biases = [each.bias(scores) for each, scores in zip(estimators, by_term, strict=True)]
         inverse_ess = max(scores.inverse_ess for scores in by_term)
-        valid_losses = losses[np.isfinite(losses)]
-        doubts = self._doubts(valid_losses, batch_means, sum(biases), inverse_ess, effort)
-        replicates = BatchMeans(
-            values=batch_means,
+        remarks = invalid_note(float(np.mean(~np.isfinite(losses))))
+        found = BatchMeans(
+            values=_means_by_batch(losses),
             estimator=reported_name(estimators),
             draws=losses.size,
             ess=1 / inverse_ess if inverse_ess else None,
-            doubts=doubts,
-            remarks=remarks,
+            remarks=(*remarks, *failure_note(by_term[0].failed), *first.remarks),
             details=[batch[0].details for batch in by_batch],
+            failed=by_term[0].failed,
         )
-        return Attempt(replicates, biases)
+        biases = [each.bias(scores) for each, scores in zip(estimators, by_term, strict=True)]
+        tolerance = self.terms[0].tolerance(found.values.mean())
+        return self._judged(Attempt(found, biases, tolerance), losses.ravel(), effort)
 
     def _run_batches(
         self, estimators: list[Estimator], design: Design, effort: Effort
     ) -> list[list[Scores]]:
         """The scores of each batch and term, until the mean is precise enough or time is up."""
         batches = self._batches(estimators, effort)
+        seconds_each = batches.outer * sum(each.cost for each in estimators)
 
         def run_batch(seed: int) -> list[Scores]:
             by_term = []
@@ -134,76 +144,101 @@ class MonteCarloLoss(ModelLoss):
         by_batch: list[list[Scores]] = []
         count = batches.fewest
         while True:
-            by_batch += run_batches(run_batch, effort, range(len(by_batch), count), batches.most)
-            is_out_of_time = len(by_batch) < count
-            if is_out_of_time or count >= batches.most:
+            by_batch += run_batches(run_batch, effort, range(len(by_batch), count), seconds_each)
+            if len(by_batch) < count:  # out of time
                 return by_batch
-            means = _means_by_batch(_signed_losses(estimators, by_batch))
+            losses = _signed_losses(estimators, by_batch)
+            means = _means_by_batch(losses)
+            is_too_noisy = self._is_too_noisy(losses, by_batch)
+            most = batches.most_if_noisy if is_too_noisy else batches.most
             # Written so that a NaN also stops it.
-            if not standard_error(means) > self._wanted_error(estimators, means.mean(), effort):
+            is_precise = not standard_error(means) > self._wanted_error(
+                estimators, means.mean(), effort
+            )
+            if count >= most or (is_precise and not is_too_noisy):
                 return by_batch
-            count = min(2 * count, batches.most)
+            count = min(2 * count, most)
 
     def _batches(self, estimators: list[Estimator], effort: Effort) -> _Batches:
+        smallest = min(each.smallest_batch for each in estimators)
         largest = _LARGEST_BATCH
-        if not self.terms[0].scorer.can_be_fused:
-            fitting = _UNFUSED_ELEMENTS / _elements_per_experiment(estimators)
-            largest = power_of_two(fitting, least=4, most=_LARGEST_BATCH)
+        if not all(each.is_fused for each in estimators):
+            reads_state = self.terms[0].scorer.reads_state
+            fitting = _UNFUSED_ELEMENTS / _elements_per_experiment(estimators, reads_state)
+            largest = power_of_two(fitting, least=smallest, most=_LARGEST_BATCH)
 
         if effort.outer is not None:
             count = max(BATCHES, -(-effort.outer // largest))
             outer = max(-(-effort.outer // count), 1)
-            return _Batches(outer=outer, fewest=count, most=count)
+            return _Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
 
         cost = sum(each.cost + each.inner * each.term.scorer.shape_seconds for each in estimators)
         patience = effort.thoroughness * max(each.patience for each in estimators)
-        seconds = min(patience, effort.threads * (effort.deadline - effort.started))
+        seconds = min(patience, effort.cores * (effort.deadline - effort.started))
         # The first batches take at most half of the time.
-        outer = power_of_two(seconds / 2 / BATCHES / cost, least=4, most=min(largest, 2048))
+        outer = power_of_two(seconds / 2 / BATCHES / cost, least=smallest, most=min(largest, 2048))
         affordable = int(seconds / (outer * cost))
         ample = int(8 * BATCHES * max(effort.thoroughness, 1))
-        return _Batches(outer=outer, fewest=BATCHES, most=min(affordable, ample))
+        most = min(affordable, ample)
+        most_if_noisy = max(most, 2 * BATCHES)
+        return _Batches(outer=outer, fewest=BATCHES, most=most, most_if_noisy=most_if_noisy)
 
     def _wanted_error(self, estimators: list[Estimator], loss: float, effort: Effort) -> float:
         precision = max(estimator.precision for estimator in estimators)
         usual = max(precision, abs(loss) / 1000) if self.is_logarithmic else precision * abs(loss)
         return usual / (effort.thoroughness**0.5 * max(effort.thoroughness, 1))
 
-    def _doubts(
-        self, losses: Array, batch_means: Array, bias: float, inverse_ess: float, effort: Effort
-    ) -> tuple[str, ...]:
+    def _allowed_error(self, losses: Array) -> float:
         term = self.terms[0]
-        is_variance = isinstance(term.scorer, Variance)
+        valid = losses[np.isfinite(losses)]
+        size = abs(valid.mean())
+        if not (term.is_information or isinstance(term.scorer, Variance)):
+            # A user's own loss may well be near 0, so its error is set against its spread too.
+            size = max(size, valid.std())
+        return allowed_error(size, self.is_logarithmic)
+
+    def _is_too_noisy(self, losses: Array, by_batch: list[list[Scores]]) -> bool:
+        return standard_error(_means_by_batch(losses)) > self._allowed_error(losses)
+
+    def _judged(self, attempt: Attempt, losses: Array, effort: Effort) -> Attempt:
+        """With the reasons to doubt it. `losses` are those of all its experiments."""
+        found = attempt.replicates
+        is_valid = np.isfinite(losses)
         doubts = []
-        if bias > term.tolerance(losses.mean()):
-            doubts.append(self._doubt_about_bias(bias, inverse_ess, effort))
-        if is_variance and has_heavy_tail(losses, batch_means):
+        if not attempt.is_adequate:
+            doubts.append(self._doubt_about_bias(attempt, effort))
+        is_variance = isinstance(self.terms[0].scorer, Variance)
+        if is_variance and has_heavy_tail(losses[is_valid], found.values):
             doubts.append(
                 "The estimate is not reliable: a few simulated experiments make up much of it, so "
                 "the variance may be infinite (a ratio whose denominator can be near 0, say). Use "
                 "narrower priors, or a bounded quantity."
             )
-        if doubts:
-            return tuple(doubts)
+        failed = None if found.failed is None else found.failed[is_valid]
+        if failures_could_move(losses[is_valid], failed) > standard_error(found.values):
+            doubts.append(
+                "The estimate is not reliable: the refits that failed could move it by more than "
+                "its `mcse`."
+            )
+        if not doubts and effort.draws is None:  # a standard error that was ours to choose
+            doubts += doubts_beyond(self._allowed_error(losses), found.values, effort)
+        return replace(attempt, replicates=replace(found, doubts=tuple(doubts)))
 
-        size = abs(batch_means.mean())
-        if not (term.is_information or is_variance):
-            # A user's own loss may well be near 0, so its error is set against its spread too.
-            size = max(size, losses.std())
-        return doubts_about_error(batch_means, size, self.is_logarithmic, effort)
-
-    def _doubt_about_bias(self, bias: float, inverse_ess: float, effort: Effort) -> str:
-        error = f"by {bias:.2g} nats or more" if self.is_logarithmic else "noticeably"
+    def _cure_for_bias(self, effort: Effort) -> str:
         if effort.inner is not None:
-            cure = "Give `draws` as one number, which leaves the inner draws to a pilot run"
-        elif effort.is_timed:
-            cure = "Score the design with ace.evaluate, which has no time limit"
-        else:
-            cure = "Narrower priors or fewer runs would bring it within reach"
+            return "Give `draws` as one number, which leaves the inner draws to a pilot run"
+        if effort.is_timed:
+            return "Score the design with ace.evaluate, which has no time limit"
+        if effort.draws is not None and not self.terms[0].is_information:
+            return 'Leave `draws` unset, or give estimator="refit"'
+        return "Narrower priors or fewer runs would bring it within reach"
+
+    def _doubt_about_bias(self, attempt: Attempt, effort: Effort) -> str:
+        error = f"by {attempt.bias:.2g} nats or more" if self.is_logarithmic else "noticeably"
         return (
             f"The estimate is not reliable, and may be off {error}: the simulated posteriors "
-            f"are too narrow or irregular for the inner draws (effective sample size "
-            f"{1 / max(inverse_ess, 1e-9):.1f}). {cure}."
+            f"are too narrow or irregular for the inner draws, whose effective sample size (`ess`) "
+            f"is {attempt.replicates.ess or np.nan:.1f}. {self._cure_for_bias(effort)}."
         )
 
     # A search.
@@ -296,8 +331,10 @@ def _means_by_batch(losses: Array) -> Array:
     return np.array([valid_mean(batch) for batch in losses])
 
 
-def _elements_per_experiment(estimators: Sequence[Estimator]) -> int:
+def _elements_per_experiment(estimators: Sequence[Estimator], with_responses: bool = True) -> int:
     """The array elements that one simulated experiment's own inner draws take."""
     experiment = estimators[0].term.experiment
     own_draws = max(1 if each.shares_draws else each.inner for each in estimators)
-    return own_draws * (experiment.n_values + experiment.size)
+    if with_responses:
+        return own_draws * (experiment.n_values + experiment.size)
+    return own_draws * experiment.size + 4 * experiment.n_values

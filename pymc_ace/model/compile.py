@@ -3,9 +3,10 @@
 1. Say which variables are drawn before the design is known, which in each run, and which are seen.
 2. Build the prior, and a sampler or a density for each of the rest.
 3. Check them against PyMC, and against the package that built the model.
-4. Look for what saves work: independent runs, and groups of random effects.
+4. Look for what saves work: independent runs, groups of random effects, and linear ones.
 """
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +15,9 @@ import numpy as np
 from pymc_ace.arrays import Array, Design
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.agreement import CHECKED_CALLS, checking, is_checking
+from pymc_ace.graph.quantiles import SHAPE_PARAMETERS
+from pymc_ace.graph.random_rules import standard_name
+from pymc_ace.model.blueprint import Blueprint
 from pymc_ace.model.checks import package_check
 from pymc_ace.model.checks.response_check import checked_experiment
 from pymc_ace.model.design_model import MOST_EFFECTS_IN_ALL, MOST_UNKNOWNS, DesignModel
@@ -22,8 +26,10 @@ from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.priors.transforms import may_restrict, refuse_restricted, restriction_error
 from pymc_ace.model.structure.groups import MOST_POPULATION, find_groups
 from pymc_ace.model.structure.independence import refuse_correlated_runs, with_independent_runs
+from pymc_ace.model.structure.linear import Linear, find_linear
 
 _DESIGNS_FOR_GROUPS = 3  # at one design, a setting of zero could hide an effect's reach
+_MANY_UNKNOWNS = 20  # from which it pays to look for linear ones, even without groups
 
 
 @dataclass(frozen=True)
@@ -85,8 +91,10 @@ class Compiler:
         experiment = self._checked(experiment, request, roles)
         experiment = self._with_independent_runs(experiment, (*roles.steps, *request.also_observed))
         experiment = self._with_groups(experiment, request)
-        self._refuse_too_many_jointly(experiment)
-        return experiment
+        if request.also_observed or request.point or request.integrated is not None:
+            self._refuse_too_many_jointly(experiment)
+            return experiment
+        return replace(experiment, linear=self._linear(experiment), blueprint=Blueprint(self.model))
 
     def _roles(self, request: Request) -> _Roles:
         model = self.model
@@ -133,8 +141,18 @@ class Compiler:
             self.base,
             model.design_names,
             responses_feed_others=not sources.isdisjoint(roles.observed),
+            n_slow=sum(math.prod(model.dag.shapes[n]) for n in model.dag.free if self._is_slow(n)),
             unused=sorted(set(model.dag.data) - sources),
         )
+
+    def _is_slow(self, name: str) -> bool:
+        """Whether it is drawn from its own prior, with a shape that is itself unknown."""
+        model = self.model
+        if model.posterior is not None and name in model.parameters:
+            return False
+        node = model.dag.graphs[name].owner
+        n_shapes = SHAPE_PARAMETERS.get(standard_name(node.op), 0)
+        return not model.dag.parents(node.inputs[2 : 2 + n_shapes]) <= set(model.dag.data)
 
     def _built(self, request: Request, roles: _Roles) -> Experiment:
         def group_of_each_coordinate(prior: Prior) -> Array | None:
@@ -231,9 +249,19 @@ class Compiler:
             return experiment
         with checking(False):
             groups = find_groups(experiment, self.examples[:_DESIGNS_FOR_GROUPS], among)
+            if groups and self.model.inputs.indices.isdisjoint(self.model.design_names):
+                groups = groups.settled(experiment, self.examples)
         return replace(experiment, groups=groups) if groups else experiment
 
+    def _linear(self, experiment: Experiment) -> Linear | None:
+        if experiment.own_draws or not (experiment.groups or experiment.size >= _MANY_UNKNOWNS):
+            return None
+        designs = self.examples[:_DESIGNS_FOR_GROUPS]
+        with checking(False):
+            return find_linear(self.model, experiment, list(map(experiment.conditions, designs)))
+
     def _refuse_too_many_jointly(self, experiment: Experiment) -> None:
+        """Any other experiment is refused only if no method of inference applies to it."""
         groups = experiment.groups
         falls_apart = groups and groups.is_smooth and 0 < len(groups.population) <= MOST_POPULATION
         if experiment.size > MOST_UNKNOWNS and not falls_apart:

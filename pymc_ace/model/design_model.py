@@ -24,7 +24,7 @@ from pymc_ace.model.read.inputs import Inputs
 from pymc_ace.model.read.runs import Runs, find_runs
 from pymc_ace.model.responses.response import Response, compile_response
 
-MOST_RUNS = 10_000
+MOST_RUNS = 100_000
 MOST_UNKNOWNS = 500  # that are sampled jointly
 MOST_EFFECTS_IN_ALL = 20_000
 

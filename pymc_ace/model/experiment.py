@@ -1,4 +1,4 @@
-"""A model at a fixed number of runs, as array functions of the design. It holds no PyMC model.
+"""A model at a fixed number of runs, as array functions of the design.
 
     ψ = draw(z)        y = simulate(ψ, ξ, e)        log p(y | ψ, ξ) = log_likelihood(state(ψ, ξ, y))
 
@@ -27,6 +27,11 @@ LATENT_NORMALS = ("latent base normals",)
 
 WORTH_COUNTING = 24  # runs, below which finding the replicates costs more than pooling them saves
 
+_SECONDS_PER_UNKNOWN = 3e-8
+_SECONDS_PER_INVERSION = 1.5e-6
+_MOST_PROBED_VALUES = 2**20
+_FEWEST_PROBES = 128  # draws, to tell a rare invalid one from a common one
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -54,6 +59,9 @@ class Experiment:
     by_run: bool = False
     keeps_precision: bool = True
     groups: Any = None  # see `find_groups`
+    linear: Any = None  # see `find_linear`
+    blueprint: Any = None  # a `Blueprint`, for refitting
+    n_slow: int = 0  # unknowns whose quantile function has to be inverted anew for each draw
     unused: Sequence[str] = ()  # data that no response depends on, such as the old outcomes
     kinds: list[Kind] = field(init=False)
 
@@ -94,6 +102,11 @@ class Experiment:
         """The number of base normals behind the parameters and the per-run variables."""
         return len(self.kinds)
 
+    @property
+    def draw_cost(self) -> float:
+        """Rough seconds for one draw of all the unknowns."""
+        return _SECONDS_PER_UNKNOWN * self.size + _SECONDS_PER_INVERSION * self.n_slow
+
     @cached_property
     def n_values(self) -> int:
         """In all the responses."""
@@ -133,9 +146,9 @@ class Experiment:
     @cached_property
     def on_draws(self) -> "Experiment | None":
         """The experiment on a posterior's own draws, not the distribution fitted to them."""
-        return (
-            replace(self, prior=self.prior.on_draws, groups=None) if self.prior.on_draws else None
-        )
+        if self.prior.on_draws is None:
+            return None
+        return replace(self, prior=self.prior.on_draws, groups=None, linear=None)
 
     @property
     def own_draws(self) -> Resampler | None:
@@ -197,9 +210,10 @@ class Experiment:
     ) -> Values:
         """Every value that a density needs."""
         values = conditions.values | parameters | (observed or {})
-        noise = BaseNormals(parameters.get(LATENT_NORMALS))
-        for latent in self.latents:
-            latent(values, noise)
+        if LATENT_NORMALS in parameters:  # or else a refit has given their values
+            noise = BaseNormals(parameters[LATENT_NORMALS])
+            for latent in self.latents:
+                latent(values, noise)
         return values
 
     def simulate(self, parameters: Values, conditions: Conditions, z: Array) -> Values:
@@ -289,6 +303,13 @@ class Experiment:
 
     def invalid_cells(self, conditions: Conditions, draws: int = 1024) -> dict[str, Array]:
         """For each response, where (cells..., draws) the model gives no finite density."""
-        parameters, observed = self.probe(conditions, draws)
+        setting_of_run: Array | slice = slice(None)
+        experiment = self
+        if replicates := self.replicates(conditions):
+            one_of_each, setting_of_run = replicates
+            conditions = Conditions(self.select(conditions, one_of_each).values, len(one_of_each))
+            experiment = replace(self, base=conditions)
+        affordable = max(_MOST_PROBED_VALUES // experiment.n_values, _FEWEST_PROBES)
+        parameters, observed = experiment.probe(conditions, min(draws, affordable))
         state = self.state(parameters, conditions, observed)
-        return {r.name: ~np.isfinite(r.logp(state)) for r in self.responses}
+        return {r.name: ~np.isfinite(r.logp(state))[setting_of_run] for r in self.responses}

@@ -38,6 +38,10 @@ class MeanScorer(Scorer):
         return Scores.without_weights(self.loss(posteriors.average(features)))
 
     @property
+    def reads_state(self) -> bool:
+        return False
+
+    @property
     def can_be_fused(self) -> bool:
         return True
 

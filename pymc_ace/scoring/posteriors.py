@@ -15,6 +15,7 @@ from scipy import special
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import PICKED
+from pymc_ace.scoring.scores import MOST_TRUTH_WEIGHT
 from pymc_ace.simulation.data import DataSets
 
 IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
@@ -36,6 +37,8 @@ class Posteriors:
     log_weight_at
         Gives log v at one more point for each data set, from its base normals (coordinates, data
         sets). With the evidence, this lets a simulation check the draws against its truth.
+    failed
+        (data sets,). Which fits did not pass the method's own diagnostics, if it has any.
     """
 
     data: DataSets
@@ -45,6 +48,7 @@ class Posteriors:
     weights: Callable[[], Iterator[Array]]
     evidence: Callable[[], Array] | None = None
     log_weight_at: Callable[[Array], Array] | None = None
+    failed: Array | None = None
 
     @classmethod
     def from_log_weights(
@@ -90,6 +94,13 @@ class Posteriors:
     def ess(self) -> Array:
         """(data sets,): the effective sample sizes, 1 / Σ w². They cannot show a missed mode."""
         return np.concatenate([1 / np.vecdot(weights, weights) for weights in self.weights()])
+
+    def weight_of(self, truth: Array) -> Array:
+        """(data sets,): each `truth`'s weight as one more draw, v / (v + Σⱼ vⱼ)."""
+        if self.log_weight_at is None:
+            return 1 / (1 + self.ess)  # what any one more draw would take, on average
+        log_total = self.log_evidence + np.log(self.inner)
+        return np.fmin(special.expit(self.log_weight_at(truth) - log_total), MOST_TRUTH_WEIGHT)
 
     @cached_property
     def side(self) -> Array:

@@ -37,6 +37,16 @@ class Scorer(ABC):
         return 0.0
 
     @property
+    def reads_state(self) -> bool:
+        """Whether it may ask for `Posteriors.state`, which holds every response for every draw."""
+        return True
+
+    @property
+    def reads_range(self) -> bool:
+        """Whether the user is shown how the posteriors differ, and not only their average."""
+        return False
+
+    @property
     def is_expensive(self) -> bool:
         """Whether it costs far more for each inner draw than the likelihood does."""
         return False

@@ -33,12 +33,15 @@ class Scores:
         On average, those two estimates enclose the true gain.
     details
         Anything else that a loss wants to know of each experiment.
+    failed
+        (experiments,). See `Posteriors.failed`.
     """
 
     losses: Array
     truth_weight: Array
     gap: Array
     details: Array = field(default_factory=lambda: np.zeros(0))
+    failed: Array | None = None
 
     @classmethod
     def from_truth_weight(cls, losses: Array, truth_weight: Array, inner: int) -> "Scores":
@@ -52,7 +55,9 @@ class Scores:
 
     @classmethod
     def joined(cls, parts: Sequence["Scores"]) -> "Scores":
+        failed = [part.failed for part in parts if part.failed is not None]
         return cls(
+            failed=np.concatenate(failed) if failed else None,
             losses=np.concatenate([part.losses for part in parts]),
             truth_weight=np.concatenate([part.truth_weight for part in parts]),
             gap=np.concatenate([part.gap for part in parts]),

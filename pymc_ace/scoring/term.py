@@ -1,5 +1,6 @@
 """A term of a loss: what an experiment teaches about some of the unknowns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from pymc_ace.arrays import Array
 from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.structure.sufficient import can_pool, rows_per_setting
 from pymc_ace.scoring.means import MeanScorer
 from pymc_ace.scoring.scorer import Scorer, SelfInformation
 
 _TOLERATED_BIAS = 0.03  # nats, or a relative error
 _TOLERATED_FRACTION_OF_GAIN = 0.01
+
+_SECONDS_PER_VALUE = 8e-8
+_SECONDS_PER_COUNT = 6e-7  # whose quantile takes a search
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,40 @@ class Term:
     def n_terms(self) -> float:
         """In the likelihood, with replicates pooled."""
         return self.experiment.n_terms * self.distinct
+
+    @property
+    def pooled_share(self) -> float:
+        """About how much of the likelihood is left to work out in `DataSets.pooled`."""
+        if not can_pool(self.experiment):
+            return 1.0
+        return min(self.distinct * rows_per_setting(self.experiment), 1.0)
+
+    @property
+    def simulation_cost(self) -> float:
+        """Rough seconds to simulate one data set."""
+        experiment = self.experiment
+        per_value = max(
+            _SECONDS_PER_COUNT if r.is_discrete and r.family != "bernoulli" else _SECONDS_PER_VALUE
+            for r in experiment.responses
+        )
+        return per_value * experiment.n_values
+
+    def on_own_draws(self) -> Self | None:
+        """The term on a posterior's own draws, in place of the distribution fitted to them.
+
+        None if it holds some parameters fixed, as no two draws share their values.
+        """
+        experiment = self.experiment.on_draws
+        # The base normals are the prior's, and then the latent variables'.
+        n_fitted = len(self.experiment.prior.kinds)
+        n_free = int((self.free < n_fitted).sum())
+        if experiment is None or n_free not in (0, n_fitted):
+            return None
+        n_own = len(experiment.prior.kinds)
+        parameters = np.arange(n_own if n_free else 0)
+        latents = self.free[self.free >= n_fitted] - n_fitted + n_own
+        scorer = self.scorer.under(experiment.prior)
+        return replace(self, experiment=experiment, free=np.r_[parameters, latents], scorer=scorer)
 
     @property
     def is_whole(self) -> bool:
@@ -89,3 +128,20 @@ class Term:
             return _TOLERATED_BIAS
         # Only a gain widens it: an estimator that has failed may report a large positive loss.
         return max(_TOLERATED_BIAS, -_TOLERATED_FRACTION_OF_GAIN * loss)
+
+
+def without_gain_about_effects(terms: Sequence[Term]) -> list[Term] | None:
+    """The same difference of two gains without the gain about the random effects, which cancels.
+
+    None unless the loss is such a difference.
+    """
+    experiment = terms[0].experiment
+    groups = experiment.groups
+    if len(terms) != 2 or groups is None or terms[1].experiment is not experiment:
+        return None
+    if not np.isin(groups.effects, terms[1].free).all():
+        return None
+    # A term about the effects alone has nothing left.
+    return [
+        replace(term, hides_groups=True) for term in terms if len(term.free) > len(groups.effects)
+    ]

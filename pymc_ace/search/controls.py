@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ace.arguments import as_count, as_seed
+from pymc_ace.arguments import as_cores, as_count, as_seed, check_executor
 from pymc_ace.expected_loss import RESERVE
+from pymc_ace.processes import refuse_rerun_script
 from pymc_ace.search.method import ACE
-from pymc_ace.search.workers import available_cores, refuse_rerun_script
 
 MOST_STARTS = 10_000
-_MOST_CORES = 1024
 _LARGEST_WAVE = 32  # starts, unless the user gives their number; more cores would be idle
 
 
@@ -42,20 +41,13 @@ class Controls:
             raise TypeError(f"`method` must be an ace.ACE(...); got {self.method!r}.")
         if self.starts is not None:
             self.starts = as_count(self.starts, "starts", MOST_STARTS)
-        cores = (
-            available_cores() if self.cores is None else as_count(self.cores, "cores", _MOST_CORES)
-        )
-        self.cores = min(cores, self.starts or _LARGEST_WAVE)
+        self.cores = min(as_cores(self.cores), self.starts or _LARGEST_WAVE)
         is_duration = isinstance(self.max_time, Real) and 0 < float(self.max_time) < np.inf
         if self.max_time is not None and not is_duration:
             raise ValueError(
                 f"`max_time` must be a positive number of seconds; got {self.max_time!r}."
             )
-        if self.executor is not None and not isinstance(self.executor, Executor):
-            raise TypeError(
-                "`executor` must be a concurrent.futures.Executor (for Dask, "
-                f"client.get_executor()); got {type(self.executor).__name__}."
-            )
+        check_executor(self.executor)
         self.random_seed = None if self.random_seed is None else as_seed(self.random_seed)
 
     def after(self, share: float, most_left: float = np.inf) -> float:

@@ -9,10 +9,12 @@ import numpy as np
 from pymc_ace.arrays import Array
 from pymc_ace.batches import Effort, standard_error
 from pymc_ace.estimate import Estimate
+from pymc_ace.progress import Report
 from pymc_ace.search.bound import Bound, with_bound
 from pymc_ace.search.controls import Controls
 from pymc_ace.search.multistart import Search
 from pymc_ace.search.problem import Problem
+from pymc_ace.search.refine import best_refined
 from pymc_ace.search.sweep import Sweep
 from pymc_ace.search.tidy import tidy
 
@@ -25,7 +27,6 @@ _AGREEING_TOLERANCES = 2.5  # between two starts that have found equally good de
 _TIGHT_EFFICIENCY = 0.995  # a bound that leaves nothing worth a longer search
 _OVERRUN_SECONDS = 0.5  # that the final estimate may take beyond `max_time`
 _INTERRUPTED_SECONDS = 1.0  # that it may take after Ctrl-C
-_MOST_ESTIMATE_CORES = 4
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,8 @@ def _best_rival(problem: Problem, search: Search, deadline: float) -> Array | No
 def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tuple[Array, bool]:
     """The best design, on a larger sample than any start has seen, and whether it had settled."""
     ranked = search.ranked()
+    if ranked and problem.scheme.finer:
+        return best_refined(problem, ranked, deadline)
     rival = _best_rival(problem, search, deadline)
     if not ranked:
         return (problem.fallback if rival is None else rival), False
@@ -158,13 +161,17 @@ def _rough_loss(problem: Problem, search: Search, warning: str) -> Estimate:
     )
 
 
-def _final_loss(problem: Problem, x: Array, controls: Controls, deadline: float) -> Estimate:
+def _final_loss(
+    problem: Problem, x: Array, controls: Controls, deadline: float, report: Report
+) -> Estimate:
     effort = Effort(
-        problem.seed + 3,  # which the search has not used
-        None,
-        deadline,
-        min(controls.cores, _MOST_ESTIMATE_CORES),
+        cores=controls.cores,
+        seed=problem.seed + 3,  # which the search has not used
+        deadline=deadline,
+        executor=controls.executor,
         thoroughness=controls.thoroughness,
+        report=report,
+        is_after_search=True,
     )
     replicates = problem.loss.batch_means(problem.space.unpack(x), effort)
     return replicates.estimate(problem.loss.name, problem.loss.unit)
@@ -177,7 +184,9 @@ def provisional(problem: Problem, search: Search) -> Conclusion:
     return Conclusion(_best_so_far(problem, search), loss, interrupted=True)
 
 
-def conclude(problem: Problem, search: Search, controls: Controls, interrupted: bool) -> Conclusion:
+def conclude(
+    problem: Problem, search: Search, controls: Controls, interrupted: bool, report: Report
+) -> Conclusion:
     now = time.time()
     end_of_budget = controls.after(1.0)
     if interrupted:
@@ -199,7 +208,7 @@ def conclude(problem: Problem, search: Search, controls: Controls, interrupted: 
             x, bound = with_bound(problem, chosen, tidying_deadline)
             if x is not chosen:  # all the starts missed something
                 settled = False
-        loss = _final_loss(problem, x, controls, estimate_deadline)
+        loss = _final_loss(problem, x, controls, estimate_deadline, report)
     except Exception as error:  # a search is worth more than its last estimate
         cause = f"{type(error).__name__}: {error}".rstrip(".")
         warning = (

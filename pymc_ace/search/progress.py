@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pymc_ace.progress import bar
+from pymc_ace.progress import bar, with_time_left
 from pymc_ace.search.multistart import Search
 
 _SECONDS_BETWEEN_DRAWS = 0.1
@@ -27,7 +27,9 @@ def _status(search: Search) -> str:
 
 
 @contextmanager
-def progress_bar(enabled: bool, deadline: float) -> Iterator[Callable[[Search], None]]:
+def progress_bar(
+    enabled: bool, deadline: float, expected_seconds: float
+) -> Iterator[Callable[[Search], None]]:
     if not enabled:
         yield lambda search: None
         return
@@ -43,10 +45,13 @@ def progress_bar(enabled: bool, deadline: float) -> Iterator[Callable[[Search], 
             latest = search
             if time.time() > drawn + _SECONDS_BETWEEN_DRAWS:
                 done = max(done, min(_share_done(search, began, deadline), 0.99))
-                draw(done, _status(search))
+                elapsed = time.time() - began
+                left = elapsed * (1 / done - 1) if done else expected_seconds
+                draw(done, with_time_left(_status(search), left))
                 drawn = time.time()
 
-        draw(0.0, "Preparing the search")
+        first_guess = deadline - began if np.isfinite(deadline) else expected_seconds
+        draw(0.0, with_time_left("Preparing the search", first_guess))
         try:
             yield show
             done = 1.0

@@ -67,7 +67,7 @@ def scout(problem: Problem, end_of_budget: float) -> Array:
         replicated = _with_replicates(problem, deadline)
         if replicated is not None:
             x = replicated
-    if not problem.loss.needs_pilot:
+    if not problem.loss.needs_pilot or problem.sweeps_are_slow:
         return x
     rng = np.random.default_rng([problem.seed, 2**32])  # no start has this index
     moved = improve(Sweep(replace(problem, method=_QUICK_METHOD), rng, deadline), x)

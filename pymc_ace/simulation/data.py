@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, repeat_draws
 from pymc_ace.model.experiment import Conditions, Experiment
+from pymc_ace.model.structure.sufficient import pooled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +35,20 @@ class DataSets:
         return self.known.shape[1]
 
     def subset(self, which: Array | slice) -> "DataSets":
-        responses = {name: y[..., which] for name, y in self.responses.items()}
+        responses = {name: _columns(y, which) for name, y in self.responses.items()}
         return replace(self, responses=responses, known=self.known[:, which])
+
+    def pooled(self) -> "DataSets":
+        """The same likelihood from fewer rows, where runs are replicates of each other."""
+        found = pooled(self.experiment, self.conditions, self.responses)
+        if found is None:
+            return self
+        experiment, rows = found
+        return replace(self, experiment=experiment, conditions=experiment.base, responses=rows)
 
     def state(self, parameters: Values, each: int = 1) -> Values:
         """Every variable. `parameters` hold `each` draws for the first data set, then the next."""
-        responses = repeat_draws(self.responses, each)
+        responses = repeat_draws(self.responses, each) if each > 1 else self.responses
         return self.experiment.state(parameters, self.conditions, responses)
 
     def log_likelihood(self, parameters: Values, each: int = 1) -> Array:
@@ -47,3 +58,8 @@ class DataSets:
         """
         state = self.state(parameters, each)
         return self.experiment.log_likelihood(state, self.conditions, len(self) * each).sum(0)
+
+
+def _columns(y: Array, which: Array | slice) -> Array:
+    # Indexing by an array would lay the data sets out first in memory, which slows all later work.
+    return y[..., which] if isinstance(which, slice) else y.take(np.arange(y.shape[-1])[which], -1)

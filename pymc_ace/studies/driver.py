@@ -10,6 +10,8 @@ import xarray as xr
 
 from pymc_ace.arguments import as_seed, warn_of
 from pymc_ace.arrays import Array
+from pymc_ace.processes import single_blas_thread
+from pymc_ace.progress import bar_if_slow
 from pymc_ace.results.checkpoints import CheckpointFile, Fingerprint
 from pymc_ace.results.result import Result
 from pymc_ace.search import finish
@@ -18,11 +20,14 @@ from pymc_ace.search.multistart import Search, run_search
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.progress import progress_bar
 from pymc_ace.search.scout import scout
-from pymc_ace.search.workers import single_blas_thread
 from pymc_ace.versions import versions
 
 # The fields of a `Result` that say what a vector of coordinates stands for.
 Describe = Callable[[Array], dict[str, Any]]
+
+# For a first guess at the time that a search will take.
+_TYPICAL_STARTS = 4
+_TYPICAL_STEPS = 2
 
 INVALID_REGION = (
     "The loss is invalid in part of the space (a log of zero or an overflowing rate, perhaps). The "
@@ -80,10 +85,16 @@ class _Run:
             seed = self.file.seed
         self.problem = replace(problem, seed=as_seed(seed))
 
+    @property
+    def _expected_seconds(self) -> float:
+        starts = self.controls.starts or _TYPICAL_STARTS
+        rounds = 1 + -(-starts // self.controls.cores) * _TYPICAL_STEPS  # the first is for scouting
+        return rounds * self.problem.sweep_seconds
+
     def advance(self) -> None:
         search = self.search
         controls = self.controls
-        with progress_bar(controls.progressbar, controls.deadline) as show:
+        with progress_bar(controls.progressbar, controls.deadline, self._expected_seconds) as show:
 
             def report(search: Search) -> None:
                 show(search)
@@ -100,7 +111,10 @@ class _Run:
         return self._result(finish.provisional(self.problem, self.search))
 
     def conclude(self, interrupted: bool) -> Result:
-        return self._result(finish.conclude(self.problem, self.search, self.controls, interrupted))
+        with bar_if_slow(self.controls.progressbar, "Choosing among the best designs") as report:
+            found = finish.conclude(self.problem, self.search, self.controls, interrupted, report)
+            report(1, "Scored the design")
+        return self._result(found)
 
     def _result(self, found: finish.Conclusion) -> Result:
         fields = self.describe(found.x)

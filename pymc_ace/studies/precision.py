@@ -7,20 +7,29 @@ from pymc_ace.batches import BatchMeans
 from pymc_ace.errors import quoted
 from pymc_ace.losses.spreads import SpreadLoss
 
+_MOST_NAMED = 8  # rows in one warning
+
 
 def precision_table(loss: SpreadLoss, found: BatchMeans) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         table = pd.DataFrame(loss.columns(found), index=loss.labels)
+        by_row = loss.doubts_by_row(found)
+    table["reliable"] = not found.doubts
     doubts = list(found.doubts)
-    if wild := table.index[loss.is_heavy_tailed].tolist():
-        doubts.append(
-            f"The figures for {quoted(wild[:8])} are not reliable: a few draws make up much of the "
-            "variance, which may be infinite (a ratio whose denominator can be near 0, say). Use "
-            "narrower priors, or a bounded quantity."
-        )
+    for reason, rows in by_row.items():
+        if rows.any():
+            table.loc[rows, "reliable"] = False
+            names = table.index[rows].tolist()
+            others = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            doubts.append(
+                f"The figures for {quoted(names[:_MOST_NAMED])}{others} are not reliable: {reason}"
+            )
     table.attrs = {
         "reliable": not doubts,
         "warnings": (*doubts, *found.remarks),
         "notes": found.notes,
+        "estimator": found.estimator,
+        "draws": found.draws,
+        "ess": found.ess,
     }
     return table

@@ -117,9 +117,11 @@ class RunTrials:
         controls = self._controls
         loss = spec.loss
         effort = Effort(
+            cores=controls.cores,
             seed=controls.random_seed + 3,
             deadline=max(controls.after(1.0), time.time() + 1),
-            threads=min(controls.cores, 4),
+            executor=controls.executor,
+            is_after_search=True,
             thoroughness=thoroughness,
         )
         design = spec.space.unpack(self._point(spec.space, result))

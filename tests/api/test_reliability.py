@@ -7,7 +7,7 @@ from closed_forms import linear
 
 import pymc_ace as ace
 from pymc_ace.batches import Effort
-from pymc_ace.doubts import doubts_about_error
+from pymc_ace.doubts import allowed_error, doubts_beyond
 from pymc_ace.inference.importance.fused import ImportanceSample
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.losses import monte_carlo
@@ -40,11 +40,14 @@ def test_a_search_that_stays_infinite_claims_nothing():
     assert "Search: not converged" in str(result)
 
 
-def test_an_error_too_large_to_rank_designs_is_flagged_unless_the_user_chose_it():
-    noisy, timed = -4.93 + np.array([-0.7, -0.3, 0.3, 0.7]), Effort(0, deadline=1.0)
-    assert "too large to rank designs" in doubts_about_error(noisy, 4.93, True, timed)[0]
-    assert not doubts_about_error(noisy / 20, 4.93, True, timed)
-    assert not doubts_about_error(noisy, 4.93, True, Effort(0, draws=16))
+def test_an_error_too_large_to_rank_designs_is_flagged_with_the_cure_for_its_call():
+    noisy = -4.93 + np.array([-0.7, -0.3, 0.3, 0.7])
+    allowed = allowed_error(4.93, is_logarithmic=True)
+    [own] = doubts_beyond(allowed, noisy, Effort(0))
+    assert "`mcse`, 0.31, is too large" in own and own.endswith("Give a larger `draws`.")
+    [searched] = doubts_beyond(allowed, noisy, Effort(0, deadline=1.0, is_after_search=True))
+    assert "ace.evaluate, which has no time limit" in searched
+    assert not doubts_beyond(allowed, noisy / 20, Effort(0))
 
 
 def test_a_hurried_search_reports_its_large_error():

@@ -97,9 +97,9 @@ def follow_up(folder):
 def _sweep_seconds(n_runs, method):
 
     from pymc_ace.api.specification import specify
+    from pymc_ace.processes import single_blas_thread
     from pymc_ace.search.plan import improve
     from pymc_ace.search.sweep import Sweep
-    from pymc_ace.search.workers import single_blas_thread
 
     problem = specify(**logistic(n_runs)).problem(method)
     sweep = Sweep(problem.tuned(problem.fallback), np.random.default_rng(0))

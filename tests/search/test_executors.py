@@ -127,7 +127,7 @@ def run_script(folder, *lines, **environment):
 
 def test_a_script_needs_no_guard_and_its_output_stays_clean(tmp_path):
     report = f"print({SEARCH.format('cores=2')}.warnings)"
-    as_on_macos = "ace.search.workers._START_METHOD = 'spawn'"
+    as_on_macos = "ace.processes._START_METHOD = 'spawn'"
     terminal = {"TTY_COMPATIBLE": "1", "FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "100"}
     done = run_script(tmp_path, report, as_on_macos, report, **terminal)
     assert done.stdout == "()\n()\n"

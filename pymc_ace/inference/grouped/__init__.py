@@ -4,7 +4,7 @@
 
 ψ are the population parameters, and u_g the effects of group g. Each integral is taken at points
 around the group's own mode (Pinheiro and Bates 1995), and ψ is then importance sampled as in
-`inference.importance`. `shared` has a quicker form for groups of a few discrete responses.
+`inference.population`. `shared` has a quicker form for groups of a few discrete responses.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from pymc_ace.inference.grouped.marginals import (
     Marginals,
     has_many_groups,
 )
-from pymc_ace.inference.grouped.proposal import PopulationProposal, Rule, blocks_of
+from pymc_ace.inference.grouped.proposal import GroupedProposal, Rule, blocks_of
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.model.structure.groups import MOST_POPULATION
 from pymc_ace.scoring.posteriors import Posteriors
@@ -31,7 +31,6 @@ from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 
-_EXACT_RULE = Rule(nodes=2, steps=1)  # for normal responses that are linear in the effects
 # In order of cost. The last only checks the one before it.
 _RULES = (
     Rule(nodes=8, steps=2),
@@ -43,9 +42,7 @@ _USUAL_INNER = 32
 _FITS_FROM_AFAR = 3  # typically, where Newton's method cannot start from the truth
 _TRIAL_SECONDS = 0.25  # for the sample on which rules are compared
 
-# Seconds in one evaluation of the model.
-_PER_VALUE = 40e-9
-_PER_UNKNOWN = 30e-9
+_PER_VALUE = 40e-9  # seconds, in one evaluation of the model
 
 
 @dataclass(frozen=True)
@@ -56,8 +53,8 @@ class Grouped(Method):
     around that. `missed` bounds the error of those integrals, in nats.
     """
 
-    nodes: int = _EXACT_RULE.nodes
-    steps: int = _EXACT_RULE.steps
+    nodes: int = _RULES[0].nodes
+    steps: int = _RULES[0].steps
     missed: float = 0.0
 
     name = "grouped"
@@ -77,7 +74,11 @@ class Grouped(Method):
 
     @classmethod
     def suits(cls, term: Term) -> bool:
-        return cls.applies(term) and term.experiment.groups.are_many(term.experiment.size)
+        experiment = term.experiment
+        if not cls.applies(term) or not experiment.groups.are_many(experiment.size):
+            return False
+        has_formula = experiment.groups.is_linear and experiment.linear is not None
+        return not has_formula
 
     @property
     def cost(self) -> float:
@@ -96,13 +97,14 @@ class Grouped(Method):
         stencil = (n_population + 1) * (n_population + 2) / 2
         per_population_step = n_population + 2 if has_many_groups(groups, n_population) else stencil
         fitting = stencil + POPULATION_STEPS * per_population_step
-        if not groups.is_linear:
-            fitting += EFFECT_STEPS + 2 * n_population
+        fitting += EFFECT_STEPS + 2 * n_population
         if not self.term.scorer.can_be_fused:
             fitting *= _FITS_FROM_AFAR
 
         evaluations = (fitting + self.inner * self.steps) * per_step + self.inner * self.nodes
-        return evaluations * (_PER_VALUE * experiment.n_values + _PER_UNKNOWN * experiment.size)
+        n_values = experiment.n_values * self.term.pooled_share
+        inferring = evaluations * (_PER_VALUE * n_values + experiment.draw_cost)
+        return self.term.simulation_cost + inferring
 
     def infer(self, data: DataSets, seed: int) -> Posteriors:
         rng = np.random.default_rng(seed)
@@ -113,8 +115,10 @@ class Grouped(Method):
         log_weights = []
         for block in blocks_of(data, self.inner):
             near_modes = marginals.columns(block).approached()
-            proposal = PopulationProposal(*near_modes.fitted())
-            weighed = proposal.weigh(proposal.draw(self.inner, rng), nodes, self.steps, rng)
+            proposal = GroupedProposal.fitted_to(near_modes)
+            weighed = proposal.weigh(
+                proposal.population.draw(self.inner, rng), nodes, self.steps, rng
+            )
             proposals.append((block, proposal))
             z.append(weighed.z)
             log_weights.append(weighed.log_weights)
@@ -122,7 +126,7 @@ class Grouped(Method):
         def log_weight_at(point: Array) -> Array:
             parts = []
             for block, proposal in proposals:
-                whitened = proposal.whitened(point[:, block])
+                whitened = proposal.population.whitened(point[:, block])
                 parts.append(proposal.weigh(whitened, nodes, self.steps).log_weights[:, 0])
             return np.concatenate(parts)
 
@@ -138,26 +142,19 @@ class Grouped(Method):
 
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
-        assert term.experiment.groups is not None
-        is_linear = term.experiment.groups.is_linear
-        rule = _EXACT_RULE if is_linear else _RULES[0]
-        usual = cls(term, _USUAL_INNER, nodes=rule.nodes, steps=rule.steps)
         if pilot.for_search:
-            return Assessment.trusted(replace(usual, inner=pilot.inner or _USUAL_INNER))
-
-        chosen = usual if is_linear else usual._with_enough_nodes(pilot)
-        if not term.reads_shapes:
-            sizes = [_USUAL_INNER, 128, 512]
-        elif is_linear:
-            sizes = [512]
-        else:
-            sizes = [128, 512]
+            return Assessment.trusted(cls(term, pilot.inner or _USUAL_INNER))
+        chosen = cls(term, _USUAL_INNER)._with_enough_nodes(pilot)
+        sizes = [128, 512] if term.reads_shapes else [_USUAL_INNER, 128, 512]
         return pilot.first_adequate(replace(chosen, inner=inner) for inner in sizes)
 
     def _with_enough_nodes(self, pilot: Pilot) -> "Grouped":
         """The first rule that the next one does not improve on, for the same draws."""
-        trial = replace(self, term=self.term.as_information(), inner=16)
-        outer = int(np.clip(_TRIAL_SECONDS / trial.cost, 8, 64))
+        # Only a gain about the effects adds up the errors in all the groups' own posteriors.
+        hides_groups = self.term.hides_groups or not self.term.is_information
+        term = replace(self.term.as_information(), hides_groups=hides_groups)
+        trial = replace(self, term=term, inner=16)
+        outer = int(np.clip(_TRIAL_SECONDS / trial.cost, 6, 64))
         sample = trial.fused(outer, pilot.seed, final=False)
         losses = sample.under_rules(pilot.design, _RULES)
         for rule, (coarse, fine) in zip(_RULES[:-1], pairwise(losses), strict=True):

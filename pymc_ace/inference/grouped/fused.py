@@ -1,9 +1,6 @@
-"""The fused form of the grouped method.
+"""The fused form of the grouped method, whose formula is in `inference.population`.
 
-    SIL ≈ log meanⱼ vⱼ − Σⱼ wⱼ log[ p(y | ψⱼ) p(ψⱼ) ] + E log p(ψ)
-
-That is the posterior's entropy less the prior's, which is known. p(y | ψ) has the random effects
-integrated out. If they are part of the question, their own entropies are added. Arrays of draws are
+If the random effects are part of the question, their own entropies are added. Arrays of draws are
 (experiments, 1 + inner), with the true ψ first. It starts Newton's method and serves the
 diagnostic, but is left out of the sums: in a rare poor fit it would swamp the estimate.
 """
@@ -16,29 +13,19 @@ from scipy import special
 
 from pymc_ace import arrays
 from pymc_ace.arrays import Array, Design
-from pymc_ace.inference import student
 from pymc_ace.inference.grouped.integrals import Modes, Nodes
 from pymc_ace.inference.grouped.marginals import Marginals
 from pymc_ace.inference.grouped.proposal import (
-    WIDENING,
-    PopulationProposal,
+    GroupedProposal,
     Rule,
     Weighed,
     blocks_of,
 )
 from pymc_ace.inference.importance.mixture import RESTART_SPREAD
+from pymc_ace.inference.population import self_information
 from pymc_ace.scoring.scores import MOST_TRUTH_WEIGHT, ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.simulate import Simulation
-
-
-def _error_in_normal_entropy(squared_length: Array, size: int) -> Array:
-    """The error that these draws (experiments, inner) would make if the posterior were normal."""
-    log_normal = size * np.log(WIDENING) - 0.5 * WIDENING**2 * squared_length
-    log_weights = log_normal - student.log_density(squared_length, size)
-    weights = special.softmax(log_weights, axis=1)
-    log_evidence = special.logsumexp(log_weights, axis=1) - np.log(squared_length.shape[1])
-    return log_evidence + 0.5 * (WIDENING**2 * np.vecdot(weights, squared_length) - size)
 
 
 class GroupedSample(ScoredSample):
@@ -66,32 +53,27 @@ class GroupedSample(ScoredSample):
         data = self.simulation.data(self.experiment.conditions(design), self.term.free)
         return Marginals.of(data, start=self.simulation.truth)
 
-    def _propose(self, marginals: Marginals, block: slice) -> tuple[PopulationProposal, Array]:
+    def _propose(self, marginals: Marginals, block: slice) -> tuple[GroupedProposal, Array]:
         """For a `block` of experiments: q, and its whitened points, with the truth first."""
-        proposal = PopulationProposal(*marginals.columns(block).fitted())
-        truth = proposal.whitened(self.simulation.truth[:, block])
-        drawn = proposal.draw(self.inner, np.random.default_rng([self._seed, block.start]))
+        proposal = GroupedProposal.fitted_to(marginals.columns(block))
+        truth = proposal.population.whitened(self.simulation.truth[:, block])
+        drawn = proposal.population.draw(
+            self.inner, np.random.default_rng([self._seed, block.start])
+        )
         return proposal, np.concatenate([truth, drawn], axis=1)
 
-    def _information(self, weighed: Weighed, points: Array, weights: Array) -> Array:
-        """The formula at the top, for each experiment."""
-        shape = weighed.log_weights.shape
-        # Each standard normal coordinate has an expected log prior of −½.
-        size = len(self._population)
+    def _information(self, weighed: Weighed, points: Array) -> Array:
         if self.term.hides_groups:
-            given_population = weighed.integral.log_likelihood.sum(0).reshape(shape)
+            given_population = weighed.integral.log_likelihood.sum(0)
         else:
-            of_effects = weighed.integral.mean_log_density.sum(0).reshape(shape)
+            # Each standard normal coordinate has an expected log prior of −½.
+            of_effects = weighed.integral.mean_log_density.sum(0)
             given_population = of_effects + self.groups.by_group.size / 2
-        log_joint = (given_population + weighed.log_prior + size / 2)[:, 1:]
-
-        log_evidence = special.logsumexp(weighed.log_weights[:, 1:], axis=1) - np.log(self.inner)
-        mean_log_joint = np.vecdot(weights, np.where(weights > 0, log_joint, 0))
-        control_variate = _error_in_normal_entropy(np.square(points[:, 1:]).sum(0).T, size)
-        return log_evidence - mean_log_joint - control_variate
+        log_joint = given_population.reshape(weighed.log_prior.shape) + weighed.log_prior
+        return self_information(weighed.log_weights[:, 1:], log_joint[:, 1:], points[:, 1:])
 
     def _score(
-        self, proposal: PopulationProposal, points: Array, nodes: Nodes, steps: int, first: int = 0
+        self, proposal: GroupedProposal, points: Array, nodes: Nodes, steps: int, first: int = 0
     ) -> Scores:
         """`first` is the number of the first of these experiments."""
         scorer = self.term.mean_scorer
@@ -102,7 +84,7 @@ class GroupedSample(ScoredSample):
         weights = special.softmax(log_weights[:, 1:], axis=1)
 
         if scorer is None:
-            losses = self._information(weighed, points, weights)
+            losses = self._information(weighed, points)
             scores = Scores.from_truth_weight(losses, truth_weight, self.inner)
             correction = scores.gap / 2  # midway between the bounds with and without the truth
         else:

@@ -56,10 +56,7 @@ class Nodes:
 
     @classmethod
     def of(cls, groups: Groups, count: int, seed: int) -> "Nodes":
-        """Mirrored pairs of Sobol points: Student t, or normal where that is exact or is the prior.
-
-        Linear groups' points have the normal's variance exactly, which makes an entropy exact.
-        """
+        """Mirrored pairs of Sobol points: Student t, or the prior for discrete effects."""
         rng = np.random.default_rng([seed, 2])
         size, n_groups = groups.by_group.shape
         common = sobol.uniforms(size + 1, count // 2, rng)[:, None]
@@ -67,14 +64,11 @@ class Nodes:
         uniforms = np.clip((common + shifts) % 1, 1e-9, 1 - 1e-9)
 
         half = special.ndtri(uniforms[:size])
-        is_student = groups.is_smooth and not groups.is_linear
-        if is_student:
+        if groups.is_smooth:
             half *= student.stretch_quantile(size, uniforms[size])
-        elif groups.is_linear:
-            half *= np.sqrt(size / np.square(half).sum(0))
         points = np.concatenate([half, -half], axis=2)
         squared_length = np.square(points).sum(0)
-        if is_student:
+        if groups.is_smooth:
             return cls(points, student.log_density(squared_length, size))
         return cls(points, -0.5 * squared_length)
 
@@ -200,6 +194,8 @@ class Integrals:
                 full_shape = (size, *shape, *score.shape[len(shape) + 1 : -1], count)
                 root = np.broadcast_to(score, full_shape).reshape(size, n_cells, -1, count)
                 information += np.einsum("ickn,jckn->cijn", root, root)
+        if response.counts_key in state:
+            information *= state[response.counts_key][:, None, None, :count]
         return arrays.flatten(logp, (size + 1) * count), information.reshape(n_cells, -1)
 
     def _finite_differences(self, context: Values, effects: Array) -> tuple[Array, Array, Array]:
@@ -224,20 +220,15 @@ class Integrals:
         if not self.groups.is_smooth:  # discrete effects have no mode, and keep their prior
             unit = np.broadcast_to(arrays.identity(size), (n_groups, size, size, count))
             return Modes(0 * start, unit, np.zeros((n_groups, count)))
-        is_linear = self.groups.is_linear
-        if is_linear:  # f is quadratic, so one step arrives
-            steps = 1
         found = newton.maximise(
             partial(self._derivatives, context),
             start.swapaxes(0, 1),
             least=steps,
             most=steps + _EXTRA_STEPS if steps > 1 else 1,
             close_enough=2 * _FAR,
-            is_quadratic=is_linear,
         )
         effects = (found.point + found.move).swapaxes(0, 1)
-        rise = found.distance / 2 if is_linear else 0
-        return Modes(effects, found.factor, found.log_density + rise)
+        return Modes(effects, found.factor, found.log_density)
 
     def _derivatives(
         self, context: Values, columns: Array, points: Array, _guess: Array | None
@@ -258,8 +249,6 @@ class Integrals:
     def laplace(self, context: Values, start: Array) -> Array:
         """(groups, columns): rough marginal log-likelihoods, after one step. They are smooth."""
         modes = self.modes(context, start, steps=1)
-        if self.groups.is_linear:
-            return modes.log_evidence
         after_step = [
             self.log_densities(batch, modes.effects[:, :, None, part])[:, 0]
             for batch, part in self._batches(context, 1)
@@ -301,18 +290,14 @@ class Integrals:
         Each takes a few Metropolis steps, to fresh points around its mode.
         """
         size, n_groups, _ = effects.shape
-        count = 1 if self.groups.is_linear else _METROPOLIS_STEPS
+        count = _METROPOLIS_STEPS
         results = []
         for batch, part in self._batches(context, count + 1):
             centre = modes.effects[:, :, None, part]
             upper = arrays.transpose(modes.factor[..., part])
             standard = rng.standard_normal((n_groups, size, count, centre.shape[-1]))
-            if not self.groups.is_linear:
-                standard *= student.random_stretch(size, standard[:, :1].shape, rng)
+            standard *= student.random_stretch(size, standard[:, :1].shape, rng)
             proposals = centre + arrays.solve_upper(upper, standard).swapaxes(0, 1)
-            if self.groups.is_linear:  # these are exact draws
-                results.append(proposals[:, :, 0])
-                continue
 
             points = np.concatenate([effects[:, :, None, part], proposals], axis=2)
             whitened = arrays.matmul(upper, (points - centre).swapaxes(0, 1))

@@ -49,6 +49,7 @@ class Marginals(LogPosteriors):
     @classmethod
     def of(cls, data: DataSets, start: Array) -> "Marginals":
         """Anchored at `start` (all coordinates, data sets), whose effects stand for their modes."""
+        data = data.pooled()
         groups = data.experiment.groups
         assert groups is not None
         population = np.intersect1d(data.unknown, groups.population)
@@ -113,8 +114,6 @@ class Marginals(LogPosteriors):
 
     def _anchored(self, z: Array, steps: int) -> "Marginals":
         """With the modes found at `z`, and their slopes there."""
-        if self.integrals.groups.is_linear:  # one Newton step arrives from anywhere
-            return self
         _, modes = self.given(z, times=1, steps=steps)
         here = replace(self, anchor=z, modes=modes.effects, slopes=0 * self.slopes)
         _, moved = here.given(self._with_steps(z), times=len(self.coordinates) + 1, steps=1)

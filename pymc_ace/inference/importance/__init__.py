@@ -33,7 +33,6 @@ from pymc_ace.simulation.simulate import Simulation
 
 # Nanoseconds for one draw.
 _PER_CALL = 60
-_PER_UNKNOWN = 30
 _PER_FAMILY_VALUE = 20  # a response of a fast family
 _PER_OPERATION = 5  # one step in the density of any other response
 _PER_FEATURE = 15
@@ -44,6 +43,7 @@ _STEPS_FROM_TRUTH = 4
 _STEPS_FROM_PRIOR = 6
 _DRAWS_PER_START = 4  # inner draws, for each prior draw that may be chosen to start it
 
+_RESTART_SECONDS = 1.0  # that a pilot spends on finding out whether there are further modes
 _MANY_MODES = 16  # components
 _COMPONENTS_IF_DISCRETE = 8  # where some parameters are discrete
 _OWN_DRAWS_INVERSE_ESS = 0.004  # which leaves a bias of about half as many nats
@@ -96,12 +96,14 @@ class Importance(Method):
             _PER_FAMILY_VALUE if response.family else _PER_OPERATION * response.density.n_steps
             for response in experiment.responses
         )
-        likelihood = _PER_CALL + _PER_UNKNOWN * experiment.size + per_value * experiment.n_terms
+        n_terms = experiment.n_terms * self.term.pooled_share
+        likelihood = _PER_CALL + 1e9 * experiment.draw_cost + per_value * n_terms
         newton_step = evaluations_per_step(experiment, size) * likelihood + size**3
         features = scorer.size * _AVERAGING_NODES**scorer.averages if scorer else 0
         density = 30 + 6 * size + 0.3 * size**2  # a triangular solve for each component
         per_draw = likelihood + _PER_FEATURE * features + self.proposal.components * density
-        return (self._newton_steps * newton_step + self.inner * per_draw) * 1e-9
+        inferring = (self._newton_steps * newton_step + self.inner * per_draw) * 1e-9
+        return self.term.simulation_cost + inferring
 
     @property
     def _newton_steps(self) -> int:
@@ -117,20 +119,21 @@ class Importance(Method):
     def infer(self, data: DataSets, seed: int) -> Posteriors:
         rng = np.random.default_rng(seed)
         proposal = self.proposal
-        start = proposal.best_of_prior(data, max(self.inner // _DRAWS_PER_START, 1), rng)
-        fitted = proposal.fit(data, start)
+        pooled = data.pooled()
+        start = proposal.best_of_prior(pooled, max(self.inner // _DRAWS_PER_START, 1), rng)
+        fitted = proposal.fit(pooled, start)
         parameters, log_ratio = fitted.draw(fitted.random_numbers(len(data), self.inner, rng))
 
         log_likelihood = np.empty(log_ratio.shape)
-        for block in blocks_of(data, self.inner):
+        for block in blocks_of(pooled, self.inner):
             own = select_draws(parameters, slice(block.start * self.inner, block.stop * self.inner))
-            found = data.subset(block).log_likelihood(own, self.inner)
+            found = pooled.subset(block).log_likelihood(own, self.inner)
             log_likelihood[block] = found.reshape(-1, self.inner)
 
         def log_weight_at(z: Array) -> Array:
             no_draws = fitted.random_numbers(len(data), 0, rng)
             at_z, log_ratio = fitted.draw(no_draws, proposal.on_its_scale(data.experiment, z))
-            return data.log_likelihood(at_z) + log_ratio[:, 0]
+            return pooled.log_likelihood(at_z) + log_ratio[:, 0]
 
         log_weights = log_likelihood + log_ratio
         return Posteriors.from_log_weights(data, parameters, log_weights, log_weight_at)
@@ -210,13 +213,17 @@ def _versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[Importan
 def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[Importance]:
     """Student t around as many modes as restarts find, and then the proposal for a funnel."""
     single = _single_component(term, pilot)
-    simulated = Simulation.from_prior(term.experiment, 32, pilot.seed).run(pilot.design, term.free)
-    posteriors = single.log_posteriors(simulated.data)
+    one_restart = Importance(term, 0, replace(single, components=2)).cost / 2
+    count = power_of_two(_RESTART_SECONDS / (FEW_RESTARTS * one_restart), least=4, most=32)
+    simulation = Simulation.from_prior(term.experiment, count, pilot.seed)
+    simulated = simulation.run(pilot.design, term.free)
+    data = simulated.data.pooled()
+    posteriors = single.log_posteriors(data)
     truth = single.on_its_scale(term.experiment, simulated.truth)
     start = truth
     if not term.scorer.can_be_fused:
         rng = np.random.default_rng([pilot.seed, 1])
-        start = single.best_of_prior(simulated.data, sizes.small // _DRAWS_PER_START, rng)
+        start = single.best_of_prior(data, sizes.small // _DRAWS_PER_START, rng)
 
     if term.has_steps:
         components = _COMPONENTS_IF_DISCRETE
@@ -226,7 +233,8 @@ def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[I
     for inner in (sizes.small, sizes.medium) if components == 1 else (sizes.medium, sizes.large):
         yield Importance(term, inner, replace(single, components=components), missed)
 
-    if len(posteriors.coordinates) > 1 and not term.has_steps:
+    cheapest_funnel = Importance(term, sizes.in_funnel[0], replace(single, scales=(0,)))
+    if len(posteriors.coordinates) > 1 and not term.has_steps and pilot.can_afford(cheapest_funnel):
         scales = find_scales(posteriors, truth)
         others = np.setdiff1d(posteriors.coordinates, scales)
         given_scales = replace(posteriors, coordinates=others)

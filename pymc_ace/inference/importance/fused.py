@@ -75,7 +75,7 @@ class ImportanceSample(ScoredSample):
         self._can_update_one_run = experiment.by_run and experiment.n_runs > 1
 
     def data(self, conditions: Conditions) -> DataSets:
-        return self.simulation.data(conditions, self.term.free)
+        return self.simulation.data(conditions, self.term.free).pooled()
 
     # The inner draws.
 
@@ -209,7 +209,7 @@ class ImportanceSample(ScoredSample):
         held = None
         if not follows_the_design(experiment):
             # The responses are held, and their own probability moves the mean loss.
-            held = data.responses
+            held = self.simulation.responses(experiment.conditions(design))
             influence = influence + (weighted.losses - np.nanmean(weighted.losses))[:, None]
         slopes = np.nan_to_num(weighted.weights * influence).ravel() / self.outer
         slopes[np.repeat(np.isnan(weighted.losses), self.inner + 1)] = 0

@@ -12,6 +12,8 @@ exceed log M, so M must be well above exp(gain). Other losses take posterior mea
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pymc_ace.inference.base import Assessment, Estimator, Method
 from pymc_ace.inference.nested.draws import SharedDraws
 from pymc_ace.inference.nested.fused import Extrapolated, NestedSample
@@ -21,6 +23,7 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.simulate import Simulation
 
 # For memory: the inner sample holds every term of the likelihood for each of its draws.
 _MOST_TERMS = 400
@@ -31,6 +34,7 @@ _FEWEST_INNER = 8192
 _MOST_INNER = 32768
 _ADEQUATE_SHORTFALL = 1.5  # extrapolation removes more of the bias than the bound allows for
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
+_HOPELESS_GAIN = 15.0  # nats, by `_rough_gain`
 _INNER_IF_EXPENSIVE = (512, 2048, 8192)
 _AMPLE_INVERSE_ESS = 0.005  # for an expensive term, whose relative bias it is
 
@@ -118,6 +122,8 @@ class Nested(Method):
     def _assess_for_estimate(cls, term: Term, pilot: Pilot) -> Assessment:
         """The bias falls about as 1 / M, so the shortfall at the least M tells the M to take."""
         smallest = cls(term, _FEWEST_INNER)
+        if (gain := _rough_gain(term, pilot)) > _HOPELESS_GAIN:
+            return Assessment(estimator=smallest, adequate=False, shortfall=_BEYOND_REACH * gain**2)
         at_smallest = pilot.shortfall(smallest)
         chosen = smallest._with_about(4 * _FEWEST_INNER * at_smallest)
         shortfall = pilot.shortfall(chosen) if at_smallest > 1 else at_smallest
@@ -155,3 +161,18 @@ class Nested(Method):
 
     def enlarged(self) -> Estimator:
         return self._with_about(16 * self.inner)
+
+
+def _rough_gain(term: Term, pilot: Pilot) -> float:
+    """How much better the truth fits than the best of some prior draws does, typically.
+
+    It takes milliseconds, where a first pilot run may have to compile its kernel.
+    """
+    count = 8
+    each = 512
+    experiment = term.experiment
+    simulated = Simulation.from_prior(experiment, count, pilot.seed).run(pilot.design, term.free)
+    z = np.random.default_rng(pilot.seed).standard_normal((experiment.size, count * each))
+    log_likelihood = simulated.data.pooled().log_likelihood(experiment.draw(z), each)
+    best = np.nan_to_num(log_likelihood, nan=-np.inf).reshape(count, each).max(1)
+    return float(np.median(np.nan_to_num(simulated.log_likelihood - best, posinf=1e6)))

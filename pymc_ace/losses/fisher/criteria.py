@@ -29,7 +29,8 @@ from pymc_ace.losses.fisher.exchanges import (
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.scoring.means import Kind
 
-_MOST_KEPT = 2**25  # array elements (256 MB), for the information in each run
+_MOST_KEPT = 2**25  # array elements (256 MB)
+_LARGE = 2**25  # elements in all the runs' information, beyond which only their total is kept
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,9 @@ class Criterion:
         root = arrays.solve_lower(factor, targets)  # W = L⁻¹ Jᵀ, so that C = Wᵀ W
         if self.kind == "trace":
             return np.square(root).sum((-3, -2))
-        covariance = arrays.matmul(arrays.transpose(root), root)
+        return self._summary(arrays.matmul(arrays.transpose(root), root))
+
+    def _summary(self, covariance: Array) -> Array:
         if self.kind == "determinant":
             floor = 1e-15 * arrays.diagonal(covariance)
             return log_determinant(arrays.cholesky(covariance, floor))
@@ -77,6 +80,26 @@ class Criterion:
         is_valid = np.isfinite(by_draw).all((-2, -1))
         largest = np.linalg.eigvalsh(np.nan_to_num(by_draw))[..., -1]
         return np.where(is_valid, largest, np.nan)
+
+    def value_with(self, information: Array, roots: Array) -> Array:
+        """(candidates, draws): `value` of M + r rᵀ, for roots (candidates, parameters, terms, draws).
+
+        By Woodbury's identity, with w = L⁻¹ r and S = I + wᵀ w, det M is multiplied by det S, and C
+        falls by Wᵀ w S⁻¹ wᵀ W. So one factorisation serves all the candidates.
+        """
+        count, size, terms, draws = roots.shape
+        factor, targets = self.factorise(information)
+        w = arrays.solve_lower(factor, roots.swapaxes(0, 1).reshape(size, -1, draws))
+        w = w.reshape(size, count, terms, draws).swapaxes(0, 1)
+        s_factor = arrays.cholesky(arrays.identity(terms) + arrays.matmul(arrays.transpose(w), w))
+        if self.is_whole_determinant:
+            return -log_determinant(factor) - log_determinant(s_factor)
+        root = arrays.solve_lower(factor, targets)
+        fall = arrays.solve_lower(s_factor, arrays.matmul(arrays.transpose(w), root))
+        if self.kind == "trace":
+            return np.square(root).sum((0, 1)) - np.square(fall).sum((1, 2))
+        covariance = arrays.gram(arrays.transpose(root))
+        return self._summary(covariance - arrays.matmul(arrays.transpose(fall), fall))
 
     def descent(self, information: Array) -> Array:
         """U (parameters, columns, draws), such that the derivative of `value` in M is −U Uᵀ.
@@ -176,6 +199,15 @@ class _LeftOut:
         return self.by_run[: self.run].sum(0) + self.by_run[self.run + 1 :].sum(0)
 
 
+@dataclass
+class _Total:
+    """Each run's roots under some conditions, and the information in them all."""
+
+    conditions: Conditions
+    roots: Array
+    information: Array
+
+
 class FisherSample(Sample):
     """The criterion at fixed prior draws. `roots` gives the information's roots under a design."""
 
@@ -187,6 +219,7 @@ class FisherSample(Sample):
         self.criterion = criterion
         # A search asks about the same runs again and again, so their roots are kept.
         self._left_out: _LeftOut | None = None
+        self._total: _Total | None = None
         self._counted: _KeptRoots | None = None
         self._listed: _KeptRoots | None = None
         self._screened: dict[bytes, Array] = {}
@@ -203,7 +236,26 @@ class FisherSample(Sample):
         return self.roots(self.experiment.select(conditions, *candidates))
 
     def information(self, design: Design) -> Array:
-        return self._distinct(design).information()
+        if self._total is None:
+            return self._distinct(design).information()
+        return self._kept_total(self.experiment.conditions(design)).information
+
+    def _kept_total(self, conditions: Conditions) -> _Total:
+        """A few runs that have changed are taken out of the last total, and put in anew."""
+        total = self._total
+        changed = self.experiment.changed_runs(total.conditions, conditions) if total else None
+        is_sound = total is not None and np.isfinite(total.information).all()
+        if total is None or changed is None or not is_sound or 4 * len(changed) > len(total.roots):
+            roots = np.array(self.roots(conditions))
+            self._total = _Total(conditions, roots, total_information(roots))
+            return self._total
+        if len(changed):
+            moved = self.roots(self.experiment.select(conditions, changed))
+            change = total_information(moved) - total_information(total.roots[changed])
+            total.information = total.information + change
+            total.roots[changed] = moved
+            total.conditions = conditions
+        return total
 
     def losses(self, design: Design) -> Array:
         return self.criterion.value(self.information(design))
@@ -227,10 +279,15 @@ class FisherSample(Sample):
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:
         experiment = self.experiment
         size, draws = self.criterion.ridge.shape
-        if not experiment.by_run or experiment.n_runs * size**2 * draws > _MOST_KEPT:
+        if not experiment.by_run:
             return None
         conditions = experiment.conditions(design)
         roots = self._roots_of(conditions, versions)
+        if experiment.n_runs * size**2 * draws > _LARGE:
+            total = self._kept_total(conditions)
+            without_run = total.information - total_information(total.roots[[run]])
+            return self.criterion.value_with(without_run, roots)
+
         others = self._leave_out(conditions, run)
         is_rank_one = roots.shape[2] <= 1
         if not (is_rank_one and self.criterion.is_whole_determinant):

@@ -4,6 +4,9 @@
 
 Normal responses that are linear in the effects have a formula. Otherwise the mean is over simulated
 groups, and each score is a finite difference of the group's integral.
+
+The formula also serves a search on normal responses that are not linear: the model is then expanded
+to first order in the effects, as in the FO method of Mentré, Mallet and Baccar (1997).
 """
 
 from collections.abc import Callable
@@ -31,8 +34,17 @@ DIFFERENCE_STEP = 1e-5  # in ψ
 # by 1e11, and give a wild score to any group near a removable pole, such as 1 / (ka - ke).
 _LONG_STEPS = DifferenceSteps(first=1e-2, second=1e-2)
 _SECANT = 20  # times `DIFFERENCE_STEP`: the move from which a mode's motion is read
+_TANGENT_STEP = 0.05  # in an effect, to linearise the model
 _SLIGHT_WEIGHT = 0.05  # of a simulated group, against one that is drawn from the model itself
 _NODES_IF_DISCRETE = 512  # on the prior, for effects that have no mode
+
+
+def can_linearise(experiment: Experiment) -> bool:
+    """Whether its groups have to be simulated, but have a first-order approximation."""
+    groups = experiment.groups
+    if groups is None or groups.is_linear or not groups.is_smooth:
+        return False
+    return all(response.family in ("normal", "lognormal") for response in experiment.responses)
 
 
 def _stretched(array: Array, blocks: int, factor: float) -> Array:
@@ -64,7 +76,7 @@ class MarginalInformation:
         Turns a context into one block of columns as it is, and one for each direction of ψ, moved
         by `DIFFERENCE_STEP`.
     simulated
-        About so many groups are simulated for each draw.
+        About so many groups are simulated for each draw. With 0, the model is linearised instead.
     widening
         Their effects are drawn so many times as widely as the model has them, and weighted back:
         rare groups may hold much of the information.
@@ -85,9 +97,10 @@ class MarginalInformation:
         self.groups = groups
         self._with_steps = with_steps
         self._draws = context[BASE_NORMALS].shape[1]
-        self._repeats = 1 if groups.is_linear else -(-simulated // groups.by_group.shape[1])
+        self._has_formula = groups.is_linear or not simulated
+        self._repeats = 1 if self._has_formula else -(-simulated // groups.by_group.shape[1])
         self._context = tile_draws(context, self._repeats)
-        if not groups.is_linear:
+        if not self._has_formula:
             self._draw_groups(context[BASE_NORMALS], widening, np.random.default_rng([seed, 3]))
             self._nodes = Nodes.of(groups, nodes if groups.is_smooth else _NODES_IF_DISCRETE, seed)
 
@@ -126,7 +139,7 @@ class MarginalInformation:
     def with_groups(self, conditions: Conditions) -> tuple[Array, Array]:
         """The roots, and for each draw the gain about the random effects given ψ."""
         integrals = Integrals(self.experiment, self.groups, conditions, _LONG_STEPS)
-        method = self._by_formula if self.groups.is_linear else self._by_scores
+        method = self._by_formula if self._has_formula else self._by_scores
         roots, gain = method(integrals)
         return roots.reshape(1, len(roots), -1, self._draws), gain
 
@@ -153,8 +166,9 @@ class MarginalInformation:
         """Each group's responses are jointly normal, with covariance Z Zᵀ + diag(sd²)."""
         moved = self._with_steps(self._context)
         blocks = moved[BASE_NORMALS].shape[1] // self._draws
-        means, sd = self._normal_parameters(integrals, moved)
-        loadings = means[:, :, 1:] - means[:, :, :1]  # Z
+        step = 1.0 if self.groups.is_linear else _TANGENT_STEP
+        means, sd = self._normal_parameters(integrals, moved, step)
+        loadings = (means[:, :, 1:] - means[:, :, :1]) / step  # Z
         covariance = np.einsum("gikn,gjkn->gijn", loadings, loadings)
         diagonal = range(sd.shape[1])
         covariance[:, diagonal, diagonal] += sd**2
@@ -162,6 +176,11 @@ class MarginalInformation:
         mean = by_direction(means[:, :, 0], blocks)
         covariance = by_direction(covariance, blocks)
         slopes = [(each[1:] - each[0]) / DIFFERENCE_STEP for each in (mean, covariance)]
+        if not self.groups.is_linear:
+            # The linearised covariance would credit a typical value with far too much information.
+            # So, as is usual, a parameter that moves the mean is judged by the mean alone.
+            moves_mean = slopes[0].any((1, 2), keepdims=True)[..., None, :]
+            slopes[1] = np.where(moves_mean, 0, slopes[1])
         scores = FAMILIES["multivariate_normal"].scores(slopes, mean[0], covariance[0])
         roots = np.concatenate([score.reshape(len(score), -1, self._draws) for score in scores], 1)
 
@@ -169,16 +188,18 @@ class MarginalInformation:
         gain = 0.5 * log_determinant - np.log(sd[..., : self._draws]).sum((0, 1))
         return roots, gain
 
-    def _normal_parameters(self, integrals: Integrals, context: Values) -> tuple[Array, Array]:
+    def _normal_parameters(
+        self, integrals: Integrals, context: Values, step: float
+    ) -> tuple[Array, Array]:
         """Means (groups, cells, 1 + effects, columns) and sds (groups, cells, columns).
 
-        The means are at no effects, and then at each unit effect. Smaller groups are padded with
+        The means are at no effects, and then a `step` along each. Smaller groups are padded with
         standard normal cells.
         """
         experiment = self.experiment
         size, n_groups = self.groups.by_group.shape
         count = context[BASE_NORMALS].shape[1]
-        points = np.eye(size, size + 1, 1)[:, None, :, None]
+        points = step * np.eye(size, size + 1, 1)[:, None, :, None]
         state = integrals.state(context, np.broadcast_to(points, (size, n_groups, size + 1, count)))
 
         means = []

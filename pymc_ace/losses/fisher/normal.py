@@ -33,6 +33,7 @@ from pymc_ace.simulation.smoothness import follows_the_design
 
 _STEP = 1e-4  # the slopes are differences themselves, whose rounding a smaller step would magnify
 _SMALL_MODEL = 80  # unknowns, up to which the joint approximation is quick
+_FAR_QUICKER = 10
 _ELEMENTS = 2**16  # in the information matrices of the smallest sample
 
 # Seconds for a sweep's work on one coordinate.
@@ -53,6 +54,8 @@ def choose_approximation(experiment: Experiment, terms: Sequence[Term]) -> Schem
     if marginal and joint and experiment.prior.fits_groups:
         # Old data have narrowed the spreads, whose funnels would mislead the joint one.
         return min(joint, marginal, key=lambda scheme: scheme.cost)
+    if marginal and joint and joint.cost * _FAR_QUICKER < marginal.cost and experiment.linear:
+        return joint  # as with crossed effects, of which the marginal one has many to differentiate
     return marginal or joint
 
 

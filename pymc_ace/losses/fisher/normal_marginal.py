@@ -6,7 +6,7 @@ added. It leads a search, and is never reported.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,14 +15,13 @@ from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.expected_loss import Sample, Scheme
 from pymc_ace.graph.draws import Values, tile_draws
-from pymc_ace.inference.choose import with_groups_hidden
 from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.grouped.integrals import BASE_NORMALS
 from pymc_ace.losses.fisher.criteria import Criterion, fewer_targets, total_information
-from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation
+from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation, can_linearise
 from pymc_ace.model.fisher.information import differences, stepped
 from pymc_ace.scoring.means import Variance
-from pymc_ace.scoring.term import Term
+from pymc_ace.scoring.term import Term, without_gain_about_effects
 from pymc_ace.simulation.smoothness import moves_smoothly
 
 # About a thousand simulated groups in all rank designs well.
@@ -39,27 +38,38 @@ _SECONDS_PER_VALUE = 1.2e-7
 
 def marginal_approximation(terms: Sequence[Term]) -> Scheme | None:
     """For information, and for the variance of what the population parameters determine."""
-    terms = with_groups_hidden(terms) or terms
+    terms = without_gain_about_effects(terms) or terms
     first = terms[0]
     experiment = first.experiment
     groups = experiment.groups
-    if groups is None or not Grouped.suits(first) or (len(terms) > 1 and not first.hides_groups):
+    if groups is None or not (Grouped.applies(first) and groups.are_many(experiment.size)):
+        return None
+    if len(terms) > 1 and not first.hides_groups:
         return None
     if not (first.is_information or _is_variance_without_effects(first)):
         return None
 
-    n_effects, n_groups = groups.by_group.shape
     if groups.is_linear:
-        repeats = _MORE_DRAWS_IF_LINEAR
-        per_integral = n_effects + 1 + experiment.n_values / n_groups
+        return _scheme(terms, simulated=0, draws=_MORE_DRAWS_IF_LINEAR * _PRIOR_DRAWS)
+    simulating = _scheme(terms, simulated=_GROUPS_PER_DRAW, draws=_PRIOR_DRAWS)
+    if can_linearise(experiment):
+        return replace(_scheme(terms, simulated=0, draws=_PRIOR_DRAWS), finer=simulating)
+    return simulating
+
+
+def _scheme(terms: Sequence[Term], simulated: int, draws: int) -> Scheme:
+    """See `MarginalInformation` for the number of `simulated` groups."""
+    experiment = terms[0].experiment
+    n_effects, n_groups = experiment.groups.by_group.shape
+    if simulated:
+        per_draw = -(-simulated // n_groups) * (2 * n_effects + 1 + _NODES)
     else:
-        repeats = -(-_GROUPS_PER_DRAW // n_groups)
-        per_integral = 2 * n_effects + 1 + _NODES
-    evaluations = _PRIOR_DRAWS * repeats * (len(groups.population) + 2) * per_integral
+        per_draw = n_effects + 1 + experiment.n_values / n_groups
+    evaluations = draws * (len(experiment.groups.population) + 2) * per_draw
     seconds = _OVERHEAD_SECONDS + evaluations * experiment.n_values * _SECONDS_PER_VALUE
     return Scheme(
         name="grouped",
-        sample=partial(_sample, terms),
+        sample=partial(_sample, terms, simulated, draws),
         cost=_CANDIDATES * seconds,
         exact=True,
         smooth=True,
@@ -104,15 +114,13 @@ def _with_steps(coordinates: Array, context: Values) -> Values:
     return tile_draws(context, blocks) | {BASE_NORMALS: z}
 
 
-def _sample(terms: Sequence[Term], seed: int, level: int) -> Sample:
+def _sample(terms: Sequence[Term], simulated: int, draws: int, seed: int, level: int) -> Sample:
     experiment = terms[0].experiment
     groups = experiment.groups
     assert groups is not None
     population = groups.population
     size = len(population)
-    draws = _PRIOR_DRAWS * 2**level
-    if groups.is_linear:
-        draws *= _MORE_DRAWS_IF_LINEAR
+    draws *= 2**level
 
     z = np.zeros((experiment.size, draws))
     z[population] = sobol.normals(size, draws, np.random.default_rng(seed))
@@ -121,7 +129,7 @@ def _sample(terms: Sequence[Term], seed: int, level: int) -> Sample:
         groups,
         context={BASE_NORMALS: z},
         with_steps=partial(_with_steps, population),
-        simulated=_GROUPS_PER_DRAW,
+        simulated=simulated,
         nodes=_NODES,
         seed=seed,
     )

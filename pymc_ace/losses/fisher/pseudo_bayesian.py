@@ -30,7 +30,7 @@ from pymc_ace.losses.fisher.criteria import (
     fewer_targets,
     total_information,
 )
-from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation
+from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation, can_linearise
 from pymc_ace.losses.identifiability import independent_targets, rank, refuse_unidentified
 from pymc_ace.model.experiment import Conditions
 from pymc_ace.model.fisher.fisher_model import FisherModel
@@ -42,6 +42,7 @@ _SEARCH_RIDGE = 1e-10  # lets a search see its way out of a singular design
 _ROUNDING_RIDGE = 1e-14  # about the rounding error in M
 _MOST_RIDGE_EFFECT = 0.2  # on a loss, of a ridge 30 times larger; beyond it, rounding decides
 
+_LINEARISED_DRAWS = 8  # from the prior
 _MOST_LOG_ERROR = 0.1  # a tenth of the determinant; its log's own size depends on the units
 
 
@@ -124,6 +125,8 @@ class PseudoBayesianLoss(ModelLoss):
     def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         if isinstance(effort.draws, tuple):
             raise ValueError(f"The {self.name} loss has no inner loop: give `draws` as one number.")
+        if effort.estimator:
+            raise ValueError(f"The {self.name} loss builds no posteriors. Leave `estimator` unset.")
         asked_draws = max(effort.draws // BATCHES, 1) if effort.draws else 0
         most = 512 if effort.thoroughness < 0.5 else 2048
         draws = asked_draws or workload.default_draws(self.model, most)
@@ -235,7 +238,7 @@ class PseudoBayesianLoss(ModelLoss):
         experiment = self.experiment
         most = 256 if experiment.is_fast else 32
         draws = choices.get("outer") or workload.default_draws(self.model, most)
-        return Scheme(
+        scheme = Scheme(
             "quadrature",
             partial(self._search_sample, draws),
             cost=workload.search_cost(self.model, 1 if self._is_constant else draws),
@@ -246,6 +249,21 @@ class PseudoBayesianLoss(ModelLoss):
             noiseless=self._is_noiseless,
             by_counts=experiment.by_run,
         )
+        if not (
+            self.model.integrated and can_linearise(experiment) and choices.get("guided", True)
+        ):
+            return scheme
+        draws = 1 if self._is_constant else choices.get("outer") or _LINEARISED_DRAWS
+        return replace(
+            scheme,
+            sample=partial(self._linearised_sample, draws),
+            cost=workload.search_cost(self.model, draws, linearised=True),
+            finer=scheme,
+        )
+
+    def _linearised_sample(self, draws: int, seed: int, level: int) -> FisherSample:
+        accuracy = replace(workload.PROBE, groups=0)
+        return self._with_ridge(self._sample(draws=draws * 2**level, seed=seed, accuracy=accuracy))
 
     @property
     def _is_noiseless(self) -> bool:
@@ -262,7 +280,9 @@ class PseudoBayesianLoss(ModelLoss):
         if self._is_noiseless:
             seed = 0
         accuracy = self._search_accuracy(level)
-        sample = self._sample(draws=draws * 4**level, seed=seed, accuracy=accuracy)
+        return self._with_ridge(self._sample(draws=draws * 4**level, seed=seed, accuracy=accuracy))
+
+    def _with_ridge(self, sample: FisherSample) -> FisherSample:
         sample.criterion = replace(sample.criterion, ridge=self._search_ridge(sample))
         return sample
 

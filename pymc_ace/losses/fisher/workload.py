@@ -12,7 +12,7 @@ class Accuracy:
     """The work that goes into the information, at each draw from the prior."""
 
     nodes: int  # of an integral over a response
-    groups: int  # simulated, where their random effects enter nonlinearly
+    groups: int  # simulated, where their random effects enter nonlinearly; 0 linearises them
     effect_nodes: int  # of the integral over a group's effects
 
 
@@ -31,7 +31,7 @@ def search_accuracy(level: int, *, is_constant: bool, simulates_responses: bool)
     nodes = 96
     if simulates_responses:
         nodes *= 4**level
-    return replace(accuracy, nodes=nodes)
+    return replace(accuracy, nodes=nodes, groups=2048 if level else 128)
 
 
 def estimate_accuracy(model: FisherModel, *, is_constant: bool, asked_draws: int) -> Accuracy:
@@ -70,10 +70,10 @@ _SLOPE_WORK = 20  # units for a score that has a formula
 _QUADRATURE_SLOPE_WORK = 800  # and for a sum over outcomes
 
 
-def search_cost(model: FisherModel, draws: int) -> float:
+def search_cost(model: FisherModel, draws: int, linearised: bool = False) -> float:
     """Rough seconds for a sweep's work on one coordinate."""
     if model.integrated:
-        return _marginal_cost(model, draws)
+        return _marginal_cost(model, draws, linearised)
     experiment = model.experiment
     overhead = _OVERHEAD if experiment.is_fast else _QUADRATURE_OVERHEAD
     slope_work = _SLOPE_WORK if experiment.is_fast else _QUADRATURE_SLOPE_WORK
@@ -82,13 +82,13 @@ def search_cost(model: FisherModel, draws: int) -> float:
     return overhead + draws * work * runs * _SECONDS
 
 
-def _marginal_cost(model: FisherModel, draws: int) -> float:
+def _marginal_cost(model: FisherModel, draws: int, linearised: bool) -> float:
     """With random effects, each candidate that a sweep scores is worked out in full."""
     experiment = model.experiment
     candidates = 14
     group_size = experiment.n_values / experiment.groups.by_group.shape[1]
     # A linear group has a row of its covariance for each value. Others are simulated, with nodes.
-    repeats = experiment.n_values if experiment.groups.is_linear else 2000
+    repeats = experiment.n_values if experiment.groups.is_linear or linearised else 2000
     values = repeats * group_size
     work = draws * (model.size + 2) * values * 6
     return candidates * (_OVERHEAD + work * _SECONDS)

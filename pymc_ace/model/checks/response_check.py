@@ -8,6 +8,7 @@ For any step h up to 1, z and z' are exchangeable, as the test in `balance.py` n
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks import balance, prior_check
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.priors.prior import Sampler
 from pymc_ace.model.responses.response import Response
 
@@ -29,6 +30,7 @@ from pymc_ace.model.responses.response import Response
 _DENSITY_TOLERANCE = 1e-3
 _PRODUCT_TOLERANCE = 0.01  # it is rounding, which averages out
 _LEAST_AGREEMENT = 0.8  # of the values: each side may round or floor extreme draws in its own way
+_RUNS_CHECKED = 256
 
 
 class _Pairs(NamedTuple):
@@ -42,12 +44,24 @@ class _Pairs(NamedTuple):
         return response.logp(self.there) - response.logp(self.here)
 
 
+def _on_fewer_runs(experiment: Experiment, design: Design) -> Experiment:
+    """With `design` for its base, or an even spread of its runs if those show as much."""
+    conditions = experiment.conditions(design)
+    if experiment.runs.resizable and experiment.n_runs > 2 * _RUNS_CHECKED:
+        runs = np.linspace(0, experiment.n_runs - 1, _RUNS_CHECKED).round().astype(int)
+        with suppress(ValueError, IndexError, AssertionError):  # it needs whole blocks, perhaps
+            fewer = Conditions(experiment.select(conditions, runs).values, len(runs))
+            return replace(experiment, base=fewer)
+    return replace(experiment, base=conditions)
+
+
 class _Simulation:
     """Experiments simulated at one design, to be scored under other parameters too."""
 
     def __init__(self, experiment: Experiment, design: Design, thorough: bool) -> None:
+        experiment = _on_fewer_runs(experiment, design)
         self.experiment = experiment
-        self._conditions = experiment.conditions(design)
+        self._conditions = experiment.base
         self._n_draws = balance.affordable_draws(
             experiment.n_values, is_looped=not experiment.has_common_noise
         )

@@ -99,6 +99,7 @@ def information_roots(
         About so many serve for an integral over a response.
     observed
         A response that depends on another is conditioned on these values, not averaged over them.
+        Pooled runs are weighted by the counts that it holds.
     """
     draws, directions = size
     units = conditions.n_runs if experiment.by_run else 1
@@ -118,7 +119,10 @@ def information_roots(
         """Each (directions, cells..., ..., blocks × draws), with its number of blocks."""
         given = observed if experiment.responses_feed_others else None
         if response.family and (given or not experiment.responses_feed_others):
+            counts = (observed or {}).get(response.counts_key)
             for term in scores(response, given or {}, blocks=1):
+                if counts is not None:  # of shape (runs, draws), while a term may have more axes
+                    term = term * np.expand_dims(np.sqrt(counts), tuple(range(1, term.ndim - 2)))
                 yield term, 1
             return
         outcomes = Outcomes(

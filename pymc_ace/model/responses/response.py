@@ -64,6 +64,11 @@ class Response:
         """Where a simulation keeps the two statistics that rounding would spoil."""
         return [(self.name, "statistic", k) for k in range(2)]
 
+    @property
+    def counts_key(self) -> Hashable:
+        """Where pooled data keep the number of replicates that each cell stands for."""
+        return (self.name, "counts")
+
     def simulate(self, values: Values, noise: BaseNormals) -> Values:
         """The response, and its exact statistics if some value has rounded onto a bound."""
         [y] = self.sampler(values, noise)
@@ -99,21 +104,25 @@ class Response:
     def logp(self, values: Values) -> Array:
         """The log-density of each cell of `values[name]`, up to a term free of the parameters."""
         if self.family is None:
-            return self.density(values)[0]
+            return self._counted(self.density(values)[0], values)
         return self.logp_given(values, self.parameters(values))
+
+    def _counted(self, logp: Array, values: Values) -> Array:
+        counts = values.get(self.counts_key)
+        return logp if counts is None else counts * logp
 
     def logp_given(self, values: Values, parameters: list[Array]) -> Array:
         """Σ T(y) η − A, for the family's `parameters`."""
         family = FAMILIES[self.family]
         if family.logp is not None:
-            return family.logp(values[self.name], *parameters)
+            return self._counted(family.logp(values[self.name], *parameters), values)
         *natural, log_partition = family.natural(*parameters)
         logp = -log_partition
         for statistic, eta in zip(self.statistics(values), natural, strict=True):
             product = statistic * eta
             is_vector = product.ndim > self.cell_ndim + 1
             logp = logp + (product.sum(-2) if is_vector else product)
-        return logp
+        return self._counted(logp, values)
 
     def probabilities(self, values: Values, cells: tuple[int, ...], count: int) -> list[Array]:
         """The probability (*cells, draws) of each of the values from 0 up to `count`."""

@@ -10,7 +10,7 @@ by moving coordinates and seeing which cells' densities change, however the mode
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,8 @@ class Groups:
     is_linear
         Whether the responses are normal, with means that are linear in these coordinates and
         standard deviations that are free of them.
+    group_of_cell, n_runs
+        As `of_cells` gives it for so many runs, if that is known not to change with the design.
     """
 
     by_group: Array
@@ -53,6 +55,8 @@ class Groups:
     variables: tuple[str, ...]
     is_smooth: bool
     is_linear: bool
+    group_of_cell: Array | None = None
+    n_runs: int = 0
 
     @property
     def effects(self) -> Array:
@@ -79,13 +83,27 @@ class Groups:
 
     def of_cells(self, experiment: Experiment, conditions: Conditions) -> Array:
         """Each cell's group. It may change with the design, if that holds an index."""
+        is_whole = conditions.runs is None and experiment.n_runs == self.n_runs
+        if self.group_of_cell is not None and is_whole:
+            return self.group_of_cell
+        # A cell that no effect reaches may count in any group.
+        return np.maximum(self._reaching(experiment, conditions), 0)
+
+    def settled(self, experiment: Experiment, designs: Sequence[Design]) -> "Groups":
+        """With `group_of_cell`, if several `designs` that hold no index agree on every cell."""
+        first, *others = (self._reaching(experiment, experiment.conditions(d)) for d in designs)
+        if others and (first >= 0).all() and all(np.array_equal(first, each) for each in others):
+            return replace(self, group_of_cell=first, n_runs=experiment.n_runs)
+        return self
+
+    def _reaching(self, experiment: Experiment, conditions: Conditions) -> Array:
         is_effect = self.by_group < self.size
         _, group_of_effect = np.nonzero(is_effect)
         densities = density_probe(experiment, conditions)
-        groups = _label_cells(densities, self.size, self.by_group[is_effect], group_of_effect)
+        groups = label_cells(densities, self.size, self.by_group[is_effect], group_of_effect)
         if groups is None:
             raise ValueError("At this design a response depends on the effects of several groups.")
-        return np.maximum(groups, 0)  # a cell that no effect reaches may count in any group
+        return groups
 
 
 def density_probe(experiment: Experiment, conditions: Conditions) -> CellDensities:
@@ -101,7 +119,7 @@ def density_probe(experiment: Experiment, conditions: Conditions) -> CellDensiti
     return densities
 
 
-def _label_cells(
+def label_cells(
     densities: CellDensities, size: int, coordinates: Array, labels: Array
 ) -> Array | None:
     """The label of the `coordinates` that reach each cell, or -1. None if several reach one.
@@ -151,7 +169,7 @@ def _factors(
             if n_levels <= 1 or len(table) > MOST_EFFECTS:
                 continue
             levels = np.tile(np.arange(n_levels), len(table))
-            by_design = [_label_cells(probe, size, table.ravel(), levels) for probe in probes]
+            by_design = [label_cells(probe, size, table.ravel(), levels) for probe in probes]
             separated = [labels for labels in by_design if labels is not None]
             if len(separated) < len(by_design):
                 continue

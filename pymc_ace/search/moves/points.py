@@ -27,7 +27,14 @@ class PointExchange(Move):
     name = "point exchange"
 
     def suits(self, problem: Problem) -> bool:
-        return problem.method.point_exchange
+        space = problem.space
+        # With one factor of a few levels, coordinate exchange has tried all that it could offer.
+        is_short_list = [
+            levels is not None and len(levels) <= 2 * problem.method.candidates
+            for levels in space.levels[space.free]
+        ]
+        is_redundant = space.rows.shape[1] == 1 and all(is_short_list)
+        return problem.method.point_exchange and not is_redundant
 
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         space = sweep.space

@@ -76,14 +76,14 @@ class RefineByGradient(Move):
     """A start that has converged is near its minimum, so the gradient alone can finish it."""
 
     name = "refine without a sweep, and end the start"
-    when = "once converged, if there are no levels or replicates"
+    when = "once converged, if sweeps are slow or there are no levels or replicates"
 
     def suits(self, problem: Problem) -> bool:
         return can_polish(problem) and not problem.space.ties
 
     def is_due(self, sweep: Sweep, x: Array) -> bool:
         is_continuous = not (sweep.space.is_discrete.any() or is_replicated(sweep.space, x))
-        return sweep.level > 0 and is_continuous
+        return sweep.level > 0 and (is_continuous or sweep.problem.sweeps_are_slow)
 
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         sweep.use(sweep.fresh_objective(level=0))

@@ -84,8 +84,8 @@ SCOUTING = [
     Switch(
         "scouting-sweep",
         "search/scout.py",
-        "if not problem.loss.needs_pilot:",
-        "if True:",
+        "if not problem.loss.needs_pilot or",
+        "if True or",
         ("poisson-0.75", "spaced-times"),
     ),
     Switch(
