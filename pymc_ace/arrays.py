@@ -75,7 +75,7 @@ def cholesky(a: Array, floor: Array | None = None) -> Array:
 
 def solve_lower(factor: Array, b: Array) -> Array:
     """Solve (..., i, i, draws) lower triangular systems for (..., i, j, draws)."""
-    x: Array = np.empty(np.broadcast_shapes(factor[..., :1, :].shape, b.shape))
+    x: Array = np.empty(np.broadcast_shapes((*factor.shape[:-2], 1, factor.shape[-1]), b.shape))
     if x.ndim == 3 and x.size and factor.shape[-1] == x.shape[-1] and _suits_lapack(factor):
         columns = np.broadcast_to(b, x.shape)
         for n in range(x.shape[-1]):

@@ -20,7 +20,7 @@ from pymc_ace.batches import BatchMeans, Effort
 Linearisation = Callable[[Design], Array]
 
 RESERVE = 1.5  # seconds of a long search's budget that go to the final estimate
-SMALL_STEP = 1e-6  # of a coordinate's range, for the derivative of a smooth loss
+SMALL_STEP = 1e-6  # of a coordinate's range: small enough for a one-sided difference
 
 
 class Candidates(NamedTuple):

@@ -47,7 +47,7 @@ def summary(
         A row for each element. ``sd_now`` is under the prior, or `posterior`. ``sd_after`` is the
         root of the expected posterior variance, and ``mcse`` its Monte Carlo error. Nine in ten of
         the experiments that may happen leave an sd between ``sd_after_5%`` and ``sd_after_95%``.
-        Where ``reliable`` is false, a warning says why.
+        ``reliable`` is 1, or else 0 with a warning that says why.
 
     Examples
     --------

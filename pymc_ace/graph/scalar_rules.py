@@ -36,7 +36,7 @@ def _second(like: Array, value: Array) -> Array:
 
 def _clip(x: Array, low: Array, high: Array) -> Array:
     # Unlike NumPy's, the lower bound wins. PyMC writes a one-sided bound as clip(x, low, x).
-    return np.where(x < low, low, np.where(x > high, high, x))
+    return np.where(x < low, low, np.minimum(x, high))
 
 
 def _not_logical(x: Array) -> ValueError:

@@ -125,7 +125,7 @@ def choose(problem: Problem, search: Search, hurry: bool, deadline: float) -> tu
     if rival is not None:
         finalists.insert(0, (rival, False))
     x, settled = finalists[0]
-    if hurry:
+    if hurry or problem.sweeps_are_slow:
         objective = problem.monitor
     else:
         objective = problem.objective(problem.seed + 2, level=2)

@@ -1,12 +1,14 @@
 """A sample of the loss as the moves see it: a function of a flat vector of coordinates."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.doubts import TOLERATED_INVALID
 from pymc_ace.expected_loss import (
+    SMALL_STEP,
     Candidates,
     ExpectedLoss,
     Linearisation,
@@ -151,6 +153,9 @@ class Objective:
         step[free] = self.scheme.step * space.width[free]
         ahead = np.minimum(x + step, space.upper)
         behind = np.maximum(x - step, space.lower)
+        if self.scheme.step <= SMALL_STEP:  # one side will do: forwards, unless out of bounds
+            ahead = np.where(x + step <= space.upper, ahead, behind)
+            behind = x
         rises = self._rises(linear, x, free, ahead, behind)
         if self.loss.costs:
             for i in free:
@@ -164,11 +169,12 @@ class Objective:
     ) -> Array:
         """(coordinates,): the change in `linear` as each free one goes from `behind` to `ahead`."""
         space = self.space
+        at_x = cache(lambda: linear(space.unpack(x)))
 
         def at(ends: Array, coordinates: Array | int) -> Array:
             moved = x.copy()
             moved[coordinates] = ends[coordinates]
-            return linear(space.unpack(moved))
+            return linear(space.unpack(moved)) if (moved != x).any() else at_x()
 
         rises = np.zeros(space.size)
         alone = free

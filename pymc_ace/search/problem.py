@@ -15,7 +15,7 @@ from pymc_ace.space.space import Space
 
 MOST_SCANNED = 20_000  # levels of one coordinate, in one sweep
 _SECONDS_PER_LEVEL = 6e-6  # to scan a long list
-_SLOW_SWEEP_SECONDS = 60.0  # by formula
+_SLOW_SWEEP_SECONDS = 8.0  # by formula
 _SHORT_LIST = 16  # levels, which are all tried as part of a coordinate's usual work
 
 # The normal approximation may replace the loss if they differ by less than the first of these, plus
@@ -113,7 +113,7 @@ class Problem:
 
     @property
     def sweeps_are_slow(self) -> bool:
-        """Then there is no scouting sweep, and no sweep on a larger sample."""
+        """Then the normal approximation and the gradient do what they can in their place."""
         return self.method.early_stopping and self.sweep_seconds > _SLOW_SWEEP_SECONDS
 
     def tuned(self, x: Array) -> "Problem":

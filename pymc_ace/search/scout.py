@@ -17,6 +17,7 @@ from pymc_ace.space.feasible import feasible_replicates
 from pymc_ace.space.replicates import gathered, is_replicated
 
 _SHARE_OF_TIME = 0.2  # of what the set-up has left of `max_time`
+_MOST_SWEEP_SECONDS = 60.0  # by formula; a slower problem is tuned to the design that it has
 _QUICK_METHOD = ACE(candidates=6, point_exchange=False, polish=False)
 _SETTINGS_PER_FACTOR = 4  # to begin with, in a design of many runs
 # The best approximate design is sought to this precision (nats, or relative), for about this long.
@@ -67,7 +68,7 @@ def scout(problem: Problem, end_of_budget: float) -> Array:
         replicated = _with_replicates(problem, deadline)
         if replicated is not None:
             x = replicated
-    if not problem.loss.needs_pilot or problem.sweeps_are_slow:
+    if not problem.loss.needs_pilot or problem.sweep_seconds > _MOST_SWEEP_SECONDS:
         return x
     rng = np.random.default_rng([problem.seed, 2**32])  # no start has this index
     moved = improve(Sweep(replace(problem, method=_QUICK_METHOD), rng, deadline), x)

@@ -14,11 +14,11 @@ def precision_table(loss: SpreadLoss, found: BatchMeans) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         table = pd.DataFrame(loss.columns(found), index=loss.labels)
         by_row = loss.doubts_by_row(found)
-    table["reliable"] = not found.doubts
+    table["reliable"] = float(not found.doubts)  # so that `to_numpy` still gives numbers
     doubts = list(found.doubts)
     for reason, rows in by_row.items():
         if rows.any():
-            table.loc[rows, "reliable"] = False
+            table.loc[rows, "reliable"] = 0.0
             names = table.index[rows].tolist()
             others = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
             doubts.append(

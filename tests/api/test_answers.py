@@ -5,13 +5,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from closed_forms import beetle_ld50, beetles
 from hierarchies import X, intercepts, intercepts_covariance
 from problems import noisy_line
 from reference import as_posterior
+from scipy import special, stats
 
 import pymc_ace as ace
+from pymc_ace.losses.spreads import Precisions
 
 QUIET = {"random_seed": 1, "progressbar": False}
 DESIGN = {"x": np.array([[1.0, -1], [1, 1], [1, 0.5]])}
@@ -37,7 +40,8 @@ def test_the_summary_of_a_linear_model(noise):
     after = np.linalg.inv(np.eye(2) / 4 + DESIGN["x"].T @ DESIGN["x"] / noise**2)
     exact = np.sqrt([*np.diag(after), 9, np.array([1, -1]) @ after @ [1, -1]])
     assert list(table.index) == ["b[level]", "b[$lope$]", "idle", "difference"]
-    assert list(table) == ["sd_now", *SPREADS, "mcse"] and table.attrs["reliable"]
+    assert list(table) == ["sd_now", *SPREADS, "mcse", "reliable"]
+    assert table.attrs["reliable"] and table["reliable"].all()
     np.testing.assert_allclose(table["sd_now"], [2, 2, 3, 8**0.5], rtol=0.002)
     np.testing.assert_allclose(table[SPREADS], np.tile(exact, (3, 1)).T, rtol=0.02)
     assert (np.abs(table["sd_after"] - exact) < 5 * table["mcse"] + 0.002 * exact).all()
@@ -146,3 +150,50 @@ def test_a_follow_up_is_simulated_from_the_posteriors_own_draws():
     assert np.isin(p, rates).all() and y.dtype.kind == "i"
     np.testing.assert_allclose(y.mean(0), 1000 * p.mean() * np.array([1, 0.5, 0]), rtol=0.01)
     assert planned.constant_data["trials"].values.tolist() == [1000] * 3
+
+
+def test_a_row_with_an_infinite_variance_leaves_the_others_reliable():
+    with pm.Model() as model:
+        b = pm.Normal("b")
+        pm.Deterministic("ratio", 1 / b)
+        pm.Normal("y", b * pm.Data("x", np.ones(2)), observed=np.zeros(2))
+    with pytest.warns(ace.DesignWarning, match="The figures for 'ratio' are not reliable"):
+        table = ace.summary({"x": np.ones(2)}, draws=512, model=model, **QUIET)
+    assert table["reliable"].to_dict() == {"b": 1, "ratio": 0} and not table.attrs["reliable"]
+
+
+def test_a_lag_whose_posterior_has_a_plateau_against_a_grid():
+    """Once the lag may pass the first time, that sample says nothing more about it."""
+    times = np.array([1.8, 2.5])
+
+    def level(lag, ka):
+        return 6 * (1 - np.exp(-ka * np.maximum(times - lag, 0)))
+
+    with pm.Model() as model:
+        waited = pt.maximum(pm.Data("t", times) - pm.LogNormal("lag", np.log(2), 0.2), 0)
+        mean = 6 * (1 - pt.exp(-pm.LogNormal("ka", 0, 0.2) * waited))
+        pm.Normal("y", mean, 0.2, observed=np.zeros(2))
+    table = ace.summary({"t": times}, ["lag"], draws=4096, model=model, **QUIET)
+
+    z, other = np.meshgrid(np.linspace(-5, 5, 201), np.linspace(-4, 4, 21))
+    lag = 2 * np.exp(0.2 * z.ravel())
+    means = level(lag[:, None], np.exp(0.2 * other.reshape(-1, 1)))
+    log_prior = -0.5 * (z**2 + other**2).ravel()
+    a, b, *noise = stats.norm.ppf(stats.qmc.Sobol(4, seed=0).random(2048)).T[..., None]
+    y = level(2 * np.exp(0.2 * a), np.exp(0.2 * b)) + 0.2 * np.hstack(noise)
+    log_likelihood = (y @ means.T - np.square(means).sum(1) / 2) / 0.04
+    weights = special.softmax(log_likelihood + log_prior, axis=1)
+    variances = weights @ lag**2 - (weights @ lag) ** 2
+    assert table.loc["lag", "sd_after"] == pytest.approx(variances.mean() ** 0.5, rel=0.03)
+    assert table.attrs["reliable"]
+
+
+@pytest.mark.parametrize(("noise", "is_resolved"), [(0.03, True), (0.5, False)])
+def test_the_range_of_outcomes_is_told_from_the_noise_in_each_variance(noise, is_resolved):
+    real, error, another = np.random.default_rng(0).normal(size=(3, 16, 256, 1))
+    details = np.stack([np.exp(0.2 * real + noise * error), noise * another, 0 * real], axis=2)
+    ends, doubt = Precisions.of(details).range()
+    np.testing.assert_allclose(
+        ends[:, 0], np.exp(0.1 * 1.645 * np.array([-1, 1]) - 0.01), rtol=0.04
+    )
+    assert (doubt < 0.05) == is_resolved

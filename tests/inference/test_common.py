@@ -37,14 +37,16 @@ def blocks(mean):
     pm.Bernoulli("y", logit_p=mean + pm.Normal("u", shape=(6, 1)), observed=np.zeros((6, 2)))
 
 
-def blocks_sil():
+@cache
+def blocks_losses():
     """Each block has one of four outcomes, so their counts say it all."""
     u, weights = np.polynomial.hermite_e.hermegauss(30)
     first, second = (special.expit(np.multiply.outer([1, -1], (A + B * x)[:, None] + u)) for x in X)
     table = (first[:, None] * second).reshape(4, len(A), -1) @ (weights / weights.sum())
     counts = np.array([c for c in np.ndindex(7, 7, 7, 7) if sum(c) == 6])
     chances = stats.multinomial.pmf(counts, 6, table.T[:, None])
-    return exact_sil(WEIGHTS, chances, np.ones((len(A), 1)))
+    tables = chances, np.ones((len(A), 1))
+    return exact_sil(WEIGHTS, *tables), exact_sel(WEIGHTS, *tables, [B])
 
 
 def normal(mean):
@@ -62,10 +64,15 @@ PROBLEMS = {
     "binary, information": (binary, "sil", exact_sil(WEIGHTS, *TABLES)),
     "binary, variance": (binary, ace.SEL(["b"]), exact_sel(WEIGHTS, *TABLES, [B])),
     "normal, information": (normal, "sil", linear_sil(np.vander(X))),
-    "blocks, information": (blocks, ace.SIL(["a", "b"]), blocks_sil()),
+    "blocks, information": (blocks, ace.SIL(["a", "b"]), blocks_losses()[0]),
+    "blocks, variance": (blocks, ace.SEL(["b"]), blocks_losses()[1]),
     "linear blocks, information": (linear_blocks, "sil", linear_sil(BLOCK_TERMS)),
 }
 ABOUT_INFORMATION = [name for name in PROBLEMS if name.endswith("information")]
+
+
+# Thousands of refits would take too long. `test_refit.py` makes the same checks on a few.
+FAST = [kind for kind in ESTIMATORS if not kind.is_last_resort]
 
 
 @cache
@@ -87,7 +94,7 @@ def assessed(kind, name):
 
 
 @pytest.fixture(
-    params=[(k, p) for k in ESTIMATORS for p in PROBLEMS], ids=lambda p: f"{p[0].name}: {p[1]}"
+    params=[(k, p) for k in FAST for p in PROBLEMS], ids=lambda p: f"{p[0].name}: {p[1]}"
 )
 def case(request):
     kind, name = request.param
@@ -95,7 +102,7 @@ def case(request):
 
 
 @pytest.fixture(
-    params=[(k, p) for k in ESTIMATORS if issubclass(k, Method) for p in ABOUT_INFORMATION],
+    params=[(k, p) for k in FAST if issubclass(k, Method) for p in ABOUT_INFORMATION],
     ids=lambda p: f"{p[0].name}: {p[1]}",
 )
 def method(request):

@@ -98,7 +98,7 @@ def test_a_linear_mixed_model(centred):
         (ace.SEL(["a"]), after[0, 0]),
     ]:
         estimate = score(model, loss, x, 1024)
-        assert estimate.estimator == "grouped"
+        assert estimate.estimator == "latent gaussian"
         assert_agrees(estimate, expected)
 
 
@@ -212,7 +212,7 @@ def test_a_large_error_in_the_log_determinant_is_unreliable_whatever_the_draws()
     with pm.Model() as model:
         slope = pt.exp(pm.Normal("b", 40, 4))
         pm.Normal("y", slope * pm.Data("x", np.ones(2)), observed=np.zeros(2))
-    with pytest.warns(ace.DesignWarning, match="standard error"):
+    with pytest.warns(ace.DesignWarning, match="`mcse`"):
         found = ace.evaluate({"x": [1.0, 2.0]}, "d", model=model, draws=64, random_seed=1)
     assert found.mcse < 0.01 * abs(found.value) and not found.reliable
 

@@ -8,6 +8,7 @@ from problems import helicopter
 from scipy import special
 
 import pymc_ace as ace
+from pymc_ace.losses.fisher.criteria import Criterion, total_information
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 
@@ -131,3 +132,26 @@ def test_a_space_that_cannot_identify_the_parameters():
 def test_a_point_must_name_parameters():
     with pytest.raises(ValueError, match=r"'c' in `point`.*'a', 'b'"):
         ace.evaluate({"x": X}, ace.DOptimal(point={"c": 1}), model=dose_response())
+
+
+@pytest.mark.parametrize("kind", ["trace", "determinant", "largest"])
+@pytest.mark.parametrize("n_targets", [None, 2])
+def test_a_low_rank_addition_gives_what_factorising_anew_gives(kind, n_targets):
+    rng = np.random.default_rng(0)
+    targets = None if n_targets is None else rng.normal(size=(5, n_targets, 3))
+    criterion = Criterion(kind, targets, ridge=np.ones((5, 3)))
+    information = total_information(rng.normal(size=(7, 5, 1, 3)))
+    roots = rng.normal(size=(4, 5, 2, 3))
+    anew = [criterion.value(information + total_information(each[None])) for each in roots]
+    np.testing.assert_allclose(criterion.value_with(information, roots), anew)
+
+
+def test_a_search_that_keeps_only_the_total_information_finds_the_same(monkeypatch):
+    monkeypatch.setattr("pymc_ace.losses.fisher.criteria._LARGE", 0)
+    with pm.Model() as model:
+        x = pm.Data("x", np.zeros(6))
+        pm.Normal("y", (x[:, None] ** np.arange(3)) @ pm.Normal("b", shape=3), observed=np.zeros(6))
+    result = ace.optimize(
+        {"x": (-1, 1)}, "d", model=model, starts=1, random_seed=1, progressbar=False
+    )
+    np.testing.assert_allclose(np.sort(result.design["x"]), [-1, -1, 0, 0, 1, 1], atol=1e-3)

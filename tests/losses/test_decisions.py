@@ -49,7 +49,7 @@ def test_the_value_of_sample_information(noise, break_even):
 
 def test_a_decision_in_a_hierarchy_and_under_a_posterior():
     estimate = score(launch("a"), intercepts(12, False), 2048, np.tile(X, 12))
-    assert estimate.estimator == "grouped"
+    assert estimate.estimator == "latent gaussian"
     assert_agrees(estimate, value_of_information(1 - intercepts_covariance(12)[0, 0], 0.5), 0.02)
     (model, after), cube = linear(2), stats.qmc.Sobol(3, seed=0).random(4096)
     posterior = as_posterior({"b": special.ndtri(cube) + np.array([0, 0, 0.8])})

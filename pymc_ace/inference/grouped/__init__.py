@@ -45,6 +45,17 @@ _TRIAL_SECONDS = 0.25  # for the sample on which rules are compared
 _PER_VALUE = 40e-9  # seconds, in one evaluation of the model
 
 
+def falls_into_groups(term: Term) -> bool:
+    """Whether its unknowns are all the random effects, and a few smooth population parameters."""
+    experiment = term.experiment
+    groups = experiment.groups
+    if groups is None or not np.isin(groups.effects, term.free).all():
+        return False
+    population = np.intersect1d(term.free, groups.population)
+    is_smooth = np.array_equal(experiment.smooth_coordinates(population), population)
+    return groups.is_smooth and is_smooth and 0 < len(population) <= MOST_POPULATION
+
+
 @dataclass(frozen=True)
 class Grouped(Method):
     """After Pinheiro and Bates (1995), J. Comput. Graph. Stat. 4, 12-35.
@@ -64,21 +75,13 @@ class Grouped(Method):
 
     @classmethod
     def applies(cls, term: Term) -> bool:
+        """Linear groups of normal responses need no nodes: they are latent Gaussian."""
         experiment = term.experiment
-        groups = experiment.groups
-        if groups is None or not np.isin(groups.effects, term.free).all():
-            return False
-        population = np.intersect1d(term.free, groups.population)
-        is_smooth = np.array_equal(experiment.smooth_coordinates(population), population)
-        return groups.is_smooth and is_smooth and 0 < len(population) <= MOST_POPULATION
+        return falls_into_groups(term) and not (experiment.groups.is_linear and experiment.linear)
 
     @classmethod
     def suits(cls, term: Term) -> bool:
-        experiment = term.experiment
-        if not cls.applies(term) or not experiment.groups.are_many(experiment.size):
-            return False
-        has_formula = experiment.groups.is_linear and experiment.linear is not None
-        return not has_formula
+        return cls.applies(term) and term.experiment.groups.are_many(term.experiment.size)
 
     @property
     def cost(self) -> float:

@@ -35,6 +35,7 @@ _MOST_INNER = 32768
 _ADEQUATE_SHORTFALL = 1.5  # extrapolation removes more of the bias than the bound allows for
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
 _HOPELESS_GAIN = 15.0  # nats, by `_rough_gain`
+_HOPELESS_SHORTFALL = 1000.0  # about what a pilot run finds then
 _INNER_IF_EXPENSIVE = (512, 2048, 8192)
 _AMPLE_INVERSE_ESS = 0.005  # for an expensive term, whose relative bias it is
 
@@ -122,8 +123,8 @@ class Nested(Method):
     def _assess_for_estimate(cls, term: Term, pilot: Pilot) -> Assessment:
         """The bias falls about as 1 / M, so the shortfall at the least M tells the M to take."""
         smallest = cls(term, _FEWEST_INNER)
-        if (gain := _rough_gain(term, pilot)) > _HOPELESS_GAIN:
-            return Assessment(estimator=smallest, adequate=False, shortfall=_BEYOND_REACH * gain**2)
+        if _rough_gain(term, pilot) > _HOPELESS_GAIN:
+            return Assessment(estimator=smallest, adequate=False, shortfall=_HOPELESS_SHORTFALL)
         at_smallest = pilot.shortfall(smallest)
         chosen = smallest._with_about(4 * _FEWEST_INNER * at_smallest)
         shortfall = pilot.shortfall(chosen) if at_smallest > 1 else at_smallest

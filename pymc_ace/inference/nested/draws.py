@@ -1,6 +1,7 @@
 """One sample from the prior, which every data set weighs by its likelihood."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,9 @@ from pymc_ace.inference.nested.product import product_form
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.simulation.data import DataSets
+
+_CACHED_ELEMENTS = 2**15  # terms of the likelihood, times draws
+_FEWEST_IN_PART = 256  # draws
 
 
 class SharedDraws:
@@ -28,7 +32,26 @@ class SharedDraws:
         """(T, −1) of the data sets and (η, A) of the draws, each (units, terms, draws)."""
         state = self.experiment.state(self.parameters, conditions)
         statistics = self._statistics(state, conditions, responses)
-        return statistics, self.experiment.natural_parameters(state, conditions, self.count)
+        return statistics, self._natural_parameters(conditions)
+
+    @cached_property
+    def _parts(self) -> list[tuple[Values, int]]:
+        """The draws in parts whose arrays stay in the cache, each with its number of draws."""
+        experiment = self.experiment
+        size = max(_CACHED_ELEMENTS // experiment.n_terms, _FEWEST_IN_PART)
+        # A slow step, such as a scan, takes as many calls for a few draws as for many.
+        if 4 * size > self.count or any(r.density.starts_slowly for r in experiment.responses):
+            return [(self.parameters, self.count)]
+        parts = np.array_split(np.arange(self.count), self.count // size)
+        return [(select_draws(self.parameters, part), len(part)) for part in parts]
+
+    def _natural_parameters(self, conditions: Conditions) -> Array:
+        experiment = self.experiment
+        parts = [
+            experiment.natural_parameters(experiment.state(draws, conditions), conditions, count)
+            for draws, count in self._parts
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def pooled_terms(self, conditions: Conditions, responses: Values) -> tuple[Array, Array]:
         """The same, with one unit for all the replicates of a run, whose statistics are summed."""

@@ -117,15 +117,17 @@ class _StepMethods:
             graphs, inputs=model.value_vars, on_unused_input="ignore"
         )
         self._logp = model.compile_logp()
-        self._steps: dict[float, Any] = {}
+        self._steps: dict[float, tuple[Any, Any]] = {}
 
-    def step_for(self, target_accept: float) -> Any:
+    def step_for(self, target_accept: float) -> tuple[Any, Any]:
+        """A step method, and its state before any tuning."""
         if target_accept not in self._steps:
             steps, selected = assign_step_methods(self._model, None)
             options = {"nuts": {"target_accept": target_accept}} if pm.NUTS in selected else {}
-            self._steps[target_accept] = instantiate_steppers(
+            step = instantiate_steppers(
                 self._model, steps, selected, step_kwargs=options, initial_point=self._start
             )
+            self._steps[target_accept] = step, step.sampling_state
         return self._steps[target_accept]
 
     def _jittered_start(self, rng: np.random.Generator) -> dict[str, Array]:
@@ -142,13 +144,16 @@ class _StepMethods:
     def __call__(self, data: Mapping[str, Array], settings: Settings, seed: int) -> Chains:
         for name, values in data.items():
             self._model[name].set_value(values)
-        step = self.step_for(settings.target_accept)
+        step, untuned = self.step_for(settings.target_accept)
         rng = np.random.default_rng(seed)
         kept = []
         divergences = 0
         for _ in range(CHAINS):
-            step.set_rng(rng.spawn(1)[0])
-            _restart(step)
+            step.sampling_state = untuned
+            if hasattr(step, "setup_chain"):  # PyMC 6
+                step.setup_chain(rng.spawn(1)[0], settings.tune, settings.draws)
+            else:
+                step.set_rng(rng.spawn(1)[0])
             point = self._jittered_start(rng)
             for _ in range(settings.tune):
                 point, _ = step.step(point)
@@ -163,12 +168,3 @@ class _StepMethods:
             for name, values in zip(self._names, zip(*kept, strict=True), strict=True)
         }
         return Chains(draws, divergences / len(kept))
-
-
-def _restart(step: Any) -> None:
-    for method in getattr(step, "methods", [step]):
-        method.tune = True
-        if hasattr(method, "reset_tuning"):
-            method.reset_tuning()
-        if hasattr(method, "iter_count"):
-            method.iter_count = 0

@@ -82,7 +82,7 @@ class Criterion:
         return np.where(is_valid, largest, np.nan)
 
     def value_with(self, information: Array, roots: Array) -> Array:
-        """(candidates, draws): `value` of M + r rᵀ, for roots (candidates, parameters, terms, draws).
+        """(candidates, draws): `value` of M + r rᵀ, for r (candidates, parameters, terms, draws).
 
         By Woodbury's identity, with w = L⁻¹ r and S = I + wᵀ w, det M is multiplied by det S, and C
         falls by Wᵀ w S⁻¹ wᵀ W. So one factorisation serves all the candidates.

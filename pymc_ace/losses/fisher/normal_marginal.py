@@ -15,7 +15,7 @@ from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design
 from pymc_ace.expected_loss import Sample, Scheme
 from pymc_ace.graph.draws import Values, tile_draws
-from pymc_ace.inference.grouped import Grouped
+from pymc_ace.inference.grouped import falls_into_groups
 from pymc_ace.inference.grouped.integrals import BASE_NORMALS
 from pymc_ace.losses.fisher.criteria import Criterion, fewer_targets, total_information
 from pymc_ace.losses.fisher.marginal import DIFFERENCE_STEP, MarginalInformation, can_linearise
@@ -42,7 +42,7 @@ def marginal_approximation(terms: Sequence[Term]) -> Scheme | None:
     first = terms[0]
     experiment = first.experiment
     groups = experiment.groups
-    if groups is None or not (Grouped.applies(first) and groups.are_many(experiment.size)):
+    if groups is None or not (falls_into_groups(first) and groups.are_many(experiment.size)):
         return None
     if len(terms) > 1 and not first.hides_groups:
         return None

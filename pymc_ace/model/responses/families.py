@@ -284,7 +284,8 @@ def _mvnormal_statistics(y: Array, _get_parameters: Terms) -> list[Array]:
 def _mvnormal_natural(mean: Array, covariance: Array) -> list[Array]:
     """Σ⁻¹μ and −½ Σ⁻¹, in which an entry above the diagonal stands for the one below it too."""
     inverse_factor = arrays.inverse_factor(covariance)
-    precision = arrays.matmul(arrays.transpose(inverse_factor), inverse_factor)
+    upper = arrays.transpose(inverse_factor)
+    precision = arrays.gram(upper) if upper.ndim == 3 else arrays.matmul(upper, inverse_factor)
     linear = _times_vector(precision, mean)
     i, j = np.triu_indices(covariance.shape[-2])
     quadratic = precision[..., i, j, :] * np.where(i == j, -0.5, -1)[:, None]

@@ -69,7 +69,10 @@ class OnApproximation(Move):
         assert approximation is not None
         for _ in range(_APPROXIMATE_SWEEPS):
             x = run_moves(self.parts, replace(sweep, problem=approximation), x).x
-        return Outcome(x, skips_rest=True, converged=False)
+        # Where sweeps on the loss itself would be slow, these stand in until the refinement.
+        problem = sweep.problem
+        stands_in = problem.sweeps_are_slow and sweep.method.polish and not sweep.scheme.multimodal
+        return Outcome(x, skips_rest=True, converged=stands_in)
 
 
 class RefineByGradient(Move):

@@ -82,6 +82,13 @@ def unplanned(name, entry, *workloads):
 
 STAGES = [
     unplanned("on-approximation", "OnApproximation(parts=(SWEEP,))", "poisson-0.75"),
+    Switch(
+        "approximation-stands-in",
+        "search/moves/stages.py",
+        "converged=stands_in",
+        "converged=False",
+        ("blocked-logistic",),
+    ),
     unplanned("anneal", "Anneal()", "location-12"),
     unplanned("refine-by-gradient", "RefineByGradient(parts=(Polish(),))", "helicopter"),
     unplanned("along-ties", "AlongTies(parts=_USUAL_MOVES)", "equal-spacing"),
@@ -201,6 +208,7 @@ TRADES = [
 
 # `ACE(polish=)` asks for a polish, so each kind gives way to the other.
 POLISH = [
+    Switch("fewer-expensive-steps", "search/moves/polish.py", "count //= 2 ", "pass ", ("field",)),
     Switch(
         "quasi-newton-polish",
         "search/moves/polish.py",

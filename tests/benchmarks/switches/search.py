@@ -130,6 +130,13 @@ STARTS = [
 
 SCORING = [
     Switch(
+        "one-sided-differences",
+        "search/objective.py",
+        "if self.scheme.step <= SMALL_STEP:",
+        "if False:",
+        ("field",),
+    ),
+    Switch(
         "no-test-if-exact",
         "search/sweep.py",
         "        if self.scheme.exact:\n            return ExactJudge(self.objective)\n",
