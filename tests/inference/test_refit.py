@@ -117,7 +117,8 @@ def test_the_rebuilt_model_has_the_density_of_one_declared_for_the_design(kind):
     rebuilt = binding.experiment().blueprint.build(binding.base, {"y": y}).model
     theirs = declared(x, y)
     point = {name: value + 0.3 for name, value in theirs.initial_point().items()}
-    assert rebuilt.compile_logp()(point) == pytest.approx(theirs.compile_logp()(point))
+    ours, expected = (each.compile_logp(mode="FAST_COMPILE")(point) for each in (rebuilt, theirs))
+    assert ours == pytest.approx(expected)
 
 
 def summarised(**given):
