@@ -178,6 +178,8 @@ class Scheme:
         For derivatives along the design, as a share of a coordinate's range. 0 if there are none.
     noiseless
         Every sample is the same.
+    favours_approximation
+        The normal approximation is close enough to this loss for every start to begin on it.
     starts_slowly
         A sample's first score costs far more than later ones, as when it solves an ODE.
     by_counts
@@ -198,6 +200,7 @@ class Scheme:
     smooth: bool = False
     step: float = SMALL_STEP
     noiseless: bool = False
+    favours_approximation: bool = False
     starts_slowly: bool = False
     by_counts: bool = False
     sums_outcomes: bool = False

@@ -292,6 +292,8 @@ class MonteCarloLoss(ModelLoss):
             exact=is_exact,
             smooth=is_exact or (shares_draws and is_continuous),
             step=step,
+            # Posteriors that need draws of their own are narrow, and so nearly normal.
+            favours_approximation=choice.is_multimodal or not shares_draws,
             sums_outcomes=choice.by_run and all(each.sums_outcomes for each in estimators),
             multimodal=choice.is_multimodal,
             starts_slowly=any(each.density.starts_slowly for each in self.experiment.responses),

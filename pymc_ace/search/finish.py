@@ -1,7 +1,7 @@
 """End a search: pick its best design, tidy it, bound its efficiency, and estimate its loss."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,8 +101,11 @@ def _best_rival(problem: Problem, search: Search, deadline: float) -> Array | No
     else:
         objective = problem.monitor
         least = ranked[0].value
+    rivals: Iterable[Array] = _rivals(problem, search, max(deadline, time.time() + _RIVAL_SECONDS))
+    if ranked and ranked[0].converged and not problem.scheme.exact:
+        rivals = [] if problem.own is None else [problem.own]  # it began from the likes of the rest
     best = None
-    for x in _rivals(problem, search, max(deadline, time.time() + _RIVAL_SECONDS)):
+    for x in rivals:
         loss = objective.losses(x).mean()
         if loss < least and not problem.invalidity(x):
             best = x

@@ -8,7 +8,7 @@ A loss that is all but free of noise needs no test.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -22,6 +22,7 @@ from pymc_ace.search.problem import Problem
 _SURELY_WORSE = 0.15
 _SURELY_BETTER = 0.98
 _DEFAULT_BATCHES = 4  # of B experiments each, unless `ACE(test_draws=)` is given
+_KEPT_BATCHES = 8  # for the sweep's later tests; more would hold too much memory
 _RATE_QUANTILES = (np.arange(400) + 0.5) / 400  # a midpoint rule over a rate's posterior
 
 
@@ -99,6 +100,7 @@ class Judge:
     problem: Problem
     rng: np.random.Generator
     deadline: float
+    _batches: list[Objective] = field(default_factory=list)
 
     def accepts(self, x: Array, proposal: Array) -> bool:
         return accept(lambda: self._probability(x, proposal), self.rng)
@@ -106,10 +108,17 @@ class Judge:
     def _fresh_batch(self) -> Objective:
         return self.problem.fresh_objective(self.rng, level=0)
 
-    def _simulate(self, x: Array, proposal: Array) -> Array:
+    def _batch(self, index: int) -> Objective:
+        if index >= _KEPT_BATCHES:
+            return self._fresh_batch()
+        while len(self._batches) <= index:
+            self._batches.append(self._fresh_batch())
+        return self._batches[index]
+
+    def _simulate(self, x: Array, proposal: Array, batch: int) -> Array:
         """(2, experiments): the losses of `x` and of `proposal`."""
         if self.problem.method.paired:
-            return self._fresh_batch().trial(x, np.stack([x, proposal]))
+            return self._batch(batch).trial(x, np.stack([x, proposal]))
         return simulate_losses(lambda design: self._fresh_batch().losses(design), x, proposal)
 
     def _probability(self, x: Array, proposal: Array) -> float:
@@ -118,7 +127,7 @@ class Judge:
         probability = 0.0
         batches: list[Array] = []
         while time.time() <= self.deadline:
-            batches.append(self._simulate(x, proposal))
+            batches.append(self._simulate(x, proposal, batch=len(batches)))
             current, proposed = np.hstack(batches)
             if method.test_draws:
                 is_complete = len(current) >= method.test_draws

@@ -77,8 +77,8 @@ def _add_wave(problem: Problem, search: Search, controls: Controls) -> None:
         elif leaders and parent is not None:
             start = Start(index, leaders[parent % len(leaders)].x, perturbed=True)
         else:
-            is_slow = problem.sweeps_are_slow or problem.scheme.multimodal
-            start = Start(index, guided=is_slow or place % 2 == 0)
+            guides_all = problem.sweeps_are_slow or problem.scheme.favours_approximation
+            start = Start(index, guided=guides_all or place % 2 == 0)
         search.starts.append(start)
 
 

@@ -34,6 +34,7 @@ SWEEP = FreshSweep(
                 ReplicatesTogether(parts=(CoordinateExchange(), Trade())),
                 CountExchange(),
                 Rebalance(),
+                Polish(),
             )
         ),
     )

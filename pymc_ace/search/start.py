@@ -15,7 +15,7 @@ from pymc_ace.space.replicates import is_replicated, setting_labels, tied
 from pymc_ace.space.space import Space
 
 _REDRAWN_OUTSIDE_RUNS = 0.25  # the chance that a perturbation changes a coordinate of no run
-_TIGHTENING = 4  # of the tolerance, in a refinement
+_TIGHTENING = 4  # of the tolerance: in a refinement, and again where counts have to settle
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,14 @@ class _Gain:
     tolerance: float
 
     @classmethod
-    def of(cls, problem: Problem, before: Array, after: Array) -> "_Gain":
-        """From the monitor's losses, one for each draw."""
+    def of(cls, problem: Problem, x: Array, moved: Array, before: Array, after: Array) -> "_Gain":
+        """`before` and `after` are the monitor's losses at `x` and `moved`, one for each draw."""
         gains = before - after
         tolerance = problem.tolerance(after.mean())
+        if is_replicated(problem.space, moved):
+            tolerance /= _TIGHTENING  # counts settle slowly, and their sweeps are quick
+            if problem.scheme.sums_outcomes:
+                gains = -problem.monitor.change(x, moved)
         return cls(gains.mean(), gains.std() / np.sqrt(len(gains)), tolerance)
 
     def is_negligible(self, level: int) -> bool:
@@ -147,7 +151,7 @@ def step(plan: Plan, start: Start, deadline: float) -> Start:
 
     converged = False
     if problem.method.tolerance is not None:
-        gain = _Gain.of(problem, before, after)
+        gain = _Gain.of(problem, x, moved, before, after)
         if outcome.converged is None:
             converged = gain.is_negligible(start.level)
         else:

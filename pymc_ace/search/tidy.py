@@ -1,12 +1,14 @@
 """Leave as few different runs as lose next to nothing."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
 from pymc_ace.batches import standard_error
+from pymc_ace.search.moves.counts import destinations
 from pymc_ace.search.objective import Objective
 from pymc_ace.search.plan import improve
 from pymc_ace.search.problem import Problem
@@ -17,7 +19,7 @@ from pymc_ace.space.space import Space
 _CLUSTER_RADII = (0.05, 0.01, 0.001)  # as shares of each coordinate's range
 _NEGLIGIBLE = 1e-4  # nats, or relative: what merging nearly equal runs may lose
 _AMPLE_GAIN = 2.5  # nats; for a smaller gain the tolerance shrinks in proportion
-_OPTIONS = 3  # pairs to merge
+_OPTIONS = 3  # pairs to merge, and settings to drop
 _MOST_SETTINGS = 128  # of a design that is simplified; all their pairs are compared
 _REPAIRABLE = 12  # times the allowed rise, which the other settings may make up for by moving
 _REPAIR_SECONDS = 1.0  # for a sweep, by formula
@@ -73,7 +75,7 @@ def merge_clusters(space: Space, objective: Objective, x: Array, allowance: floa
 
 
 def _with_one_fewer(sweep: Sweep, x: Array) -> list[Array]:
-    """Feasible designs with two of the closest settings merged."""
+    """Feasible designs with the closest settings merged, or the rarest ones dropped."""
     space = sweep.space
     first, labels = label_rows(x[space.rows])
     counts = np.bincount(labels)
@@ -88,6 +90,12 @@ def _with_one_fewer(sweep: Sweep, x: Array) -> list[Array]:
         merged = x.copy()
         _merge(space, merged, np.flatnonzero(np.isin(labels, pair)))
         designs.append(space.nearest(merged))
+    if sweep.screener.scheme.is_precise:
+        for rare in np.argsort(counts, kind="stable")[:_OPTIONS]:
+            for setting in destinations(sweep, x, first[rare], with_new=False):
+                dropped = x.copy()
+                dropped[space.rows[labels == rare]] = setting
+                designs.append(dropped)
     allowed = space.allows(np.array(designs), np.arange(len(x)))
     return [
         design
@@ -105,11 +113,21 @@ class _Allowance:
     original: Array
     tolerance: float
 
+    @cached_property
+    def _approximation(self) -> Problem | None:
+        return self.problem.accurate_approximation(self.original)
+
     def share_used(self, x: Array) -> float:
         """At most 1 if `x` is within it."""
         rise = self.objective.change(self.original, x)
         error = 0.0 if self.problem.scheme.exact else standard_error(rise)
-        return max(2 * rise.mean(), rise.mean() + error) / self.tolerance
+        share = max(2 * rise.mean(), rise.mean() + error) / self.tolerance
+        may_be_noise = share > 1 and rise.mean() < self.tolerance / 2 + 2 * error
+        if may_be_noise and self._approximation is not None:
+            # An accurate approximation sees what the noise would hide.
+            rise = self._approximation.monitor.change(self.original, x)
+            return 2 * rise.mean() / self.tolerance
+        return share
 
 
 def _simpler(sweep: Sweep, allowance: _Allowance, x: Array) -> Array | None:

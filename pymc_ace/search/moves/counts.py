@@ -62,8 +62,8 @@ def _new_settings(sweep: Sweep, x: Array, run: int) -> Array:
     return np.unique(np.where(keeps, x[row], random), axis=0)
 
 
-def _destinations(sweep: Sweep, x: Array, run: int) -> Array:
-    """(settings, factors): a few that are in use, and a few new ones, for replicates of `run`."""
+def destinations(sweep: Sweep, x: Array, run: int, with_new: bool = True) -> Array:
+    """(settings, factors): where replicates of `run` had best move to."""
     space = sweep.space
     row = space.rows[run]
 
@@ -74,10 +74,16 @@ def _destinations(sweep: Sweep, x: Array, run: int) -> Array:
 
     in_use = np.unique(x[space.rows], axis=0)
     in_bounds = ((in_use >= space.lower[row]) & (in_use <= space.upper[row])).all(axis=1)
-    others = in_use[in_bounds & (in_use != x[row]).any(axis=1)]
+    pools = [sweep.rng.permutation(in_use[in_bounds & (in_use != x[row]).any(axis=1)])]
+    if with_new:
+        pools.append(sweep.rng.permutation(_new_settings(sweep, x, run)))
     chosen: list[Array] = []
-    for settings in (others, _new_settings(sweep, x, run)):
-        chosen += islice(filter(is_allowed, sweep.rng.permutation(settings)), _DESTINATIONS)
+    for settings in pools:
+        if len(settings) and sweep.screener.scheme.is_precise:
+            losses = sweep.screener.screen(x, run, settings)
+            if losses is not None:
+                settings = settings[np.argsort(losses, kind="stable")]
+        chosen += islice(filter(is_allowed, settings), _DESTINATIONS)
     return np.array(chosen).reshape(-1, len(row))
 
 
@@ -144,7 +150,7 @@ class CountExchange(Move):
         for runs in _replicates_by_setting(sweep, x):
             small_shares = 0.25 ** (np.arange(3) + sweep.rng.uniform(0.5, 1.5))
             shares = np.r_[0, 1, 0.5, small_shares]
-            settings = _destinations(sweep, x, runs[-1])
+            settings = destinations(sweep, x, runs[-1])
             x = sweep.try_best(x, np.array([x, *_shifted(sweep.space, x, runs, settings, shares)]))
         return Outcome(x)
 

@@ -105,8 +105,8 @@ SWITCHES = [
     Switch(
         "shared-nodes",
         "inference/registry.py",
-        "Nested, SharedGroups, Grouped",
-        "Nested, Grouped",
+        "    SharedGroups,\n",
+        "",
         ("blocked-logistic",),
     ),
     Switch(
@@ -116,7 +116,7 @@ SWITCHES = [
         "may_stand_in = False and",
         ("location",),
     ),
-    Switch("summed", "inference/registry.py", "[Summed, Nested", "[Nested", ("potato",)),
+    Switch("summed", "inference/registry.py", "    Summed,\n", "", ("potato",)),
     Switch(
         "summed-one-run",
         "inference/enumeration.py",

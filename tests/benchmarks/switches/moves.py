@@ -157,6 +157,14 @@ LISTS = [
 ]
 
 COUNTS = [
+    unplanned("polish-of-settings", "Polish()", "logistic4-48"),
+    Switch(
+        "screened-destinations",
+        "search/moves/counts.py",
+        "if len(settings) and sweep.screener.scheme.is_precise:",
+        "if False:",
+        ("logistic4-48",),
+    ),
     # `max_distinct` needs `SettingBySetting`, so this turns off only its use for many runs.
     Switch(
         "setting-by-setting",

@@ -72,6 +72,7 @@ def without_flag(flag, *workloads):
 
 
 FLAGS = [
+    without_flag("favours_approximation", "poisson-0.75"),
     without_flag("starts_slowly", "epidemic-3"),
     without_flag("noiseless", "surface-14"),
     without_flag("sums_outcomes", "doses-40-unguided"),
@@ -129,6 +130,13 @@ STARTS = [
 ]
 
 SCORING = [
+    Switch(
+        "kept-test-batches",
+        "search/judge.py",
+        "if index >= _KEPT_BATCHES:",
+        "if True:",
+        ("compartmental",),
+    ),
     Switch(
         "one-sided-differences",
         "search/objective.py",
