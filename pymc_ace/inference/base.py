@@ -37,9 +37,8 @@ class Estimator(ABC):
     # The standard error at which an estimate stops: in nats, or as a fraction of the loss.
     precision: ClassVar[float] = 0.002
 
-    # Seconds before its first experiment, and the fewest experiments in one batch of an estimate.
+    # Seconds before its first experiment.
     setup_seconds: ClassVar[float] = 0.0
-    smallest_batch: ClassVar[int] = 4
 
     # It takes no pilot run, and is for estimates that no other gives adequately, or as quickly.
     is_last_resort: ClassVar[bool] = False
@@ -72,6 +71,11 @@ class Estimator(ABC):
     @abstractmethod
     def cost(self) -> float:
         """Rough seconds for one simulated experiment: a formula, so that a seed repeats."""
+
+    @property
+    def smallest_batch(self) -> int:
+        """The fewest experiments in one batch of an estimate."""
+        return 4
 
     def least_seconds(self, outer: int | None = None) -> float:
         """Of one core, for an estimate on `outer` experiments, or else on the fewest that serve."""

@@ -93,11 +93,13 @@ def _begin_round(problem: Problem, search: Search) -> None:
     """Decide which starts go on, and at which level."""
     live = sorted((start for start in search.starts if start.active), key=_rank)
     survivors = _count_survivors(problem, live)
+    # A long descent leaves nothing to refine, and a stand-in leaves it to the finer scheme.
+    refines = not (problem.scheme.multimodal or problem.scheme.finer)
     for rank, start in enumerate(live):
         has_sweeps_left = len(start.trace) <= problem.method.max_sweeps
         is_unrefined = start.converged and start.level == 0
         is_finalist = rank < _FINALISTS
-        if is_unrefined and is_finalist and has_sweeps_left and not problem.scheme.multimodal:
+        if is_unrefined and is_finalist and has_sweeps_left and refines:
             start = replace(start, level=1, converged=False)
         takes_step = rank < survivors and has_sweeps_left and not start.converged
         search.starts[start.index] = replace(start, active=takes_step)

@@ -24,7 +24,7 @@ from pymc_ace.space.replicates import can_replicate, setting_labels, tied
 _MOST_OPTIMA = 4  # that are scored again
 _SAME_OPTIMUM = 2  # tolerances, within which two starts' losses most likely come from one design
 
-_ROUNDS = 3
+_ROUNDS = 2
 _STEP_LENGTHS = ((1, 2, 4), (0.3,), (0.1,), (0.03,))
 _ITERATIONS = 15  # of quasi-Newton steps on the stand-in
 _PRECISION = 1e-6

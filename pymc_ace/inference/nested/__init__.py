@@ -36,6 +36,7 @@ _ADEQUATE_SHORTFALL = 1.5  # extrapolation removes more of the bias than the bou
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
 _HOPELESS_GAIN = 15.0  # nats, by `_rough_gain`
 _HOPELESS_SHORTFALL = 1000.0  # about what a pilot run finds then
+_SMALLEST_IF_JOINT = 512  # experiments in a batch
 _INNER_IF_EXPENSIVE = (512, 2048, 8192)
 _AMPLE_INVERSE_ESS = 0.005  # for an expensive term, whose relative bias it is
 
@@ -89,6 +90,13 @@ class Nested(Method):
         if not term.scorer.can_be_fused:
             replicates *= 2
         return replicates + self.inner * per_draw
+
+    @property
+    def smallest_batch(self) -> int:
+        """Each batch factorises a covariance for every inner draw, if the response is joint."""
+        experiment = self.term.experiment
+        is_joint = experiment.n_terms > experiment.n_values
+        return _SMALLEST_IF_JOINT if is_joint and self.is_fused else super().smallest_batch
 
     def infer(self, data: DataSets, seed: int) -> Posteriors:
         return self.seeded(seed)(data)

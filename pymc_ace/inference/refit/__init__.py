@@ -57,7 +57,6 @@ class Refit(Method):
     patience = 30.0
     precision = 0.02
     setup_seconds = 15.0
-    smallest_batch = 2
     is_last_resort = True
 
     @classmethod
@@ -77,6 +76,10 @@ class Refit(Method):
         if not has_nutpie():
             gradient += _PER_CALL_OF_PYMC
         return _PER_FIT + _GRADIENTS * gradient * self.inner / _DRAWS
+
+    @property
+    def smallest_batch(self) -> int:
+        return 2
 
     @property
     def is_fused(self) -> bool:

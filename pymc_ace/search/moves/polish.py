@@ -30,7 +30,7 @@ _NOISELESS_PRECISION = 1e-12
 # Stochastic steps. The counts double in a refinement.
 _STOCHASTIC_STEPS = 30
 _REUSED_SAMPLES = 4  # taken in turn, where a fresh one is expensive
-_EXPENSIVE_GRADIENT_SECONDS = 0.8  # for a sweep, by formula; a slower one halves the steps
+_EXPENSIVE_GRADIENT_SECONDS = 0.8  # for a sweep, by formula; a slower one takes fewer steps
 _FIRST_STEP = 0.01  # of a coordinate's range
 _LARGEST_STEP = 0.05
 _STEP_GROWTH = 1.2  # while a coordinate keeps its direction
@@ -38,7 +38,7 @@ _STEP_SHRINKAGE = 0.8  # when it turns back
 
 # Annealing takes as many steps, within these limits, as would fill this time at a scheme's cost.
 _ANNEALING_SECONDS = 130.0
-_ANNEALING_STEPS = (100, 480)
+_ANNEALING_STEPS = (100, 400)
 
 _TINY = 1e-300  # keeps 0 / 0 out
 
@@ -124,7 +124,7 @@ def _stochastic_descent(sweep: Sweep, x: Array, free: Array) -> Array:
     space = sweep.space
     count = _STOCHASTIC_STEPS * 2**sweep.level
     if not sweep.scheme.by_run and sweep.scheme.cost * len(free) > _EXPENSIVE_GRADIENT_SECONDS:
-        count //= 2  # each coordinate's slope takes a whole score
+        count = _STOCHASTIC_STEPS // 2  # each coordinate's slope takes a whole score
     samples = _REUSED_SAMPLES * 2**sweep.level if sweep.scheme.starts_slowly else count
     fresh = (sweep.fresh_objective(level=0) for _ in range(samples))
     objectives = cycle(fresh) if sweep.scheme.starts_slowly else fresh

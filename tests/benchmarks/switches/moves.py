@@ -216,7 +216,13 @@ TRADES = [
 
 # `ACE(polish=)` asks for a polish, so each kind gives way to the other.
 POLISH = [
-    Switch("fewer-expensive-steps", "search/moves/polish.py", "count //= 2 ", "pass ", ("field",)),
+    Switch(
+        "fewer-expensive-steps",
+        "search/moves/polish.py",
+        "count = _STOCHASTIC_STEPS // 2 ",
+        "pass ",
+        ("field",),
+    ),
     Switch(
         "quasi-newton-polish",
         "search/moves/polish.py",
