@@ -16,8 +16,8 @@ class Estimate:
     name, unit
         The loss, such as ``"SIL"``, and its unit where it has a fixed one.
     estimator
-        ``"summed"``, ``"nested"``, ``"grouped"``, ``"importance"``, ``"quadrature"`` or
-        ``"monte carlo"``.
+        ``"summed"``, ``"nested"``, ``"latent gaussian"``, ``"grouped"``, ``"importance"``,
+        ``"refit"``, ``"quadrature"`` or ``"monte carlo"``.
     draws
         The number of simulated experiments, or of points in the prior integral.
     ess

@@ -26,10 +26,11 @@ from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 from pymc_ace.simulation.simulate import Simulation
 
-_SCALE_DRAWS = (32, 64, 256)
-# Draws of the effects for each draw of the scales, which cost far less.
+# Draws of the scales that a pilot tries, and draws of the effects for each, which cost far less.
+_SCALE_DRAWS_FOR_MEANS = (32, 64, 256)
+_SCALE_DRAWS_FOR_SHAPES = (64, 256)
 _EACH_FOR_MEANS = 8
-_EACH_FOR_SHAPES = 32
+_EACH_FOR_SHAPES = 16
 
 _NEWTON_STEPS = 5  # in θ, typically
 
@@ -56,7 +57,7 @@ class LatentGaussian(Method):
     each: int = _EACH_FOR_MEANS
 
     name = "latent gaussian"
-    patience = 9.5
+    patience = 5.0
     precision = 0.012
     is_too_slow_to_search = True
 
@@ -142,9 +143,10 @@ class LatentGaussian(Method):
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
         each = _EACH_FOR_SHAPES if term.reads_shapes else _EACH_FOR_MEANS
+        sizes = _SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS
         if pilot.for_search:
-            return Assessment.trusted(cls(term, pilot.inner or each * _SCALE_DRAWS[0], each))
-        return pilot.first_adequate(cls(term, each * points, each) for points in _SCALE_DRAWS)
+            return Assessment.trusted(cls(term, pilot.inner or each * sizes[0], each))
+        return pilot.first_adequate(cls(term, each * points, each) for points in sizes)
 
     def enlarged(self) -> "LatentGaussian":
         return self
