@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.api.evaluate import evaluate
     from pymc_ace.api.minimize import minimize
     from pymc_ace.api.optimize import optimize
+    from pymc_ace.api.power import power
     from pymc_ace.api.profile import plot_profile
     from pymc_ace.api.sample_size import sample_size
     from pymc_ace.api.sequential import Sequential
@@ -20,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.losses.custom import Custom
     from pymc_ace.losses.decision import Decision
     from pymc_ace.losses.penalized import Penalized
+    from pymc_ace.losses.rules import Probability, Width
     from pymc_ace.losses.sel import SEL
     from pymc_ace.losses.sil import SIL
     from pymc_ace.plots.bound import plot_bound
@@ -46,11 +48,13 @@ __all__ = [
     "Integers",
     "Levels",
     "Penalized",
+    "Probability",
     "Result",
     "Sequential",
     "Simplex",
     "UnsupportedModelError",
     "VOptimal",
+    "Width",
     "compare",
     "designs",
     "dimensional",
@@ -65,6 +69,7 @@ __all__ = [
     "plot_sizes",
     "plot_summary",
     "plot_trace",
+    "power",
     "sample_size",
     "simulate",
     "summary",
@@ -79,6 +84,7 @@ _HOMES = {
             "evaluate",
             "minimize",
             "optimize",
+            "power",
             "sample_size",
             "simulate",
             "summary",
@@ -89,6 +95,7 @@ _HOMES = {
     "errors": ("DesignWarning", "UnsupportedModelError"),
     "estimate": ("Estimate",),
     "losses.alphabetic": ("AOptimal", "DOptimal", "EOptimal", "VOptimal"),
+    "losses.rules": ("Probability", "Width"),
     "results.result": ("Result", "load"),
     "search.method": ("ACE",),
     "space": ("Integers", "Levels", "Simplex"),

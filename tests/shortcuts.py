@@ -54,6 +54,7 @@ def shrink(patch, own_sampler=False, **budget):
     for name in ("evaluate", "compare", "summary"):
         few = {"draws": 48} if budget else {}
         limit(ace, name, {"progressbar": False} | few, {"draws": 512})
+    limit(ace, "power", {"progressbar": False}, {"draws": 1024})
     for kind, patience in [(kind, kind.patience) for kind in ESTIMATORS]:
         patch(kind, "patience", patience / 4)
     if own_sampler:

@@ -21,7 +21,17 @@ MAY_IMPORT = {
     "search": {"space"},
     "results": {"search", "tables"},
     "plots": {"results", "search"},
-    "studies": {"graph", "model", "losses", "tables", "space", "search", "results", "sequential"},
+    "studies": {
+        "graph",
+        "model",
+        "simulation",
+        "losses",
+        "tables",
+        "space",
+        "search",
+        "results",
+        "sequential",
+    },
     "sequential": {"graph", "model", "losses", "tables", "space", "search", "results"},
 }
 

@@ -130,6 +130,7 @@ CLAIMS = {
         "abs(ace.evaluate({'heat': [-1, -1, 1, 1]}, mixed, model=plots).value - 13 / 6) < 1e-3",
     ],
     "models.md": ["ace.evaluate(design, data={'trials': 5}, model=model).value < -0.5"],
+    "power.md": ["np.allclose(table['power'], [0.025, 0.7994], atol=0.03)"],
     "results.md": [
         "table.index[0] == 'two more runs'",
         "len(done) == 6",

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_ace.api.evaluator import Evaluator
+from pymc_ace.api.evaluator import Evaluator, one_of
 from pymc_ace.arguments import warn_of
 from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import InvalidDesignError
@@ -27,19 +27,6 @@ def _bound(evaluator: Evaluator, name: Any, design: Any) -> tuple[Binding, Model
         raise
 
 
-def _one_of(report: Report, position: int, count: int) -> Report:
-    """The designs still to come are taken to need as long as this one."""
-
-    def part(done: float, status: str, seconds_left: float | None = None) -> None:
-        if seconds_left is not None and done < 1:
-            seconds_left += (count - position - 1) * seconds_left / (1 - done)
-        report(
-            (position + done) / count, f"Design {position + 1} of {count}: {status}", seconds_left
-        )
-
-    return part
-
-
 def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], report: Report) -> dict[Any, Entry]:
     """All the designs are read before any is scored, so that a faulty one fails quickly."""
     bound = {}
@@ -49,7 +36,7 @@ def _scored(evaluator: Evaluator, designs: Mapping[Any, Any], report: Report) ->
     for position, (name, (binding, loss)) in enumerate(bound.items()):
         try:
             found = evaluator.batch_means(
-                loss, binding.examples[0], _one_of(report, position, len(bound))
+                loss, binding.examples[0], one_of(report, "Design", position, len(bound))
             )
         except InvalidDesignError as error:
             raise ValueError(f"The design {name!r} cannot be scored. {error}") from None

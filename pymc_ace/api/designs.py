@@ -40,8 +40,13 @@ from pymc_ace.tables.read import (
 )
 
 
+def _inputs_of(design: Any, role: str) -> dict[str, Any]:
+    """An empty design stands for the model's own inputs."""
+    return by_name(design.design if isinstance(design, Result) else design, role)
+
+
 def as_mapping(design: Any, role: str) -> dict[str, Any]:
-    mapping = by_name(design.design if isinstance(design, Result) else design, role)
+    mapping = _inputs_of(design, role)
     if not mapping:
         raise ValueError(f"There are no inputs in {role}. Map pm.Data names to their values.")
     return mapping
@@ -88,7 +93,7 @@ class DesignReader:
     def _names(self, given: Any, role: str) -> list[str]:
         if isinstance(given, pd.DataFrame):
             return inputs_in(given, self._dag, self._data)
-        names = list(as_mapping(given, role))
+        names = list(_inputs_of(given, role))
         self._dag.check_data_names(names, role)
         return [name for name in self._dag.data if name in names]
 
@@ -136,7 +141,7 @@ class DesignReader:
         self, given: Any, model: DesignModel, role: str, points: Sequence[Design]
     ) -> Binding:
         inputs = model.inputs
-        arrays = as_mapping(given, role)
+        arrays = _inputs_of(given, role)
         labels = own_labels(inputs, arrays)
         data = in_model_order(inputs, self._data, labels, "`data`")
         if isinstance(given, Result):

@@ -65,3 +65,16 @@ class Evaluator:
     def batch_means(self, loss: ModelLoss, design: Design, report: Report) -> BatchMeans:
         with single_blas_thread():
             return loss.batch_means(design, replace(self._effort, report=report))
+
+
+def one_of(report: Report, kind: str, position: int, count: int) -> Report:
+    """Those still to come are taken to need as long as this one."""
+
+    def part(done: float, status: str, seconds_left: float | None = None) -> None:
+        if seconds_left is not None and done < 1:
+            seconds_left += (count - position - 1) * seconds_left / (1 - done)
+        report(
+            (position + done) / count, f"{kind} {position + 1} of {count}: {status}", seconds_left
+        )
+
+    return part

@@ -13,7 +13,7 @@ from pymc_ace.studies.predictive import prior_predictive
 
 
 def simulate(
-    design: Mapping[str, Any] | pd.DataFrame | Result,
+    design: Mapping[str, Any] | pd.DataFrame | Result | None = None,
     *,
     draws: int = 500,
     data: Mapping[str, Any] | None = None,
@@ -26,7 +26,8 @@ def simulate(
     Parameters
     ----------
     design
-        A dict from `pm.Data` name to array, a run sheet, or a `Result`.
+        A dict from `pm.Data` name to array, a run sheet, or a `Result`. Default: the model's own
+        inputs, as they stand.
     draws
         The number of independent experiments. The other arguments are those of `evaluate`.
 
@@ -47,6 +48,7 @@ def simulate(
     >>> planned.prior_predictive["y"].shape
     (1, 500, 2)
     """
+    design = {} if design is None else design
     count = as_count(draws, "draws", MOST_DRAWS)
     rng = np.random.default_rng(as_seed(random_seed))
     reader = DesignReader(model, data, posterior, None, [design])

@@ -18,7 +18,7 @@ _THOROUGHNESS = 0.4  # a standard deviation has half the relative error of a var
 
 
 def summary(
-    design: Mapping[str, Any] | pd.DataFrame | Result,
+    design: Mapping[str, Any] | pd.DataFrame | Result | None = None,
     var_names: Sequence[str] | None = None,
     *,
     draws: int | None = None,
@@ -36,7 +36,8 @@ def summary(
     Parameters
     ----------
     design
-        A dict from `pm.Data` name to array, a run sheet, or a `Result`.
+        A dict from `pm.Data` name to array, a run sheet, or a `Result`. Default: the model's own
+        inputs, as they stand.
     var_names
         Default: all the parameters, and the Deterministics of them alone. The other arguments are
         those of `evaluate`.
@@ -59,6 +60,7 @@ def summary(
     >>> table.loc["slope", ["sd_now", "sd_after"]].round(2).tolist()
     [1.0, 0.5]
     """
+    design = {} if design is None else design
     evaluator = Evaluator(
         [design],
         Spreads(as_names(var_names)),

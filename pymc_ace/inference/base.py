@@ -17,7 +17,6 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
-from pymc_ace.simulation.simulate import Simulation
 from pymc_ace.simulation.smoothness import derivative_step
 
 
@@ -185,8 +184,7 @@ class Method(Estimator):
         return None
 
     def unfused(self, outer: int, seed: int) -> ScoredSample:
-        experiment = self.term.experiment
-        simulation = Simulation.from_prior(experiment, outer, seed, population_first=True)
+        simulation = self.term.simulation(outer, seed, population_first=True)
         # Inner draws from the simulation's own seed could repeat the truths.
         return SimulateInferScore(self.term, simulation, self.seeded(seed + 2**32))
 

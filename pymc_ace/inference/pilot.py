@@ -91,7 +91,8 @@ class Pilot:
         aim = _AIM_IF_CHEAP if estimator.cost < _CHEAP_SECONDS else _AIM
         if estimator.term.reads_shapes and estimator.shares_draws:
             aim *= _AIM_FOR_SHAPES
-        return estimator.bias(scores) / (aim * estimator.term.tolerance(loss))
+        of_bias = estimator.bias(scores) / (aim * estimator.term.tolerance(loss))
+        return max(of_bias, estimator.term.scorer.wanted_ess * scores.inverse_ess)
 
     def first_adequate(self, versions: Iterable[Estimator]) -> Assessment | None:
         """Of a method's `versions`, in order of cost, the first adequate one, or else the best."""

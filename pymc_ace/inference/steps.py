@@ -28,7 +28,12 @@ class SimulateInferScore(ScoredSample):
 
         @cache
         def infer() -> Posteriors:
-            return self.infer(simulated.data).without(simulated.parameters)
+            posteriors = self.infer(simulated.data)
+            return (
+                posteriors.without(simulated.parameters)
+                if self.simulation.is_from_prior
+                else posteriors
+            )
 
         scores = self.term.scorer.score(simulated, infer)
         losses = np.where(np.isfinite(simulated.log_likelihood), scores.losses, np.nan)

@@ -64,7 +64,7 @@ _OVERHEAD_SECONDS = 4e-3
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Batches:
+class Batches:
     """An estimate takes `fewest` batches of `outer` experiments, and doubles that up to `most`.
 
     It may go on to `most_if_noisy` while its error is so large that it would be flagged.
@@ -159,7 +159,7 @@ class MonteCarloLoss(ModelLoss):
                 return by_batch
             count = min(2 * count, most)
 
-    def _batches(self, estimators: list[Estimator], effort: Effort) -> _Batches:
+    def _batches(self, estimators: list[Estimator], effort: Effort) -> Batches:
         smallest = min(each.smallest_batch for each in estimators)
         largest = _LARGEST_BATCH
         if not all(each.is_fused for each in estimators):
@@ -170,7 +170,7 @@ class MonteCarloLoss(ModelLoss):
         if effort.outer is not None:
             count = max(BATCHES, -(-effort.outer // largest))
             outer = max(-(-effort.outer // count), 1)
-            return _Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
+            return Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
 
         cost = sum(each.cost + each.inner * each.term.scorer.shape_seconds for each in estimators)
         patience = effort.thoroughness * max(each.patience for each in estimators)
@@ -181,7 +181,7 @@ class MonteCarloLoss(ModelLoss):
         ample = int(8 * BATCHES * max(effort.thoroughness, 1))
         most = min(affordable, ample)
         most_if_noisy = max(most, 2 * BATCHES)
-        return _Batches(outer=outer, fewest=BATCHES, most=most, most_if_noisy=most_if_noisy)
+        return Batches(outer=outer, fewest=BATCHES, most=most, most_if_noisy=most_if_noisy)
 
     def _wanted_error(self, estimators: list[Estimator], loss: float, effort: Effort) -> float:
         precision = max(estimator.precision for estimator in estimators)

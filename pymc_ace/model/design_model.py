@@ -51,7 +51,7 @@ class DesignModel:
         self.design_names = design_names
         self.posterior = posterior
         dag = without_idle_variables(dag, design_names, posterior, reads, MOST_UNKNOWNS)
-        driven = [r for r in dag.responses if dag.sources([r]) & set(design_names)]
+        driven = dag.driven_by(design_names)
         runs, keys = find_runs(dag, design_names, driven, n_runs, posterior is not None)
         # Under a posterior, an observed variable outside the new runs is old data, already counted.
         measured = {*driven, *dag.sources(driven), *runs.axes}

@@ -95,9 +95,9 @@ class Posteriors:
         """(data sets,): the effective sample sizes, 1 / Σ w². They cannot show a missed mode."""
         return np.concatenate([1 / np.vecdot(weights, weights) for weights in self.weights()])
 
-    def weight_of(self, truth: Array) -> Array:
+    def weight_of(self, truth: Array | None) -> Array:
         """(data sets,): each `truth`'s weight as one more draw, v / (v + Σⱼ vⱼ)."""
-        if self.log_weight_at is None:
+        if self.log_weight_at is None or truth is None:
             return 1 / (1 + self.ess)  # what any one more draw would take, on average
         log_total = self.log_evidence + np.log(self.inner)
         return np.fmin(special.expit(self.log_weight_at(truth) - log_total), MOST_TRUTH_WEIGHT)

@@ -42,6 +42,11 @@ class Scorer(ABC):
         return True
 
     @property
+    def wanted_ess(self) -> float:
+        """The effective draws that each posterior needs, if its noise does not average out."""
+        return 0.0
+
+    @property
     def reads_range(self) -> bool:
         """Whether the user is shown how the posteriors differ, and not only their average."""
         return False

@@ -11,6 +11,8 @@ from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.structure.sufficient import can_pool, rows_per_setting
 from pymc_ace.scoring.means import MeanScorer
 from pymc_ace.scoring.scorer import Scorer, SelfInformation
+from pymc_ace.simulation.simulate import Simulation
+from pymc_ace.simulation.truth import Truth
 
 _TOLERATED_BIAS = 0.03  # nats, or a relative error
 _TOLERATED_FRACTION_OF_GAIN = 0.01
@@ -33,6 +35,8 @@ class Term:
         The random effects are integrated out, so the information is about the rest of `free`.
     distinct
         The number of distinct runs, as a fraction of all runs.
+    truth
+        What the data are simulated from, if not from the prior. Its scorer must not be fused.
     """
 
     experiment: Experiment
@@ -41,11 +45,16 @@ class Term:
     sign: float = 1.0
     hides_groups: bool = False
     distinct: float = 1.0
+    truth: Truth | None = None
 
     @classmethod
     def whole(cls, experiment: Experiment, scorer: Scorer | None = None, sign: float = 1.0) -> Self:
         """The term about all the unknowns."""
         return cls(experiment, np.arange(experiment.size), scorer or SelfInformation(), sign)
+
+    def simulation(self, count: int, seed: int, population_first: bool = False) -> Simulation:
+        simulation = Simulation.from_prior(self.experiment, count, seed, population_first)
+        return simulation.under(self.truth, seed) if self.truth else simulation
 
     @property
     def n_terms(self) -> float:

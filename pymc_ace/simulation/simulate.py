@@ -6,7 +6,7 @@ Each (zₖ, eₖ) is one Sobol point of standard normal numbers. They stay fixed
 so the difference between two designs' losses is far more precise than either loss.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.truth import Truth
 
 
 def base_normals(experiment: Experiment, count: int, seed: int) -> tuple[Array, Array]:
@@ -27,12 +28,16 @@ def base_normals(experiment: Experiment, count: int, seed: int) -> tuple[Array, 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
-    """Experiments that lack only a design. `truth` is z, `parameters` are ψ, and `noise` is e."""
+    """Experiments that lack only a design. `truth` is z, `parameters` are ψ, and `noise` is e.
+
+    If not `is_from_prior`, ψ is no draw from its posterior, and z does not give it.
+    """
 
     experiment: Experiment
     truth: Array
     parameters: Values
     noise: Array
+    is_from_prior: bool = True
 
     @classmethod
     def from_prior(
@@ -44,6 +49,10 @@ class Simulation:
             truth = truth[np.argsort(np.r_[groups.population, groups.effects])]
         parameters = experiment.draw(truth)
         return cls(experiment=experiment, truth=truth, parameters=parameters, noise=noise)
+
+    def under(self, truth: Truth, seed: int) -> "Simulation":
+        parameters = truth.draw(self.experiment, self.truth, np.random.default_rng([seed, 4]))
+        return replace(self, parameters=parameters, is_from_prior=False)
 
     def responses(self, conditions: Conditions) -> Values:
         return self.experiment.simulate(self.parameters, conditions, self.noise)
@@ -62,15 +71,19 @@ class Simulation:
 
     def run(self, design: Design, unknown: Array) -> "Simulated":
         data = self.data(self.experiment.conditions(design), unknown)
-        return Simulated(design=design, truth=self.truth, parameters=self.parameters, data=data)
+        truth = self.truth if self.is_from_prior else None
+        return Simulated(design=design, truth=truth, parameters=self.parameters, data=data)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulated:
-    """Experiments that have been run under a design: their `data`, and what generated them."""
+    """Experiments that have been run under a design: their `data`, and what generated them.
+
+    `truth` are the base normals of the `parameters`, if those came from the prior.
+    """
 
     design: Design
-    truth: Array
+    truth: Array | None
     parameters: Values
     data: DataSets
 

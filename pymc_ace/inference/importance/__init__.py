@@ -19,7 +19,7 @@ from pymc_ace.graph.draws import select_draws
 from pymc_ace.inference.base import Assessment, Estimator, Method
 from pymc_ace.inference.importance.funnel import SURVEYS, find_scales, grid_size
 from pymc_ace.inference.importance.fused import ImportanceSample
-from pymc_ace.inference.importance.laplace import evaluations_per_step
+from pymc_ace.inference.importance.laplace import evaluations_per_step, find_modes
 from pymc_ace.inference.importance.mixture import FEW_RESTARTS, missed_mass, restarts_needed
 from pymc_ace.inference.importance.proposal import Proposal, blocks_of
 from pymc_ace.inference.nested import Nested
@@ -29,7 +29,6 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
-from pymc_ace.simulation.simulate import Simulation
 
 # Nanoseconds for one draw.
 _PER_CALL = 60
@@ -215,15 +214,19 @@ def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[I
     single = _single_component(term, pilot)
     one_restart = Importance(term, 0, replace(single, components=2)).cost / 2
     count = power_of_two(_RESTART_SECONDS / (FEW_RESTARTS * one_restart), least=4, most=32)
-    simulation = Simulation.from_prior(term.experiment, count, pilot.seed)
-    simulated = simulation.run(pilot.design, term.free)
+    simulated = term.simulation(count, pilot.seed).run(pilot.design, term.free)
     data = simulated.data.pooled()
     posteriors = single.log_posteriors(data)
-    truth = single.on_its_scale(term.experiment, simulated.truth)
-    start = truth
-    if not term.scorer.can_be_fused:
+    if term.scorer.can_be_fused and simulated.truth is not None:
+        start = single.on_its_scale(term.experiment, simulated.truth)
+    else:
         rng = np.random.default_rng([pilot.seed, 1])
         start = single.best_of_prior(data, sizes.small // _DRAWS_PER_START, rng)
+    # A point within each posterior: the truth if that is a draw from it, and otherwise the mode.
+    if simulated.truth is None:
+        truth = find_modes(posteriors, start, single.steps).mode
+    else:
+        truth = single.on_its_scale(term.experiment, simulated.truth)
 
     if term.has_steps:
         components = _COMPONENTS_IF_DISCRETE

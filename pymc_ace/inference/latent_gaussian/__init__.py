@@ -170,7 +170,7 @@ class _ExactEffects(ScoredSample):
         scales, fit = Scales.of(self.term, simulated.data).fitted()
         proposal = PopulationProposal.around(fit, scales)
         drawn = proposal.draw(self.n_points, np.random.default_rng([self.seed, 1]))
-        points = np.concatenate([proposal.whitened(simulated.truth), drawn], axis=1)
+        points = np.concatenate([proposal.whitened(self.simulation.truth), drawn], axis=1)
         z, log_prior, log_proposal = proposal.placed(points)
 
         batches = [

@@ -23,7 +23,6 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
-from pymc_ace.simulation.simulate import Simulation
 
 # For memory: the inner sample holds every term of the likelihood for each of its draws.
 _MOST_TERMS = 400
@@ -123,7 +122,7 @@ class Nested(Method):
             for inner in _INNER_IF_EXPENSIVE:
                 if pilot.inverse_ess(cls(term, inner)) < _AMPLE_INVERSE_ESS:
                     return Assessment.trusted(cls(term, inner))
-        if draws := term.experiment.own_draws:
+        if (draws := term.experiment.own_draws) and not term.truth:
             return Assessment.trusted(cls(term, draws.even_count))
         return cls._assess_for_estimate(term, pilot)
 
@@ -180,7 +179,7 @@ def _rough_gain(term: Term, pilot: Pilot) -> float:
     count = 8
     each = 512
     experiment = term.experiment
-    simulated = Simulation.from_prior(experiment, count, pilot.seed).run(pilot.design, term.free)
+    simulated = term.simulation(count, pilot.seed).run(pilot.design, term.free)
     z = np.random.default_rng(pilot.seed).standard_normal((experiment.size, count * each))
     log_likelihood = simulated.data.pooled().log_likelihood(experiment.draw(z), each)
     best = np.nan_to_num(log_likelihood, nan=-np.inf).reshape(count, each).max(1)

@@ -25,7 +25,6 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
-from pymc_ace.simulation.simulate import Simulation
 
 _DRAWS = 700  # of two chains together
 
@@ -100,7 +99,7 @@ class Refit(Method):
     @contextmanager
     def at_work(self, design: Design, effort: Effort) -> Iterator[tuple["Refit", Effort]]:
         effort.report(0, "Compiling the model, to refit it")
-        example = Simulation.from_prior(self.term.experiment, 1, seed=0).run(design, self.term.free)
+        example = self.term.simulation(1, seed=0).run(design, self.term.free)
         sampler = _sampler_for(example.data)
         with closing(Fitting(sampler, effort.cores, effort.executor)) as fitting:
             if self.term.experiment.blueprint.is_follow_up:

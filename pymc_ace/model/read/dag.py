@@ -141,6 +141,10 @@ class DAG:
                 found |= self.parents([self.graphs[name]], by_shape)
         return found
 
+    def driven_by(self, design: Collection[str]) -> list[str]:
+        """The responses that depend on some design input. An empty design measures them all."""
+        return [r for r in self.responses if not design or not self.sources([r]).isdisjoint(design)]
+
     def without(self, names: Collection[str]) -> "DAG":
         """The model less these random variables, and less all that is computed from them."""
         dag = copy.copy(self)

@@ -46,7 +46,7 @@ def _can_be_drawn(dag: DAG, name: str, design: Collection[str], posterior: Any) 
         return False
     if posterior is not None and holds(posterior, name):
         return True
-    driven = [r for r in dag.responses if not dag.sources([r]).isdisjoint(design)]
+    driven = dag.driven_by(design)
     count, dim = run_dimension(dag, design, driven, posterior is not None)
     is_per_run = count in dag.shapes[name] or (dim and dim in dag.dims.get(name, ()))
     needs_runs = not dag.sources([name]).isdisjoint([*design, *dag.responses])
