@@ -5,7 +5,8 @@
 The mean is over parameters ψ from the prior and responses y under the design ξ. The second form, by
 Bayes' rule, needs the likelihood alone, and is the one that the estimators work out. It is
 `SelfInformation` in `scoring/scorer.py`, which a `Term` has unless it is given another scorer, and
-`monte_carlo.py` takes its mean. Methods of inference may have quicker, fused forms.
+`monte_carlo.py` takes its mean. Methods of inference may have quicker, fused forms, such as
+`NestedSample.scores` in `inference/nested/fused.py`.
 
 For a part θ of the parameters, with nuisance parameters η, the chain rule gives two such terms:
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from pymc_ace.arrays import Array
@@ -36,7 +36,7 @@ class Move(ABC):
 
     name: ClassVar[str]
     when: ClassVar[str] = ""
-    parts: tuple["Move", ...] = ()
+    parts: tuple["Move", ...] = field(default=(), kw_only=True)
 
     def suits(self, problem: Problem) -> bool:
         """Whether it belongs in this problem's plan. This is asked once."""

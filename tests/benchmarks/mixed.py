@@ -25,7 +25,8 @@ def observed(n_runs, dtype=float):
 
 
 def effects(name, spread, index):
-    return (pm.HalfNormal(f"{name}_sd", spread) * pm.Normal(name, shape=index.max() + 1))[index]
+    standard = pm.Normal(name, shape=len(set(index)))
+    return (pm.HalfNormal(f"{name}_sd", spread) * standard)[index]
 
 
 def crossed(n_subjects=30, n_items=20):

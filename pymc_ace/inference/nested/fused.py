@@ -32,6 +32,7 @@ class NestedSample(SharedExperiments, ScoredSample):
             losses[rows] = weighed.losses
             total[rows] = weighed.total
         losses[factors.invalid_outer.any(0)] = np.nan
+        # Weights are multiples of the generating draw's, so its own share is 1 / total.
         return Scores.from_truth_weight(losses, np.minimum(1 / total, 1), self.inner)
 
     def run_losses(self, design: Design, run: int, versions: Candidates) -> Array | None:

@@ -112,10 +112,7 @@ class Refit(Method):
         fitting = self.fitting or Fitting(_sampler_for(data), cores=1, executor=None)
         fits = fitting.fits([_as_data(data, k) for k in range(len(data))], self.inner, seed)
         if len(fits) > 1 and not any(fit.draws for fit in fits):
-            raise UnsupportedModelError(
-                f"The simulated data cannot be refitted: {fits[0].error}. Check that pm.sample can "
-                "fit the model."
-            )
+            raise _unfittable(fits[0].error)
         draws = [fit.draws or self._from_prior(data) for fit in fits]
         parameters: Values = {
             name: np.concatenate([each[name] for each in draws], axis=-1) for name in draws[0]
@@ -129,6 +126,12 @@ class Refit(Method):
         z = np.random.default_rng(0).standard_normal((experiment.size, self.inner))
         state = experiment.state(experiment.draw(z), data.conditions)
         return {name: state[name] for name in experiment.blueprint.source.dag.free}
+
+
+def _unfittable(error: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The model cannot be refitted: {error}. Check that pm.sample can fit it."
+    )
 
 
 def _as_data(data: DataSets, which: int, has_new_data: bool = True) -> dict[str, Array]:
@@ -158,9 +161,11 @@ def _check_old_data(fitting: Fitting, example: DataSets) -> None:
     """The old data stand in for `posterior=`, so they must be what it was fitted to."""
     experiment = example.experiment
     [fit] = fitting.fits([_as_data(example, 0, has_new_data=False)], 3 * _DRAWS, seed=0)
+    if not fit.draws:
+        raise _unfittable(fit.error)
     given = experiment.prior.sample(4096)
     for name in experiment.blueprint.source.parameters:
-        if not fit.draws or not _agree(flatten(fit.draws[name]), flatten(given[name])):
+        if not _agree(flatten(fit.draws[name]), flatten(given[name])):
             raise UnsupportedModelError(
                 f"A follow-up is refitted on the old and new data together, but the data that the "
                 f"model holds do not give `posterior=`: they differ in {name!r}. Pass the model as "
@@ -172,7 +177,8 @@ def _agree(ours: Array, theirs: Array) -> bool:
     """Draws (elements, draws). Their means and sds are taken without the extremes."""
     limits = np.quantile(theirs.astype(float), [0.005, 0.995], axis=1, keepdims=True)
     ours, theirs = (np.clip(draws, *limits) for draws in (ours, theirs))
-    sd = theirs.std(1) + 1e-300
+    rounding = 1e-9 * np.abs(theirs).max(1) + 1e-300  # all that a constant element has for an sd
+    sd = theirs.std(1) + rounding
     shift = (ours.mean(1) - theirs.mean(1)) / sd
-    log_spread = np.log((ours.std(1) + 1e-300) / sd)
+    log_spread = np.log((ours.std(1) + rounding) / sd)
     return bool(np.mean(shift**2) < _MOST_SHIFT**2 and np.mean(log_spread**2) < _MOST_LOG_SPREAD**2)

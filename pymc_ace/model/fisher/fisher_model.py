@@ -268,7 +268,7 @@ class FisherModel:
     def target_predictions(
         self, binding: Binding, names: Sequence[str] | None, at: Points | None
     ) -> None:
-        """They are for a typical group, whose random effects are at their means."""
+        """Make the targets the predictions `at` some points, for a group with average effects."""
         graphs = predicted_graphs(binding.model, names, typical=self.integrated)
         quantities = prediction(binding, names, at, typical=self.integrated)
         is_drawn = any(graph.owner and is_random(graph.owner.op) for graph in graphs)
