@@ -6,8 +6,10 @@ estimate = mean of the R batches' values,    mcse = their standard deviation / â
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import TypeVar
 
 import numpy as np
@@ -136,9 +138,13 @@ def _in_threads(work: Callable[[int], T], jobs: list[_Job], count: int) -> Gener
 def _in_processes(work: Callable[[int], T], jobs: list[_Job], count: int) -> Generator[list[T]]:
     """A batch whose worker fails is run here, which also raises any error as it should be."""
     with closing(LocalPool(work, count)) as pool:
-        pending = [pool.submit(_run_batch, *job) for job in jobs]
-        for future, job in zip(pending, jobs, strict=True):
-            yield _run_batch(work, *job) if future.exception() else future.result()
+        pending = []
+        with suppress(BrokenProcessPool):
+            for job in jobs:
+                pending.append(pool.submit(_run_batch, *job))
+        for job, future in zip_longest(jobs, pending):
+            has_failed = future is None or future.exception()
+            yield _run_batch(work, *job) if has_failed else future.result()
 
 
 def run_batches(

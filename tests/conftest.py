@@ -8,6 +8,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side
 
 from hypothesis import HealthCheck, settings
 
+from pymc_ace import batches
+
+batches._WORTH_FORKING = float("inf")  # the tests have the cores; one of them forks all the same
 gc.set_threshold(50_000, 20, 20)  # PyTensor's many small objects set off needless collections
 settings.register_profile(
     "seeded",

@@ -5,6 +5,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_ace as ace
+from pymc_ace import batches
 from pymc_ace.graph.program import Program
 from pymc_ace.inference.registry import ESTIMATORS
 from pymc_ace.model.priors.declared import declared_prior
@@ -55,6 +56,7 @@ def shrink(patch, own_sampler=False, **budget):
         few = {"draws": 48} if budget else {}
         limit(ace, name, {"progressbar": False} | few, {"draws": 512})
     limit(ace, "power", {"progressbar": False}, {"draws": 1024})
+    patch(batches, "_WORTH_FORKING", np.inf)
     for kind, patience in [(kind, kind.patience) for kind in ESTIMATORS]:
         patch(kind, "patience", patience / 4)
     if own_sampler:

@@ -10,7 +10,6 @@ import pandas as pd
 from pymc_ace.api.evaluator import Evaluator, one_of
 from pymc_ace.api.truth import as_scenarios, read_truth
 from pymc_ace.arguments import warn_of
-from pymc_ace.doubts import InvalidDesignError
 from pymc_ace.losses.rules import Rule
 from pymc_ace.losses.success import SuccessLoss
 from pymc_ace.progress import bar_if_slow
@@ -111,13 +110,7 @@ def power(
             watched = watched_variables(binding, own) if own.programs else {}
             under_truth = loss.under(own, list(watched)) if own.programs else loss
             part = one_of(report, "Scenario", position, len(truths))
-            try:
-                found = evaluator.batch_means(under_truth, arrays, part)
-            except InvalidDesignError as error:
-                raise ValueError(
-                    f"{error} If the priors are vague, say what to simulate from, as in "
-                    f'truth={{"{binding.dag.shown(binding.model.parameters[0])}": 0.5}}.'
-                ) from None
+            found = evaluator.batch_means(under_truth, arrays, part)
             rows[label] = power_row(found)
             labels = [each for elements in watched.values() for each in elements]
             forgotten = forgotten_variables(found, labels, source)

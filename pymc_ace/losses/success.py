@@ -34,6 +34,7 @@ INTERVAL = (0.025, 0.975)
 
 _WANTED_ESS = 400
 _SHAPE_SECONDS = 1.5e-8  # for one inner draw
+_TRIAL_VALUES = 2**18  # responses, in the studies that show whether the model is valid
 _TRIAL_DRAWS = 509  # a prime, so that a function with its axes swapped is unlikely to fit
 
 # The standard error is to be at most the first, and a tenth of the smaller chance down to the last.
@@ -141,17 +142,31 @@ class SuccessLoss(MonteCarloLoss):
         return replace(self, terms=[replace(term, scorer=scorer, truth=truth)])
 
     def check_valid(self, design: Design) -> None:
+        """A vague prior is refused at once, where an estimate would first run for a long time."""
         [term] = self.terms
-        if term.truth is None:
-            return super().check_valid(design)
-        simulated = term.simulation(_TRIAL_DRAWS // 4, seed=0).run(design, term.free)
-        share = np.mean(~np.isfinite(simulated.log_likelihood))
-        if share > 2 * MOST_INVALID:
-            raise ValueError(
-                f"The model is invalid in {share:.0%} of the studies that this truth gives: a rate "
-                "overflows, or a parameter is out of range. Check its values, and name any "
-                "variable whose prior is vague."
+        count = power_of_two(_TRIAL_VALUES / self.experiment.n_values, least=128, most=4096)
+        simulated = term.simulation(count, seed=0).run(design, term.free)
+        is_invalid = ~np.isfinite(simulated.log_likelihood)
+        if is_invalid.mean() <= MOST_INVALID:
+            return
+
+        def separation(name: str) -> float:
+            values = flatten(simulated.parameters[name], count)
+            shift = values[:, is_invalid].mean(1) - values.mean(1)
+            return float(np.nan_to_num(np.abs(shift) / values.std(1)).max())
+
+        named = term.truth.programs if term.truth else ()
+        culprit = max(self.experiment.prior.coordinates.keys() - named, key=separation, default="")
+        cure = "Check the values in `truth`."
+        if culprit and not is_invalid.all():
+            cure = (
+                f"That comes mostly from the prior of {culprit!r}. Narrow it, or keep it for the "
+                f'analysis and tell ace.power what to simulate from: truth={{"{culprit}": ...}}.'
             )
+        raise ValueError(
+            f"The model is invalid in {is_invalid.mean():.0%} of the simulated studies: a rate "
+            f"overflows, or a parameter is out of range. {cure}"
+        )
 
     def _batches(self, estimators: list[Estimator], effort: Effort) -> Batches:
         usual = super()._batches(estimators, replace(effort, draws=effort.draws or _FIRST_STUDIES))

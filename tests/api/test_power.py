@@ -172,3 +172,13 @@ def test_a_slip_in_a_rule_is_refused(write, message):
 def test_a_bad_name_or_truth_is_refused(name, truth, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ace.power(ace.Probability(name, above=0) > 0.9, truth=truth, model=regression(), **QUIET)
+
+
+def test_a_vague_prior_that_overflows_is_named_and_a_truth_cures_it():
+    with pm.Model() as model:
+        rate = pm.math.exp(pm.Normal("level", 0, 30) + pm.Normal("effect") * (np.arange(20) % 2))
+        pm.Poisson("y", rate, observed=np.zeros(20))
+    with pytest.raises(ValueError, match=r'prior of \'level\'.*truth=\{"level"'):
+        ace.power(WORKS, model=model, **QUIET)
+    table = ace.power(WORKS, truth={"level": 3, "effect": 1}, model=model, draws=64, **QUIET)
+    assert table["power"][0] == 1

@@ -19,7 +19,7 @@ import pymc_ace as ace
 from pymc_ace import arrays, progress
 from pymc_ace.batches import BATCHES
 from pymc_ace.graph import by_draw, program
-from pymc_ace.inference.grouped.fused import GroupedSample
+from pymc_ace.inference.latent_gaussian import _ExactEffects
 
 QUICK = {"starts": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -146,8 +146,8 @@ def test_a_slow_estimate_shows_a_bar_and_stops_on_ctrl_c(monkeypatch, capsys, re
     # A job in the background inherits a handler that ignores the signal.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    scores = GroupedSample.scores
-    monkeypatch.setattr(GroupedSample, "scores", interrupted)
+    scores = _ExactEffects.scores
+    monkeypatch.setattr(_ExactEffects, "scores", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ace.evaluate({"x": np.ones(24)}, **keywords | {"draws": 4096})
     assert len(started) < BATCHES

@@ -70,8 +70,8 @@ SWITCHES = [
     Switch(
         "funnel",
         "inference/importance/__init__.py",
-        "if len(posteriors.coordinates) > 1 and not term.has_steps:",
-        "if False:",
+        "if len(posteriors.coordinates) > 1 and",
+        "if False and",
         UNKNOWN_NOISE,
     ),
     Switch(
@@ -90,9 +90,9 @@ SWITCHES = [
     ),
     Switch(
         "control-variate",
-        "inference/grouped/fused.py",
-        "mean_log_joint - control_variate",
-        "mean_log_joint",
+        "inference/population.py",
+        " - entropy(log_normal - log_proposal, log_normal)",
+        " - size / 2",
         ("300 groups", "unknown spread"),
     ),
     Switch(
