@@ -130,11 +130,12 @@ class Precisions:
         logs = np.log(self.variance + 1e-300)
         total = logs.var(0)
         noise = self.noise.var(0)
-        real = np.maximum(total - noise, 0)
+        doubt = noise * (_UNSURE_NOISE + 2 / np.sqrt(len(logs)))
+        # A spread that the noise hides is small, but there is no ground to call it zero.
+        real = np.maximum(total - noise, np.minimum(total, doubt) / 4)
         narrowed = np.exp(np.sqrt(real / (total + 1e-300)) * (logs - logs.max(0)))
         ends = np.sqrt(np.quantile(narrowed / narrowed.mean(0), RANGE, axis=0))
 
-        doubt = noise * (_UNSURE_NOISE + 2 / np.sqrt(len(logs)))
         error_in_spread = np.sqrt(np.minimum(real + doubt, total)) - np.sqrt(real)
         return ends, special.ndtri(RANGE[1]) * error_in_spread / 2
 
