@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.plots.bound import plot_bound
     from pymc_ace.plots.compare import plot_compare
     from pymc_ace.plots.design import plot_design
+    from pymc_ace.plots.power import plot_power
     from pymc_ace.plots.sizes import plot_sizes
     from pymc_ace.plots.summary import plot_summary
     from pymc_ace.plots.trace import plot_trace
@@ -65,6 +66,7 @@ __all__ = [
     "plot_bound",
     "plot_compare",
     "plot_design",
+    "plot_power",
     "plot_profile",
     "plot_sizes",
     "plot_summary",
@@ -105,7 +107,7 @@ _HOMES = {
     },
     **{
         f"plots.{name}": (f"plot_{name}",)
-        for name in ("bound", "compare", "design", "sizes", "summary", "trace")
+        for name in ("bound", "compare", "design", "power", "sizes", "summary", "trace")
     },
 }
 

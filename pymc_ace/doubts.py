@@ -90,10 +90,10 @@ def invalid_note(
 
 
 class InvalidDesignError(ValueError):
-    def __init__(self, share: float, where: str = "") -> None:
+    def __init__(self, share: float, where: str = "", cure: str = "") -> None:
         self.share = share
+        cure = cure or "Change those settings, narrow the priors, or give `truth=`."
         super().__init__(
             f"The model is invalid at this design for {share:.0%} of the prior draws{where}: a log "
-            "of zero, an overflowing rate, or a parameter out of range. Change those settings, or "
-            "narrow the priors."
+            f"of zero, an overflowing rate, or a parameter out of range. {cure}"
         )

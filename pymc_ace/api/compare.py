@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_ace.api.evaluator import Evaluator, one_of
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import warn_of
 from pymc_ace.batches import BatchMeans
 from pymc_ace.doubts import InvalidDesignError
@@ -64,6 +65,9 @@ def compare(
     estimator: str | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
+    sizes: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    pilot: Any = None,
 ) -> pd.DataFrame:
     """Rank designs on common draws. They may differ in their number of runs.
 
@@ -95,13 +99,14 @@ def compare(
     """
     if not isinstance(designs, Mapping) or not designs:
         raise TypeError('`designs` must map names to designs, as in {"ours": result, "ccd": ccd}.')
+    study = Study(
+        model=model, data=data, posterior=posterior, sizes=sizes, truth=truth, pilot=pilot
+    )
     evaluator = Evaluator(
+        study,
         [*designs.values()],
         loss,
-        data=data,
-        posterior=posterior,
         draws=draws,
-        model=model,
         random_seed=random_seed,
         estimator=estimator,
         cores=cores,

@@ -1,6 +1,6 @@
 """Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.api.points import as_points
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import by_name
 from pymc_ace.arrays import Design
 from pymc_ace.categories import in_users_terms
@@ -17,7 +18,6 @@ from pymc_ace.losses.custom import Custom
 from pymc_ace.losses.penalized import Penalized, as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel, check_run_count
-from pymc_ace.model.read import front
 from pymc_ace.model.read.alignment import aligned
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.filled import reused
@@ -28,9 +28,9 @@ from pymc_ace.model.read.given import (
     in_model_order,
     own_labels,
 )
+from pymc_ace.model.sizes.request import Resized
 from pymc_ace.results.result import Result
-from pymc_ace.space.domains import Levels
-from pymc_ace.tables.headers import cleaned, flat, inputs_in
+from pymc_ace.tables.headers import cleaned, inputs_in
 from pymc_ace.tables.read import (
     in_order_of_labels,
     read_inputs,
@@ -57,38 +57,22 @@ def refuse_overlap(names: Any, data: Mapping[str, Any], role: str) -> None:
         raise ValueError(f"{quoted(both)} is both in {role} and in `data`. Keep it in one of them.")
 
 
-def mentions(*arguments: Any) -> Iterator[Mapping[str, Any]]:
-    """The values that spaces, designs and losses give the inputs, in which new groups may show."""
-    for given in arguments:
-        if isinstance(given, Result):
-            yield from (given.design, given.data, *given._prediction_points)
-        elif isinstance(given, pd.DataFrame):
-            yield dict(flat(given).items())
-        elif isinstance(given, Mapping):
-            yield {
-                name: values.values if isinstance(values, Levels) else values
-                for name, values in given.items()
-                if isinstance(values, Levels | list | str | int | np.ndarray | pd.Series)
-            }
-        elif isinstance(given, Loss):
-            yield from mentions(getattr(given, "loss", None), getattr(given, "at", None))
+def _made_under(given: Any, setting: str) -> Any:
+    """What the call that found a design was told."""
+    return given.settings.get(setting) if isinstance(given, Result) else None
 
 
 class DesignReader:
-    """Reads designs for one model, compiling it once for each set of inputs.
+    """Reads designs for one study, compiling its model once for each size and set of inputs."""
 
-    `designs` are all that will be read.
-    """
-
-    def __init__(
-        self, model: Any, data: Any, posterior: Any, loss: Any, designs: Sequence[Any]
-    ) -> None:
-        self._dag, self._posterior = front.read(model, posterior, mentions(data, loss, *designs))
+    def __init__(self, study: Study, loss: Any) -> None:
+        self._study = study
+        self._dag = study.as_it_stands.dag
         self._about = () if loss is None else as_loss(loss)._about
         self._reads = None if loss is None else as_loss(loss)._reads
-        self._data = by_name(data, "`data`")
+        self._data = by_name(study.data, "`data`")
         self._dag.check_data_names(self._data, "`data`")
-        self._models: dict[tuple[str, ...], DesignModel] = {}
+        self._models: dict[tuple[DAG, tuple[str, ...]], DesignModel] = {}
 
     def _names(self, given: Any, role: str) -> list[str]:
         if isinstance(given, pd.DataFrame):
@@ -98,35 +82,63 @@ class DesignReader:
         return [name for name in self._dag.data if name in names]
 
     def warnings_about(self, given: Any, role: str) -> list[str]:
-        is_follow_up = isinstance(given, Result) and given.settings.get("follow_up", False)
-        if not is_follow_up or self._posterior is not None:
-            return []
-        return [
-            f"There is no `posterior=`, but {role} was made for one, so it is scored against "
-            "the prior. Pass the same posterior, and the same loss."
-        ]
-
-    def _model_for(self, names: list[str]) -> DesignModel:
-        if tuple(names) not in self._models:
-            self._models[tuple(names)] = DesignModel(
-                self._dag, names, self._posterior, about=self._about, reads=self._reads
+        study = self._study
+        warnings = []
+        if _made_under(given, "follow_up") and study.posterior is None:
+            warnings.append(
+                f"There is no `posterior=`, but {role} was made for one, so it is scored against "
+                "the prior. Pass the same posterior, and the same loss."
             )
-        return self._models[tuple(names)]
+        if _made_under(given, "sources") and study.truth is None and study.pilot is None:
+            warnings.append(
+                f"There is no `truth=` or `pilot=`, but {role} was made for one. Pass the same, "
+                "unless you mean the average over the prior."
+            )
+        return warnings
 
-    def read(self, given: Any, role: str, points: Sequence[Design] = ()) -> Binding:
-        """The model bound to the design's runs and data, with the design as its one example."""
+    def _model_for(self, resized: Resized, names: list[str]) -> DesignModel:
+        key = (resized.dag, tuple(names))
+        if key not in self._models:
+            self._models[key] = DesignModel(
+                resized.dag, names, resized.posterior, about=self._about, reads=self._reads
+            )
+        return self._models[key]
+
+    def read(
+        self, given: Any, role: str, points: Sequence[Design] = (), sizes: Any = None
+    ) -> Binding:
+        """The model bound to the design's runs and data, with the design as its one example.
+
+        Without `sizes` the study's own hold, or else those of a `Result`.
+        """
         given = cleaned(given, self._dag)
-        model = self._model_for(self._names(given, role))
+        names = self._names(given, role)
         if isinstance(given, pd.DataFrame):
-            return self._read_table(given, model, role, points)
-        return self._read_arrays(given, model, role, points)
+            values = {name: given.get(name) for name in names}
+        else:
+            values = (given.data if isinstance(given, Result) else {}) | _inputs_of(given, role)
+        sizes = sizes or self._study.sizes or _made_under(given, "sizes")
+        resized = self._study.resized(sizes, values)
+        model = self._model_for(resized, names)
+        filled = {name: own for name, own in resized.data.items() if name not in values}
+        if isinstance(given, pd.DataFrame):
+            binding = self._read_table(given, model, filled, role, points)
+        else:
+            binding = self._read_arrays(given, model, replace(resized, data=filled), role, points)
+        binding.notes += [resized.note] if resized.note else []
+        return binding
 
     def _read_table(
-        self, table: pd.DataFrame, model: DesignModel, role: str, points: Sequence[Design]
+        self,
+        table: pd.DataFrame,
+        model: DesignModel,
+        filled: Mapping[str, Any],
+        role: str,
+        points: Sequence[Design],
     ) -> Binding:
         inputs = model.inputs
         names = list(model.design_names)
-        data = in_model_order(inputs, self._data, row_labels(table, model), "`data`")
+        data = {**filled, **in_model_order(inputs, self._data, row_labels(table, model), "`data`")}
         # A table's own columns, such as its blocks, follow its rows in whatever order they are.
         data = {name: values for name, values in data.items() if name not in names}
         require_columns(model, names, data, role)
@@ -138,7 +150,7 @@ class DesignReader:
         return binding
 
     def _read_arrays(
-        self, given: Any, model: DesignModel, role: str, points: Sequence[Design]
+        self, given: Any, model: DesignModel, resized: Resized, role: str, points: Sequence[Design]
     ) -> Binding:
         inputs = model.inputs
         arrays = _inputs_of(given, role)
@@ -149,8 +161,9 @@ class DesignReader:
         refuse_overlap(model.design_names, data, role)
         arrays = in_model_order(inputs, arrays, labels, role)
         stated_runs = count_runs(inputs, arrays, role)
-        n_runs = stated_runs or count_runs(inputs, data, "`data`") or model.runs.count
-        binding = self._bound(model, arrays, data, n_runs, role, points)
+        n_runs = stated_runs or count_runs(inputs, data, "`data`")
+        n_runs = n_runs or resized.n_runs or model.runs.count
+        binding = self._bound(model, arrays, {**resized.data, **data}, n_runs, role, points)
 
         per_run = [name for name in model.design_names if name in model.runs.axes]
         if per_run and not stated_runs and n_runs > 1:

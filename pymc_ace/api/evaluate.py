@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_ace.api.evaluator import Evaluator
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import warn_of
 from pymc_ace.estimate import Estimate
 from pymc_ace.losses.base import Loss
@@ -27,6 +28,9 @@ def evaluate(
     estimator: str | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
+    sizes: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    pilot: Any = None,
 ) -> Estimate:
     """Estimate the expected loss of a design.
 
@@ -34,7 +38,7 @@ def evaluate(
     ----------
     design
         A dict from `pm.Data` name to array, a run sheet, or a `Result`. Its length sets the number
-        of runs.
+        of runs. An empty dict stands for the model's own inputs.
     loss
         A loss object, or ``"sil"``, ``"sel"``, ``"d"``, ``"a"``, ``"e"`` or ``"v"``.
     data
@@ -60,6 +64,15 @@ def evaluate(
         How many to use. Default: all. The estimate does not depend on it.
     executor
         A `concurrent.futures.Executor` for any refits, in place of local processes.
+    sizes
+        A new length for a dimension, for a Bambi grouping factor, or for the first axis of a
+        variable. New runs and groups are copies of old ones, and each kind keeps its share.
+    truth
+        A dict from a parameter's name to a value or a ``.dist()``, which the data are simulated
+        from. They are still analysed with the model's priors, or with `posterior`.
+    pilot
+        A fit that supplies the parameters that `truth` leaves out. The analysis does not see it,
+        and random effects are drawn afresh.
 
     Returns
     -------
@@ -75,13 +88,14 @@ def evaluate(
     >>> round(estimate.value, 2)  # -log(1 + 3) / 2
     -0.69
     """
+    study = Study(
+        model=model, data=data, posterior=posterior, sizes=sizes, truth=truth, pilot=pilot
+    )
     evaluator = Evaluator(
+        study,
         [design],
         loss,
-        data=data,
-        posterior=posterior,
         draws=draws,
-        model=model,
         random_seed=random_seed,
         estimator=estimator,
         cores=cores,

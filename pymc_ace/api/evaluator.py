@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.api.designs import DesignReader, prepared_loss
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import as_cores, as_draws, as_seed, check_estimator, check_executor, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.batches import BatchMeans, Effort
@@ -18,17 +19,15 @@ from pymc_ace.results.result import Result
 
 
 class Evaluator:
-    """What `evaluate`, `compare` and `summary` share. `designs` are all that will be read."""
+    """What the calls that score designs share. `designs` are all that will be read."""
 
     def __init__(
         self,
+        study: Study,
         designs: Sequence[Any],
         loss: Any,
         *,
-        data: Any,
-        posterior: Any,
         draws: Any,
-        model: Any,
         random_seed: Any,
         estimator: Any,
         cores: Any,
@@ -45,17 +44,20 @@ class Evaluator:
             thoroughness=thoroughness,
             estimator=estimator,
         )
-        self._reader = DesignReader(model, data, posterior, loss, designs)
+        self.study = replace(study, others=(loss, *designs))
+        self._reader = DesignReader(self.study, loss)
         self._loss = loss
         # By default a loss predicts where it did in the search that gave the first such result.
         points = (design._prediction_points for design in designs if isinstance(design, Result))
         self._points = next(filter(None, points), ())
 
-    def read(self, design: Any, role: str, depth: int = 4) -> Binding:
+    def read(
+        self, design: Any, role: str, depth: int = 4, sizes: Any = None, truths: Any = None
+    ) -> Binding:
         """`depth` counts the calls from a warning up to the user's own line."""
-        binding = self._reader.read(design, role, self._points)
+        binding = self._reader.read(design, role, self._points, sizes)
         warn_of(self._reader.warnings_about(design, role), depth=depth)
-        return binding
+        return self.study.simulating(binding, truths)
 
     def loss_on(self, binding: Binding) -> tuple[ModelLoss, Design]:
         with np.errstate(all="ignore"):

@@ -38,6 +38,9 @@ def optimize(
     random_seed: Any = None,
     progressbar: bool = True,
     max_distinct: int | None = None,
+    sizes: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    pilot: Any = None,
 ) -> Result:
     """Find the design with the least expected loss, by approximate coordinate exchange.
 
@@ -81,6 +84,8 @@ def optimize(
         Whether to show one.
     max_distinct
         The most different runs. By default there are as few as lose less than the tolerance.
+    sizes, truth, pilot
+        As in `evaluate`.
 
     Returns
     -------
@@ -112,6 +117,9 @@ def optimize(
             constraints=constraints,
             model=model,
             max_distinct=max_distinct,
+            sizes=sizes,
+            truth=truth,
+            pilot=pilot,
         )
         problem = spec.problem(controls.method)
         describe = spec.describer(problem)

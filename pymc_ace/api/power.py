@@ -1,30 +1,68 @@
-"""The chance that a study succeeds, in each of some scenarios."""
+"""The chance that a study succeeds, in each of some scenarios and at each of some sizes."""
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from itertools import product
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_ace.api.evaluator import Evaluator, one_of
-from pymc_ace.api.truth import as_scenarios, read_truth
-from pymc_ace.arguments import warn_of
+from pymc_ace.api.study import Study
+from pymc_ace.api.truth import as_scenarios
+from pymc_ace.arguments import by_name, warn_of
+from pymc_ace.arrays import Design
+from pymc_ace.losses.base import ModelLoss
 from pymc_ace.losses.rules import Rule
-from pymc_ace.losses.success import SuccessLoss
 from pymc_ace.progress import bar_if_slow
-from pymc_ace.studies.power import forgotten_variables, power_row, sources, watched_variables
+from pymc_ace.simulation.truth import Truth
+from pymc_ace.studies.power import power_row
 
 
-def _numbers(scenarios: Mapping[Any, Mapping[str, Any]]) -> dict[str, list[float]]:
-    """The variables that are one number in every scenario."""
+def _numbers(scenarios: Mapping[Any, Mapping[str, Any]]) -> dict[str, dict[Any, float]]:
+    """The variables that are one number in every scenario, by the scenario's label."""
     first, *_ = scenarios.values()
-    columns = {name: [each.get(name) for each in scenarios.values()] for name in first}
     return {
-        name: [float(value) for value in column if value is not None]
-        for name, column in columns.items()
-        if all(isinstance(value, Real) for value in column)
+        str(name): {label: float(each[name]) for label, each in scenarios.items()}
+        for name in first
+        if all(isinstance(each.get(name), Real) for each in scenarios.values())
     }
+
+
+def _size_lists(sizes: Any) -> dict[str, list[Any]]:
+    lists = {}
+    for name, size in by_name(sizes, "`sizes`", keys="dimensions or variables").items():
+        lists[name] = list(dict.fromkeys(size)) if np.ndim(size) == 1 else [size]
+        if not lists[name]:
+            raise ValueError(f"`sizes` has an empty list for {name!r}. Give at least one size.")
+    return lists
+
+
+def _losses(
+    evaluator: Evaluator, design: Any, scenarios: Mapping[Any, Any], sizes: Mapping[str, int]
+) -> dict[Any, tuple[ModelLoss, Design]]:
+    """For each scenario, at one size. They share one compilation."""
+    truths = list(scenarios.values())
+    binding = evaluator.read(design, "the design", depth=6, sizes=sizes, truths=truths)
+    loss, arrays = evaluator.loss_on(binding)
+    if binding.scenario is None:
+        return dict.fromkeys(scenarios, (loss, arrays))
+    read = {label: evaluator.study.scenario(binding, own) for label, own in scenarios.items()}
+    with np.errstate(all="ignore"):
+        return {label: (loss.under(Truth.of(binding, read[label])), arrays) for label in read}
+
+
+def _sources(loss: ModelLoss, posterior: Any) -> dict[str, str]:
+    if loss.truth:
+        return loss.truth.shown_sources
+    source = "prior" if posterior is None else "posterior"
+    return dict.fromkeys(loss.experiment.prior.coordinates, source)
+
+
+def _row_name(names: list[str], key: tuple[Any, ...]) -> str:
+    return ", ".join(f"{name} {value!r}" for name, value in zip(names, key, strict=True))
 
 
 def power(
@@ -32,6 +70,8 @@ def power(
     *,
     design: Any = None,
     truth: Any = None,
+    pilot: Any = None,
+    sizes: Mapping[str, Any] | None = None,
     draws: int | None = None,
     estimator: str | None = None,
     cores: int | None = None,
@@ -52,8 +92,12 @@ def power(
         Default: the model's own inputs, as they stand.
     truth
         A dict from a parameter's name to a value or a ``.dist()``, which the data are simulated
-        from. The other parameters come from `posterior`, or else from their priors. For several
-        scenarios, give a list of such dicts, a dict of them, or a DataFrame.
+        from. The other parameters come from `pilot`, or else from `posterior`, or else from their
+        priors. For several scenarios, give a list of such dicts, a dict of them, or a DataFrame.
+    pilot
+        A fit that supplies the parameters that `truth` leaves out. The analysis does not see it.
+    sizes
+        From a dimension, a Bambi grouping factor or a variable to its new length, or a list of them.
     draws
         The number of simulated studies. By default, enough for an `mcse` of at most 0.01, and of a
         tenth of the power or its complement down to 0.002. The other arguments are those of
@@ -62,9 +106,10 @@ def power(
     Returns
     -------
     pandas.DataFrame
-        A row for each scenario, with its ``power`` and ``mcse``. For the rule's first quantity,
-        ``bias`` and ``rmse`` are those of the posterior mean, and ``coverage`` and ``width`` those
-        of the 95% interval. ``attrs["sources"]`` says where each variable's true value came from.
+        A row for each scenario and size, with its ``power`` and ``mcse``. For the rule's first
+        quantity, ``bias`` and ``rmse`` are those of the posterior mean, and ``coverage`` and
+        ``width`` those of the 95% interval. ``attrs["notes"]`` says what was resized and what was
+        simulated from, and ``attrs["sources"]`` where each variable's true value came from.
 
     Examples
     --------
@@ -85,45 +130,56 @@ def power(
         raise ValueError("`draws` counts the simulated studies. Give it as one number.")
     scenarios = as_scenarios(truth)
     design = {} if design is None else design
+    lists = _size_lists(sizes)
     evaluator = Evaluator(
+        Study(model=model, data=data, posterior=posterior, truth=truth, pilot=pilot),
         [design],
         success,
-        data=data,
-        posterior=posterior,
         draws=draws,
-        model=model,
         random_seed=random_seed,
         estimator=estimator,
         cores=cores,
         executor=executor,
     )
-    rows = {}
-    warnings: dict[Any, tuple[str, ...]] = {}
+    found = {}
+    notes: list[str] = []
     with bar_if_slow(progressbar) as report:
-        binding = evaluator.read(design, "the design")
-        loss, arrays = evaluator.loss_on(binding)
-        assert isinstance(loss, SuccessLoss)
         # All are read before any is simulated, so that a faulty one fails quickly.
-        truths = {label: read_truth(binding, each) for label, each in scenarios.items()}
-        source = "its prior" if posterior is None else "the posterior"
-        for position, (label, own) in enumerate(truths.items()):
-            watched = watched_variables(binding, own) if own.programs else {}
-            under_truth = loss.under(own, list(watched)) if own.programs else loss
-            part = one_of(report, "Scenario", position, len(truths))
-            found = evaluator.batch_means(under_truth, arrays, part)
-            rows[label] = power_row(found)
-            labels = [each for elements in watched.values() for each in elements]
-            forgotten = forgotten_variables(found, labels, source)
-            warnings[label] = (*found.doubts, *found.remarks, *forgotten)
+        by_size = {}
+        for lengths in product(*lists.values()):
+            one_size = dict(zip(lists, lengths, strict=True))
+            by_size[lengths] = _losses(evaluator, design, scenarios, one_size)
+        keys = [(label, *lengths) for label in scenarios for lengths in by_size]
+        sources = {}
+        for position, key in enumerate(keys):
+            loss, arrays = by_size[key[1:]][key[0]]
+            part = one_of(report, "Row", position, len(keys))
+            found[key] = evaluator.batch_means(loss, arrays, part)
+            sources[key[0]] = _sources(loss, posterior)
+            notes += [*loss.notes, *([loss.truth.note] if loss.truth else [])]
         report(1, "Done")
 
-    table = pd.DataFrame.from_dict(rows, "index").rename_axis("scenario")
+    names = ["scenario", *lists]
+    index = pd.MultiIndex.from_tuples(keys, names=names)
+    table = pd.DataFrame(
+        map(power_row, found.values()), index if lists else index.get_level_values(0)
+    )
+    by_row = {key: (*each.doubts, *each.remarks) for key, each in found.items()}
+    common = [text for text in by_row[keys[0]] if all(text in own for own in by_row.values())]
+    others = [
+        f"In {_row_name(names, key)}: {text}"
+        for key, own in by_row.items()
+        for text in own
+        if text not in common
+    ]
     table.attrs = {
         "rule": str(success),
         "truth": _numbers(scenarios),
-        "sources": {label: sources(binding, own) for label, own in truths.items()},
-        "warnings": warnings,
+        "sources": sources,
+        "notes": tuple(dict.fromkeys(notes)),
+        "warnings": (*common, *others),
+        "estimator": tuple(each.estimator for each in found.values()),
+        "draws": tuple(each.draws for each in found.values()),
     }
-    prefix = "Scenario {!r}: " if len(rows) > 1 else ""
-    warn_of(prefix.format(label) + text for label in warnings for text in warnings[label])
+    warn_of(table.attrs["warnings"])
     return table

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.api.specification import specify
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import as_seed, by_name, warn_of
 from pymc_ace.categories import Categories, as_shown, is_label
 from pymc_ace.errors import quoted
@@ -115,7 +116,8 @@ def plot_profile(
     """
     seed = as_seed(random_seed)
     domains = by_name(space, "`space`")
-    given = DesignReader(model, data, posterior, loss, [design, domains]).read(design, "the design")
+    study = Study(model=model, data=data, posterior=posterior, others=[loss, design, domains])
+    given = DesignReader(study, loss).read(design, "the design")
     # Inputs outside the space, such as a run sheet's blocks, stay as the design has them.
     arrays = as_shown(given.data | given.examples[0], given.dag.categories)
     with single_blas_thread(), np.errstate(all="ignore"):

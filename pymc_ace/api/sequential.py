@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_ace.api.designs import as_mapping, prepared_loss
 from pymc_ace.api.specification import read_model, specify_on
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
 from pymc_ace.arrays import Design
 from pymc_ace.categories import as_shown
@@ -91,7 +92,8 @@ class Sequential:
         self._start = opened(posterior)
         self._plans: dict[int, tuple[Specification, Planner]] = {}  # by the number of runs
         with _computing():
-            self._model = read_model(space, loss, data, self._start, model, is_session=True)
+            study = Study(model=model, data=data, posterior=self._start, others=[space, loss])
+            self._model = read_model(study.as_it_stands, space, loss, data, is_session=True)
             refuse_unsuited(self._model, self._given_data)
             self._data = with_own_data(self._model, self._given_data)
             self._first = self._first_specification()

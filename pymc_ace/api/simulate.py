@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.api.designs import DesignReader
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import MOST_DRAWS, as_count, as_seed, warn_of
 from pymc_ace.results.result import Result
 from pymc_ace.studies.predictive import prior_predictive
@@ -20,6 +21,9 @@ def simulate(
     posterior: Any = None,
     model: Any = None,
     random_seed: Any = None,
+    sizes: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    pilot: Any = None,
 ) -> Any:
     """Draw parameters, and the responses that the design would give under each.
 
@@ -34,8 +38,8 @@ def simulate(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        As from `pm.sample_prior_predictive`. ``prior`` holds the true values, drawn from
-        `posterior` if there is one; ``prior_predictive`` the responses; and ``constant_data`` the
+        As from `pm.sample_prior_predictive`. ``prior`` holds the true values, from `truth`,
+        `pilot` or `posterior` if there is one; ``prior_predictive`` the responses; and ``constant_data`` the
         settings. ``observed_data`` is NaN, as nothing has been observed yet.
 
     Examples
@@ -51,8 +55,17 @@ def simulate(
     design = {} if design is None else design
     count = as_count(draws, "draws", MOST_DRAWS)
     rng = np.random.default_rng(as_seed(random_seed))
-    reader = DesignReader(model, data, posterior, None, [design])
-    binding = reader.read(design, "the design")
+    study = Study(
+        model=model,
+        data=data,
+        posterior=posterior,
+        sizes=sizes,
+        truth=truth,
+        pilot=pilot,
+        others=[design],
+    )
+    reader = DesignReader(study, loss=None)
+    binding = study.simulating(reader.read(design, "the design"))
     simulated, warnings = prior_predictive(binding, count, rng)
     warn_of([*warnings, *reader.warnings_about(design, "the design")])
     return simulated

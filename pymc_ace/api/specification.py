@@ -1,14 +1,16 @@
 """Turn `optimize`'s description of a problem into a space and a loss that is bound to the model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ace.api.designs import as_mapping, mentions, prepared_loss, refuse_overlap, require_inputs
+from pymc_ace.api.designs import as_mapping, prepared_loss, refuse_overlap, require_inputs
 from pymc_ace.api.fixed import leading_entries
 from pymc_ace.api.points import space_of
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import as_count, by_name
 from pymc_ace.arrays import Design, label_rows
 from pymc_ace.categories import holds_labels, in_users_terms
@@ -17,8 +19,8 @@ from pymc_ace.losses.base import Loss, ModelLoss, bind
 from pymc_ace.losses.penalized import as_loss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
-from pymc_ace.model.read import front
 from pymc_ace.model.read.given import checked_data, checked_design, count_runs
+from pymc_ace.model.sizes.request import Resized
 from pymc_ace.space.constraints import checked_constraints
 from pymc_ace.space.domains import Levels
 from pymc_ace.space.feasible import checked_start, first_feasible
@@ -77,20 +79,22 @@ def _with_cap(space: Space, most: int, loss: ModelLoss) -> Space:
 
 
 def read_model(
+    study: Resized,
     space: Any,
     loss: Any,
     data: Any,
-    posterior: Any,
-    model: Any,
     n_runs: int | None = None,
-    designs: tuple[Any, ...] = (),
     is_session: bool = False,
 ) -> DesignModel:
-    dag, posterior = front.read(model, posterior, mentions(space, data, loss, *designs))
+    dag = study.dag
+    posterior = study.posterior
     domains = by_name(space, "`space`")
     others = by_name(data, "`data`")
     if not domains:
-        raise ValueError(f"`space` is empty. Map some of {quoted(dag.data)} to their bounds.")
+        raise ValueError(
+            f"`space` is empty. Map some of {quoted(dag.data)} to their bounds, or score the study "
+            "as it stands with ace.evaluate({}) or ace.power."
+        )
     dag.check_data_names(domains, "`space`")
     dag.check_data_names(others, "`data`")
     refuse_overlap(domains, others, "`space`")
@@ -120,20 +124,42 @@ def specify(
     model: Any,
     max_distinct: int | None = None,
     start_role: str = "`start`",
+    sizes: Any = None,
+    truth: Any = None,
+    pilot: Any = None,
 ) -> Specification:
     """`start_role` is what error messages call `start`."""
-    return specify_on(
-        read_model(space, loss, data, posterior, model, n_runs, (start, fixed)),
+    study = Study(
+        model=model,
+        data=data,
+        posterior=posterior,
+        truth=truth,
+        pilot=pilot,
+        others=[space, loss, start, fixed],
+    )
+    chosen = dict.fromkeys(by_name(space, "`space`"))
+    resized = study.resized(sizes, chosen)
+    filled = {name: values for name, values in resized.data.items() if name not in chosen}
+    n_runs = resized.n_runs if n_runs is None else n_runs
+
+    def prepare(binding: Binding) -> Binding:
+        binding.notes += [resized.note] if resized.note else []
+        return study.simulating(binding)
+
+    spec = specify_on(
+        read_model(resized, space, loss, data, n_runs),
         space,
         loss,
         n_runs=n_runs,
-        data=data,
+        data=filled | by_name(data, "`data`"),
         constraints=constraints,
         start=start,
         fixed=fixed,
         max_distinct=max_distinct,
         start_role=start_role,
+        prepare=prepare,
     )
+    return replace(spec, sizes=by_name(sizes, "`sizes`"))
 
 
 def _start_and_size(
@@ -178,8 +204,9 @@ def specify_on(
     fixed: Any = None,
     max_distinct: int | None = None,
     start_role: str = "`start`",
+    prepare: Callable[[Binding], Binding] = lambda binding: binding,
 ) -> Specification:
-    """The same, on a model that has been read."""
+    """The same, on a model that has been read. `prepare` gives a binding its truth."""
     domains = by_name(space, "`space`")
     others = by_name(data, "`data`")
     start = cleaned(start, design_model.dag)
@@ -209,6 +236,7 @@ def specify_on(
     def bound_at(examples: list[Design]) -> tuple[Binding, Loss, ModelLoss]:
         binding = Binding(design_model, n_runs, checked, examples, points, searching=True)
         binding.whole = whole
+        binding = prepare(binding)
         prepared = prepared_loss(loss, binding)
         return binding, prepared, bind(prepared, binding)
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_ace.api.evaluator import Evaluator
+from pymc_ace.api.study import Study
 from pymc_ace.arguments import warn_of
 from pymc_ace.losses.base import as_names
 from pymc_ace.losses.spreads import SpreadLoss, Spreads
@@ -30,6 +31,9 @@ def summary(
     estimator: str | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
+    sizes: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    pilot: Any = None,
 ) -> pd.DataFrame:
     """Each variable's standard deviation now, and after the experiment.
 
@@ -61,13 +65,14 @@ def summary(
     [1.0, 0.5]
     """
     design = {} if design is None else design
+    study = Study(
+        model=model, data=data, posterior=posterior, sizes=sizes, truth=truth, pilot=pilot
+    )
     evaluator = Evaluator(
+        study,
         [design],
         Spreads(as_names(var_names)),
-        data=data,
-        posterior=posterior,
         draws=draws,
-        model=model,
         random_seed=random_seed,
         estimator=estimator,
         cores=cores,

@@ -1,32 +1,40 @@
 """Read `truth=`: the values that data are simulated from, in one scenario or several."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 
-from pymc_ace.errors import UnsupportedModelError, quoted
+from pymc_ace.arguments import by_name
+from pymc_ace.errors import quoted
 from pymc_ace.graph.nodes import Variable, is_random
-from pymc_ace.graph.program import Program
-from pymc_ace.model.binding import Binding
-from pymc_ace.model.priors.transforms import own_transform, transform_programs
+from pymc_ace.model.binding import Binding, element_labels
 from pymc_ace.model.read.alignment import aligned
-from pymc_ace.model.read.dag import finite_array
-from pymc_ace.simulation.truth import Truth
+from pymc_ace.model.read.dag import DAG, finite_array
+from pymc_ace.model.scenario import Scenario, Setting
+
+_MOST_SHOWN = 8  # elements, in a message
 
 
 def as_scenarios(truth: Any) -> dict[Any, Mapping[str, Any]]:
     """From each scenario's label to its values."""
     if truth is None:
         return {0: {}}
+    scenarios: dict[Any, Mapping[str, Any]]
     if isinstance(truth, pd.DataFrame):
         if not truth.index.is_unique:
             raise ValueError("The rows of `truth` need different labels. Call reset_index on it.")
-        scenarios = truth.to_dict("index")
+        rows = truth.to_dict("index")
+        # An empty cell leaves its variable out of that scenario.
+        scenarios = {
+            label: {name: value for name, value in row.items() if pd.isna(value) is not True}
+            for label, row in rows.items()
+        }
     elif isinstance(truth, Mapping):
         is_labelled = truth and all(isinstance(each, Mapping) for each in truth.values())
         scenarios = dict(truth) if is_labelled else {0: truth}
@@ -40,89 +48,135 @@ def as_scenarios(truth: Any) -> dict[Any, Mapping[str, Any]]:
     return scenarios
 
 
-def _parameter(binding: Binding, given: str) -> str:
-    dag = binding.dag
-    parameters = binding.model.parameters
-    name = dag.aliases.get(given, given)
-    if name in dag.deterministics:
-        sources = quoted(dag.shown(n) for n in parameters if n in dag.sources([name]))
-        raise ValueError(
-            f"{given!r} in `truth` is a Deterministic. Give the values of what it is computed "
-            f"from: {sources}."
-        )
-    if name not in parameters:
-        raise ValueError(
-            f"{given!r} in `truth` is not a parameter of the model. Those are: "
-            f"{quoted(map(dag.shown, parameters))}."
-        )
-    if dag.is_frame and name.endswith("Intercept"):
-        raise UnsupportedModelError(
-            f"{given!r} cannot be named in `truth`, as Bambi centres it. Give it a narrow prior."
-        )
-    return name
+def one_scenario(truth: Any) -> Mapping[str, Any]:
+    first, *others = as_scenarios(truth).values()
+    if others:
+        raise ValueError("Only ace.power takes several scenarios. Give `truth` as one dict.")
+    return first
 
 
-def _fixed(binding: Binding, name: str, value: Any) -> Variable:
-    dag = binding.dag
-    shape = dag.shapes[name]
-    array = finite_array(aligned(dag, name, value, None, None, "`truth`"), name, "`truth`")
+def read_pilot(dag: DAG, pilot: Any) -> Any:
+    if pilot is None:
+        return None
+    if not getattr(getattr(pilot, "posterior", pilot), "data_vars", None):
+        raise TypeError(f"`pilot` must be what pm.sample returned; got {type(pilot).__name__}.")
+    return dag.read_fit(pilot) if dag.read_fit else pilot
+
+
+def _fixed(dag: DAG, name: str, value: Any, label: str, shape: tuple[int, ...]) -> Variable:
+    if shape:
+        value = aligned(dag, name, value, None, None, "`truth`")
+    array = finite_array(value, label, "`truth`")
     if array.shape not in (shape, ()):
-        raise ValueError(f"{name!r} in `truth` has shape {array.shape}, but needs {shape}.")
-    array = np.broadcast_to(array, shape)
-
-    is_outside = dag.is_discrete(name) and bool((array % 1).any())
-    transform = own_transform(dag, name)
-    if transform and dag.parents([dag.graphs[name]]).isdisjoint(dag.free):
-        # A bound itself has an infinite transform, and is a fair truth: a spread of 0, say.
-        forward, _ = transform_programs(dag, binding.model.keys, name, transform)
-        with np.errstate(all="ignore"):
-            [free] = forward(binding.old_conditions().values | {name: array[..., None]})
-        is_outside |= bool(np.isnan(free).any())
-    if is_outside:
-        raise ValueError(
-            f"{name!r} in `truth` is {value!r}, which its prior rules out. Give a value within its "
-            "range."
-        )
-    return pt.constant(array.astype(int) if dag.is_discrete(name) else array.copy())
+        raise ValueError(f"{label!r} in `truth` has shape {array.shape}, but needs {shape}.")
+    is_whole = dag.is_discrete(name) and not (array % 1).any()
+    return pt.constant(np.broadcast_to(array, shape).astype(int if is_whole else float))
 
 
-def _drawn(binding: Binding, name: str, distribution: Variable) -> Variable:
-    dag = binding.dag
+def _drawn(dag: DAG, distribution: Variable, label: str, shape: tuple[int, ...]) -> Variable:
     is_dist = distribution.owner is not None and is_random(distribution.owner.op)
-    if not is_dist or not set(dag.model.basic_RVs).isdisjoint(ancestors([distribution])):
+    if not is_dist or any(v.name in dag.order for v in ancestors([distribution])):
         raise ValueError(
-            f"{name!r} in `truth` must be a value, or a .dist() that uses no variable of the "
+            f"{label!r} in `truth` must be a value, or a .dist() that uses no variable of the "
             "model, such as pm.Normal.dist(0.5, 0.1)."
         )
-    shape = dag.shapes[name]
     if distribution.type.ndim == 0 and shape:
         return change_dist_size(distribution, shape)
     if distribution.type.shape != shape:
         raise ValueError(
-            f"{name!r} in `truth` has shape {distribution.type.shape}, but needs {shape}."
+            f"{label!r} in `truth` has shape {distribution.type.shape}, but needs {shape}."
         )
     return distribution
 
 
-def _refuse_stale_effects(binding: Binding, named: Mapping[str, Any]) -> None:
-    """Variables that are drawn jointly with their parents cannot follow a parent that is set."""
-    model = binding.model
+def _in_words(label: str, value: Variable) -> str:
+    if value.owner:
+        return f"{label} ~ {str_for_dist(value).rpartition('~ ')[2]}"
+    numbers = np.array2string(
+        value.data, separator=", ", threshold=_MOST_SHOWN, formatter={"all": lambda x: f"{x:.6g}"}
+    )
+    return f"{label} = {' '.join(numbers.split())}"
+
+
+def _element(binding: Binding, name: str, label: str) -> int:
     dag = binding.dag
-    joint = model.parameters if model.posterior is not None else binding.built[0].prior.restricted
-    for name in joint:
-        parents = dag.parents([dag.graphs[name]]).intersection(named)
-        if parents and name not in named:
-            raise UnsupportedModelError(
-                f"{name!r} cannot be drawn afresh given {quoted(sorted(parents))} in `truth`, as "
-                "it comes from `posterior=` or from a restricted prior. Name it in `truth` too."
-            )
+    labels = element_labels(dag, name, dag.shapes[name])
+    if label not in labels:
+        raise ValueError(
+            f"{label!r} in `truth` is not an element of {dag.shown(name)!r}. Those are: "
+            f"{quoted(labels[:_MOST_SHOWN])}{', ...' if len(labels) > _MOST_SHOWN else ''}."
+        )
+    if dag.graphs[name].owner.op.ndim_supp or name in binding.model.latents:
+        raise ValueError(f"{label!r} cannot be set by itself. Give all of {name!r} in `truth`.")
+    return labels.index(label)
 
 
-def read_truth(binding: Binding, scenario: Mapping[str, Any]) -> Truth:
-    graphs = {}
-    for given, value in scenario.items():
-        name = _parameter(binding, given)
-        read = _drawn if isinstance(value, pt.TensorVariable) else _fixed
-        graphs[name] = read(binding, name, value)
-    _refuse_stale_effects(binding, graphs)
-    return Truth({name: Program({}, [graph]) for name, graph in graphs.items()})
+def _fixed_by(binding: Binding, deterministic: str, label: str, named: Collection[str]) -> str:
+    """The one free variable of a Deterministic that the truth leaves open."""
+    dag = binding.dag
+    [graph] = binding.parameter_graphs([deterministic])
+    parents = dag.parents([graph])
+    left = [name for name in dag.free if name in parents and name not in named]
+    if not left:
+        raise ValueError(
+            f"{label!r} in `truth` is a Deterministic, which the other entries fix already. Leave "
+            "it out, or one of those."
+        )
+    if len(left) > 1:
+        raise ValueError(
+            f"{label!r} in `truth` is a Deterministic, which does not fix all that it is computed "
+            f"from: {quoted(map(dag.shown, left))}. Name all but one of those in `truth` too."
+        )
+    ones = {name: np.ones((*dag.shapes[name], 1)) for name in dag.free}
+    [value] = binding.model.program([graph])(binding.old_conditions().values | ones)
+    if value.shape[:-1] != dag.shapes[left[0]] or dag.is_discrete(left[0]):
+        raise ValueError(
+            f"{label!r} in `truth` is a Deterministic, which does not fix all that it is computed "
+            f"from: {dag.shown(left[0])!r}. Give the value of that."
+        )
+    return left[0]
+
+
+def _setting(binding: Binding, label: str, given: Any, named: Collection[str]) -> Setting:
+    """`named` are the variables that the other settings fix."""
+    dag = binding.dag
+    name = dag.aliases.get(label, label)
+    base = dag.aliases.get(label.partition("[")[0], label.partition("[")[0])
+    element = None
+    through = None
+    if name in dag.deterministics:
+        through = name
+        name = _fixed_by(binding, through, label, named)
+    elif name not in dag.free and base in dag.free:
+        name = base
+        element = _element(binding, name, label)
+    elif name not in dag.free:
+        raise ValueError(
+            f"{label!r} in `truth` is not a parameter of the model. Those are: "
+            f"{quoted(map(dag.shown, dag.free))}."
+        )
+
+    shape = () if element is not None else binding.model.inputs.shape(name, binding.n_runs)
+    if isinstance(given, pt.TensorVariable):
+        value = _drawn(dag, given, label, shape)
+    else:
+        value = _fixed(dag, through or name, given, label, shape)
+    text = _in_words(label, value)
+    return Setting(
+        variable=name, value=value, element=element, through=through, label=label, text=text
+    )
+
+
+def read_scenario(binding: Binding, truth: Mapping[str, Any], pilot: Any) -> Scenario:
+    dag = binding.dag
+    given = {str(label): value for label, value in by_name(truth, "`truth`").items()}
+    # No response depends on a variable that has been left out of the model.
+    idle = {rv.name for rv in dag.model.free_RVs} - set(dag.free)
+    deterministics = [
+        label for label in given if dag.aliases.get(label, label) in dag.deterministics
+    ]
+    settings: list[Setting] = []
+    for label in [*(label for label in given if label not in deterministics), *deterministics]:
+        if label not in idle:
+            settings.append(_setting(binding, label, given[label], Scenario(settings).named))
+    return Scenario(settings, pilot)

@@ -239,7 +239,7 @@ class Summed(Estimator):
     @classmethod
     def applies(cls, term: Term) -> bool:
         can_be_listed = log2_outcomes(term.experiment) <= _MOST_BITS
-        return can_be_listed and term.is_information and term.is_whole
+        return can_be_listed and term.is_information and term.is_whole and not term.truth
 
     @property
     def cost(self) -> float:

@@ -6,6 +6,7 @@ from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.grouped.shared import SharedGroups
 from pymc_ace.inference.importance import Importance
 from pymc_ace.inference.latent_gaussian import LatentGaussian
+from pymc_ace.inference.latent_gaussian.shared import SharedScales
 from pymc_ace.inference.nested import Nested
 from pymc_ace.inference.refit import Refit
 from pymc_ace.scoring.term import Term
@@ -15,6 +16,7 @@ ESTIMATORS: list[type[Estimator]] = [
     Summed,
     Nested,
     SharedGroups,
+    SharedScales,
     LatentGaussian,
     Grouped,
     Importance,

@@ -12,6 +12,7 @@ from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 from pymc_ace.simulation.simulate import Simulated, Simulation
+from pymc_ace.simulation.truth import TrueSimulation
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class SimulateInferScore(ScoredSample):
     """It serves every scorer, and every method's `infer`."""
 
     term: Term
-    simulation: Simulation
+    simulation: Simulation | TrueSimulation
     infer: Callable[[DataSets], Posteriors]
 
     def _three_steps(self, design: Design) -> tuple[Simulated, Posteriors | None, Scores]:
@@ -29,11 +30,9 @@ class SimulateInferScore(ScoredSample):
         @cache
         def infer() -> Posteriors:
             posteriors = self.infer(simulated.data)
-            return (
-                posteriors.without(simulated.parameters)
-                if self.simulation.is_from_prior
-                else posteriors
-            )
+            if simulated.truth is None:
+                return posteriors
+            return posteriors.without(simulated.parameters)
 
         scores = self.term.scorer.score(simulated, infer)
         losses = np.where(np.isfinite(simulated.log_likelihood), scores.losses, np.nan)

@@ -2,26 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from pymc_ace.arrays import Array, Design, flatten
 from pymc_ace.batches import BatchMeans, Effort
 from pymc_ace.doubts import MOST_INVALID, TOLERATED_INVALID, InvalidDesignError
+from pymc_ace.errors import quoted
 from pymc_ace.expected_loss import ExpectedLoss
 from pymc_ace.graph.agreement import checking
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
+from pymc_ace.simulation.sources import Source
+from pymc_ace.simulation.truth import Truth
+from pymc_ace.simulation.vague import vague_priors
 
 
 @dataclass(kw_only=True)
 class ModelLoss(ExpectedLoss):
-    """An expected loss that comes from simulating `experiment`."""
+    """An expected loss that comes from simulating `experiment`, from its prior or a `truth`."""
 
     experiment: Experiment
+    truth: Truth | None = None
+
+    @property
+    def source(self) -> Experiment:
+        """The experiment that makes the data."""
+        return self.truth.experiment if self.truth else self.experiment
+
+    def under(self, truth: Truth) -> Self:
+        return replace(self, truth=truth)
 
     def exercise(self, design: Design) -> None:
         """Call the functions that binding has not called yet, so that they are checked."""
@@ -34,16 +47,32 @@ class ModelLoss(ExpectedLoss):
         return False
 
     def invalidity(self, design: Design) -> float:
-        cells = self.experiment.invalid_cells(self.experiment.conditions(design), 512)
+        cells = self.source.invalid_cells(self.source.conditions(design), 512)
         bad = np.vstack([flatten(array) for array in cells.values()])
         return float(bad.mean(1).sum()) if bad.any(0).mean() > TOLERATED_INVALID else 0.0
 
     def check_valid(self, design: Design) -> None:
-        for name, bad in self.experiment.invalid_cells(self.experiment.conditions(design)).items():
+        """A vague prior is refused at once, where an estimate would first run for a long time."""
+        conditions = self.source.conditions(design)
+        for name, bad in self.source.invalid_cells(conditions).items():
             share = float(flatten(bad).any(0).mean())
             if share > 2 * MOST_INVALID:
                 worst = list(map(int, np.unravel_index(bad.mean(-1).argmax(), bad.shape[:-1])))
-                raise InvalidDesignError(share, f", most often in {name}{worst or ''}")
+                where = f", most often in {name}{worst or ''}"
+                raise InvalidDesignError(share, where, self._cure_for_invalid(design))
+
+    def _cure_for_invalid(self, design: Design) -> str:
+        suspects = list(self.source.prior.coordinates)
+        if self.truth:
+            suspects = [name for name in suspects if self.truth.sources[name] is not Source.TRUTH]
+        culprits = vague_priors(self.source, design, suspects)
+        if not culprits:
+            return "Change those settings, or " + ("`truth`." if self.truth else "the priors.")
+        example = ", ".join(f'"{name}": ...' for name in culprits)
+        return (
+            f"That comes from the prior of {quoted(culprits)}. Narrow it, change those settings, or "
+            f"keep it for the analysis and say what to simulate from: truth={{{example}}}."
+        )
 
     def batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         with np.errstate(all="ignore"):
@@ -81,6 +110,10 @@ def bind(loss: Loss, binding: Binding) -> ModelLoss:
     """The loss on a model, whose functions are checked against PyMC on the way."""
     with checking(), np.errstate(all="ignore"):
         bound = loss._bind(binding)
+        if binding.scenario is not None:
+            truth = Truth.of(binding, binding.scenario)
+            bound = bound.under(truth)
+            binding.notes.append(truth.note)
         bound.exercise(binding.examples[0])
     bound.doubts += tuple(binding.doubts)
     bound.remarks += tuple(binding.remarks)

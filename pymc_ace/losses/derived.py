@@ -8,7 +8,7 @@ difference is the same on any scale, so θ is first put on one where its prior i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,16 +24,24 @@ from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.fisher.information import differences, stepped
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.model.quantities import Quantities
-from pymc_ace.scoring.entropy import FEWEST_DRAWS, NormalScores, entropies, normal_entropies
+from pymc_ace.scoring.entropy import (
+    FEWEST_DRAWS,
+    NormalScores,
+    entropies,
+    log_densities,
+    normal_entropies,
+)
 from pymc_ace.scoring.means import LogVariance
 from pymc_ace.scoring.posteriors import Posteriors, sides
 from pymc_ace.scoring.scorer import Scorer
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.simulate import Simulated
+from pymc_ace.simulation.truth import Truth
 
 _MOST_ELEMENTS = 3  # of θ: the draws that an entropy needs grow exponentially with them
 _PRIOR_DRAWS = 2**14  # for the prior's own entropy, whose error enters every estimate alike
+_KERNEL_DRAWS = 2048  # for the prior's density at a truth
 _SECONDS_PER_DRAW = 6e-8  # for an inner draw of one quantity
 _MOST_BIAS = 0.03  # nats, as for the estimators' own bias
 _LARGEST_SCORE = 9  # stands in for an infinite normal score
@@ -75,6 +83,9 @@ class _Entropy(Scorer):
     def shape_seconds(self) -> float:
         return _SECONDS_PER_DRAW * len(self.standardised.whitening) ** 2
 
+    def against_truth(self) -> Scorer:
+        return _LogRatio(self.standardised)
+
     def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
         draws = infer()
         prior_entropy, prior_excess = self.before(simulated.data.experiment.prior)
@@ -94,11 +105,40 @@ class _Entropy(Scorer):
         return Scores.without_weights(entropy - prior_entropy, excess - prior_excess)
 
 
+@dataclass(frozen=True)
+class _LogRatio(Scorer):
+    """log p(θ) − log p(θ | y) at the true θ. Its details are what wider kernels would add."""
+
+    standardised: _Standardised
+
+    @property
+    def shape_seconds(self) -> float:
+        return _SECONDS_PER_DRAW * len(self.standardised.whitening)
+
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        draws = infer()
+        true = self.standardised(simulated.parameters, len(simulated.data))
+        from_prior = simulated.data.experiment.prior.sample(_KERNEL_DRAWS)
+        prior = self.standardised(from_prior, _KERNEL_DRAWS)[:, None]
+        parts = []
+        first = 0
+        for weights, x in draws.blocks(self.standardised(draws.parameters, draws.count)):
+            own = true[:, first : first + len(weights)]
+            first += len(weights)
+            equal = np.full((1, _KERNEL_DRAWS), 1 / _KERNEL_DRAWS)
+            parts.append(log_densities(equal, prior, own) - log_densities(weights, x, own))
+        narrow, wide = np.hstack(parts)
+        return Scores.without_weights(narrow, wide - narrow)
+
+
 @dataclass(kw_only=True)
 class DerivedInformation(MonteCarloLoss):
     """An entropy is slow and rough, so a search follows `normal`: that of a normal posterior."""
 
     normal: MonteCarloLoss
+
+    def under(self, truth: Truth) -> Self:
+        return replace(super().under(truth), normal=self.normal.under(truth))
 
     def _batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         found = super()._batch_means(design, effort)

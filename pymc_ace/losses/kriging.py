@@ -46,6 +46,12 @@ class Kriging(Scorer):
     def is_expensive(self) -> bool:
         return True
 
+    def against_truth(self) -> Scorer:
+        raise UnsupportedModelError(
+            f"The process {self.name!r} is not simulated at the points in `at`, so it has no "
+            "squared error there under a truth. Leave out `truth` and `pilot`, or use pm.gp.HSGP."
+        )
+
     def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
         draws = infer()
         # (settings, draws), (settings, runs, draws) and (settings, draws)

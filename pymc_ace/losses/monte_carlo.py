@@ -9,7 +9,7 @@ This file takes the outer average and its standard error, and sizes the samples 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,6 +47,7 @@ from pymc_ace.scoring.means import Variance
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.smoothness import follows_the_design
+from pymc_ace.simulation.truth import Truth
 
 # An estimate.
 _LARGEST_BATCH = 8192  # simulated experiments
@@ -83,6 +84,9 @@ class MonteCarloLoss(ModelLoss):
     terms: list[Term]
     needs_pilot: bool = True
     searched: list[Estimator] = field(default_factory=list)
+
+    def under(self, truth: Truth) -> Self:
+        return replace(self, truth=truth, terms=[term.under(truth) for term in self.terms])
 
     def _terms_at(self, design: Design) -> list[Term]:
         """The terms, told what fraction of this design's runs are distinct."""
@@ -151,13 +155,15 @@ class MonteCarloLoss(ModelLoss):
             means = _means_by_batch(losses)
             is_too_noisy = self._is_too_noisy(losses, by_batch)
             most = batches.most_if_noisy if is_too_noisy else batches.most
-            # Written so that a NaN also stops it.
-            is_precise = not standard_error(means) > self._wanted_error(
-                estimators, means.mean(), effort
-            )
+            excess = standard_error(means) / self._wanted_error(estimators, means.mean(), effort)
+            is_precise = not excess > 1  # written so that a NaN also stops it
             if count >= most or (is_precise and not is_too_noisy):
                 return by_batch
-            count = min(2 * count, most)
+            count = min(self._more_batches(count, excess), most)
+
+    def _more_batches(self, count: int, excess: float) -> int:
+        """How many to go on to, where the error of `count` is `excess` times too large."""
+        return 2 * count
 
     def _batches(self, estimators: list[Estimator], effort: Effort) -> Batches:
         smallest = min(each.smallest_batch for each in estimators)
@@ -251,7 +257,7 @@ class MonteCarloLoss(ModelLoss):
         return max([RESERVE, *(estimator.patience / 3 for estimator in self.searched)])
 
     def approximation(self) -> Scheme | None:
-        return choose_approximation(self.experiment, self.terms)
+        return None if self.truth else choose_approximation(self.experiment, self.terms)
 
     def scheme(self, design: Design, seed: int, **choices: Any) -> Scheme:
         # A fused sample's gradient and one-run updates take each run alone, and pool no replicates.

@@ -13,6 +13,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_ace.arrays import Array
 from pymc_ace.losses.base import Loss, ModelLoss
@@ -21,6 +22,13 @@ from pymc_ace.model.binding import Binding
 from pymc_ace.scoring.posteriors import Posteriors
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+
+# The effective draws that a posterior needs.
+_DRAWS_IN_TAIL = 4  # beyond a probability's threshold, on average
+_ESS_LIMITS = (150, 4000)
+_ESS_FOR_WIDTH = 800  # which gives a 95% interval's width to about 3%
+
+_IMAGINED = 30_000  # posteriors, among which some should meet any rule that can be met
 
 
 def _number(value: Any, role: str) -> float:
@@ -51,6 +59,18 @@ class _Statistic(ABC):
     @abstractmethod
     def of(self, posteriors: Posteriors, values: Array) -> Array:
         """(data sets,), from the values of `f` at all the draws."""
+
+    @abstractmethod
+    def of_points(self, points: Array, weights: Array) -> Array:
+        """(posteriors,), each with `weights` on a few `points` (posteriors or 1, points)."""
+
+    @abstractmethod
+    def wanted_ess(self, threshold: float) -> float: ...
+
+    @property
+    def ends(self) -> list[float]:
+        """The values of `f` at which it changes."""
+        return []
 
     @abstractmethod
     def check(self, sign: str, threshold: float) -> None:
@@ -117,11 +137,23 @@ class Probability(_Statistic):
         start = "" if self.above is None else f"{self.above:g} < "
         return f"P({start}{self.subject} < {self.below:g})"
 
-    def of(self, posteriors: Posteriors, values: Array) -> Array:
+    @property
+    def ends(self) -> list[float]:
+        return [end for end in (self.above, self.below) if end is not None]
+
+    def _is_within(self, values: Array) -> Array:
         above = -np.inf if self.above is None else self.above
         below = np.inf if self.below is None else self.below
-        is_within = (values > above) & (values < below)
-        return posteriors.average(is_within[None].astype(float))[:, 0]
+        return (values > above) & (values < below)
+
+    def of(self, posteriors: Posteriors, values: Array) -> Array:
+        return posteriors.average(self._is_within(values)[None].astype(np.float32))[:, 0]
+
+    def of_points(self, points: Array, weights: Array) -> Array:
+        return (weights * self._is_within(points)).sum(1)
+
+    def wanted_ess(self, threshold: float) -> float:
+        return float(np.clip(_DRAWS_IN_TAIL / min(threshold, 1 - threshold), *_ESS_LIMITS))
 
     def check(self, sign: str, threshold: float) -> None:
         if 1 < threshold <= 100:
@@ -168,6 +200,15 @@ class Width(_Statistic):
         low, high = posteriors.quantiles(values, 0.5 + np.array([-0.5, 0.5]) * self.prob).T
         return high - low
 
+    def of_points(self, points: Array, weights: Array) -> Array:
+        """One point has no width. Several stand for a posterior of any width."""
+        if points.shape[1] == 1:
+            return np.zeros(len(weights))
+        return np.exp(np.random.default_rng(0).permutation(np.linspace(-25, 25, len(weights))))
+
+    def wanted_ess(self, threshold: float) -> float:
+        return _ESS_FOR_WIDTH
+
     def check(self, sign: str, threshold: float) -> None:
         if not 0 < threshold < np.inf:
             raise ValueError(
@@ -180,7 +221,7 @@ class Rule(Loss):
     """Rules combine by ``&``, ``|`` and ``~``. As a loss, one is the chance that it is not met."""
 
     @abstractmethod
-    def statistics(self) -> Iterator[_Statistic]: ...
+    def comparisons(self) -> Iterator["_Comparison"]: ...
 
     @abstractmethod
     def is_met(self, value_of: Callable[[_Statistic], Array]) -> Array:
@@ -214,17 +255,48 @@ class Rule(Loss):
 
     @property
     def _about(self) -> Sequence[str]:
-        names = (each.f for each in self.statistics() if isinstance(each.f, str))
+        names = (f for f in self.quantities if isinstance(f, str))
         return list(dict.fromkeys(name.partition("[")[0] for name in names))
 
     def _bind(self, binding: Binding) -> ModelLoss:
-        quantities = [each.f for each in self.statistics()]
-        return success_loss(binding, str(self), quantities, self._verdicts)
+        return success_loss(binding, self)
 
-    def _verdicts(self, posteriors: Posteriors, values: Array) -> Array:
-        """`values` has a row for each of the `statistics`."""
-        rows = dict(zip(self.statistics(), values, strict=True))
-        return self.is_met(lambda statistic: statistic.of(posteriors, rows[statistic]))
+    @property
+    def quantities(self) -> list[Quantity]:
+        """In the methods below, `values` has a row for each of these."""
+        return list(dict.fromkeys(each.statistic.f for each in self.comparisons()))
+
+    @property
+    def wanted_ess(self) -> float:
+        return max(each.statistic.wanted_ess(each.threshold) for each in self.comparisons())
+
+    def verdicts(self, posteriors: Posteriors, values: Array) -> Array:
+        rows = dict(zip(self.quantities, values, strict=True))
+        return self.is_met(lambda statistic: statistic.of(posteriors, rows[statistic.f]))
+
+    def verdicts_if_known(self, values: Array) -> Array:
+        """For posteriors that are sure of those values."""
+        rows = dict(zip(self.quantities, values[..., None], strict=True))
+        sure = np.ones((values.shape[1], 1))
+        return self.is_met(lambda statistic: statistic.of_points(rows[statistic.f], sure))
+
+    def check_possible(self, values: Array) -> None:
+        """Refuse it, if no posterior within the range of `values` would meet it."""
+        rng = np.random.default_rng(0)
+        imagined = {}
+        for f, row in zip(self.quantities, values, strict=True):
+            statistics = (each.statistic for each in self.comparisons() if each.statistic.f == f)
+            limits = np.clip([np.nanmin(row), np.nanmax(row)], -1e300, 1e300)
+            ends = np.unique(np.clip([*limits, *(x for s in statistics for x in s.ends)], *limits))
+            points = np.r_[ends, (ends[1:] + ends[:-1]) / 2]
+            sharpness = rng.exponential(4, (_IMAGINED, 1))
+            logs = sharpness * rng.standard_normal((_IMAGINED, len(points)))
+            imagined[f] = points[None], special.softmax(logs, axis=1)
+        if not self.is_met(lambda statistic: statistic.of_points(*imagined[statistic.f])).any():
+            raise ValueError(
+                f"No study can meet this rule: {self}. Its parts contradict each other, or the "
+                "priors rule out its range. Check its signs and limits."
+            )
 
 
 @dataclass(frozen=True, repr=False)
@@ -236,8 +308,8 @@ class _Comparison(Rule):
     def __str__(self) -> str:
         return f"{self.statistic} {self.sign} {self.threshold:g}"
 
-    def statistics(self) -> Iterator[_Statistic]:
-        yield self.statistic
+    def comparisons(self) -> Iterator["_Comparison"]:
+        yield self
 
     def is_met(self, value_of: Callable[[_Statistic], Array]) -> Array:
         return _COMPARISONS[self.sign](value_of(self.statistic), self.threshold)
@@ -256,9 +328,9 @@ class _Joined(Rule):
 
         return f"{shown(self.first)} {self.word} {shown(self.second)}"
 
-    def statistics(self) -> Iterator[_Statistic]:
-        yield from self.first.statistics()
-        yield from self.second.statistics()
+    def comparisons(self) -> Iterator[_Comparison]:
+        yield from self.first.comparisons()
+        yield from self.second.comparisons()
 
     def is_met(self, value_of: Callable[[_Statistic], Array]) -> Array:
         join = np.logical_and if self.word == "and" else np.logical_or
@@ -272,8 +344,8 @@ class _Not(Rule):
     def __str__(self) -> str:
         return f"not ({self.opposite})"
 
-    def statistics(self) -> Iterator[_Statistic]:
-        return self.opposite.statistics()
+    def comparisons(self) -> Iterator[_Comparison]:
+        return self.opposite.comparisons()
 
     def is_met(self, value_of: Callable[[_Statistic], Array]) -> Array:
         return ~self.opposite.is_met(value_of)

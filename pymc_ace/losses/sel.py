@@ -4,7 +4,8 @@
 
 The mean is over parameters from the prior and responses y under the design ξ, and μ(xᵢ) is the mean
 response at one of m settings. The second form has the same mean and less noise, so it is the one
-that is estimated. With `var_names`, the sum of their variances takes the average's place.
+that is estimated, unless the parameters come from a truth. With `var_names`, the sum of their
+variances takes the average's place.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from pymc_ace.model.prediction import is_prediction, prediction
 from pymc_ace.model.quantities import Quantities
 from pymc_ace.scoring.means import Variance
 from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.truth import prior_of_truths
 
 _TRIAL_DRAWS = 1024  # from the prior, to find the points where the prediction is not finite
 
@@ -58,17 +60,19 @@ class SEL(Loss):
         predicts = names is None or (self.at is not None and is_prediction(binding, names, self.at))
         experiment = binding.experiment()
         if not predicts:
-            term = _variance(experiment, binding.named(names or ()), may_drop=False)
+            term = _variance(binding, experiment, binding.named(names or ()), may_drop=False)
         elif kriging := kriging_for(binding, names, self.at):
             term = Term.whole(experiment, kriging)
         else:
             predicted = prediction(binding, names, self.at)
-            term = _variance(experiment, predicted, may_drop=may_be_invalid(self.at))
+            term = _variance(binding, experiment, predicted, may_drop=may_be_invalid(self.at))
         return MonteCarloLoss(name="SEL", experiment=experiment, terms=[term])
 
 
-def _variance(experiment: Experiment, quantities: Quantities, may_drop: bool) -> Term:
-    values = quantities(experiment.prior.sample(_TRIAL_DRAWS), _TRIAL_DRAWS)
+def _variance(
+    binding: Binding, experiment: Experiment, quantities: Quantities, may_drop: bool
+) -> Term:
+    values = quantities(prior_of_truths(binding, experiment).sample(_TRIAL_DRAWS), _TRIAL_DRAWS)
     usable = usable_rows(values, may_drop)
     centre = np.nanmedian(values[usable], axis=1, keepdims=True)  # keeps squares from cancelling
     return Term.whole(experiment, Variance(quantities, usable, centre))

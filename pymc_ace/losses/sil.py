@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ace.arrays import Array
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.losses.base import Loss, ModelLoss, as_names
 from pymc_ace.losses.derived import DerivedQuantity
 from pymc_ace.losses.monte_carlo import MonteCarloLoss
@@ -55,9 +56,16 @@ class SIL(Loss):
     def _bind(self, binding: Binding) -> ModelLoss:
         names = self.var_names or binding.model.parameters
         binding.parameter_graphs(names)  # refuses what changes from design to design
+        if flat := set(binding.model.flat) & {*names, *binding.dag.sources(names)}:
+            raise UnsupportedModelError(
+                f"The prior of {quoted(sorted(flat))} is improper, so any data would gain infinite "
+                "information. Give it a proper prior, or use ace.SEL, ace.summary or a rule."
+            )
         experiment = self._experiment(binding)
         if self.var_names and (classes := _few_classes(binding, experiment, names)):
             return _as_loss([Term.whole(experiment, classes)])
+        if binding.scenario is not None:
+            return _under_truth(binding, experiment, names)
         if set(names) <= set(binding.model.parameters):
             return _as_loss(_terms_for_parameters(binding, experiment, names))
         quantity = DerivedQuantity(binding, experiment, names)
@@ -99,27 +107,46 @@ def _chain_rule(experiment: Experiment, theta: Array) -> list[Term]:
     return [Term.whole(experiment), Term(experiment, eta, sign=-1.0)]
 
 
+def _has_parents_in_eta(binding: Binding, experiment: Experiment, names: Sequence[str]) -> bool:
+    dag = binding.dag
+    # In a fitted distribution θ comes first, whatever its parents are.
+    drawn_from_parents = set(names).difference(experiment.prior.restricted)
+    parents = dag.parents(dag.graphs[name] for name in drawn_from_parents) - set(dag.data)
+    return not parents <= set(names)
+
+
 def _terms_for_parameters(
     binding: Binding, experiment: Experiment, names: Sequence[str]
 ) -> list[Term]:
     model = binding.model
-    dag = binding.dag
     prior = experiment.prior
     has_own_generator = "opaque" in experiment.kinds  # so holding its base normals holds nothing
     if set(names) == set(model.parameters) and not (has_own_generator and model.latents):
         return _chain_rule(experiment, np.arange(len(prior.kinds)))
 
-    # In a fitted distribution θ comes first, whatever its parents are.
-    drawn_from_parents = set(names).difference(prior.restricted)
-    parents = dag.parents(dag.graphs[name] for name in drawn_from_parents) - set(dag.data)
-    has_parents_in_eta = not parents <= set(names)
+    has_parents_in_eta = _has_parents_in_eta(binding, experiment, names)
     if model.posterior is not None or not (has_parents_in_eta or has_own_generator):
         return _chain_rule(experiment, np.concatenate([prior.coordinates[name] for name in names]))
 
-    # Otherwise θ is treated as one more observation: I(η; y | θ) = I(η; y, θ) − I(η; θ).
+    return _as_observation(binding, experiment, names)
+
+
+def _as_observation(binding: Binding, experiment: Experiment, names: Sequence[str]) -> list[Term]:
+    """θ is treated as one more observation: I(η; y | θ) = I(η; y, θ) − I(η; θ)."""
     seeing_both = binding.experiment(also_observed=names)
-    seeing_theta = binding.experiment(also_observed=names, with_responses=False)
     terms = [Term.whole(experiment), Term.whole(seeing_both, sign=-1.0)]
-    if has_parents_in_eta:
+    if _has_parents_in_eta(binding, experiment, names):
+        seeing_theta = binding.experiment(also_observed=names, with_responses=False)
         terms.append(Term.whole(seeing_theta))
     return terms
+
+
+def _under_truth(binding: Binding, experiment: Experiment, names: Sequence[str]) -> ModelLoss:
+    """A true θ has no base normals to hold, so the chain rule is of no use."""
+    model = binding.model
+    if set(names) == set(binding.dag.free):
+        return _as_loss([Term.whole(experiment)])
+    has_densities = model.posterior is None and not experiment.prior.restricted
+    if has_densities and set(names) <= set(model.parameters):
+        return _as_loss(_as_observation(binding, experiment, names))
+    return DerivedQuantity(binding, experiment, names).information()

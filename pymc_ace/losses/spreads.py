@@ -73,7 +73,8 @@ class _VarianceLeft(Scorer):
         truth = self.quantities(simulated.parameters, len(variance)).T
         squared_error = np.square(truth - posteriors.average(values))
         missed = posteriors.weight_of(simulated.truth)[:, None] * (squared_error - variance)
-        missed = np.where(np.isfinite(truth), missed, 0)
+        is_posterior_draw = np.isfinite(truth) & (simulated.truth is not None)
+        missed = np.where(is_posterior_draw, missed, 0)
         shares = (variance + missed) / np.where(self.now > 0, self.now, np.inf)
         return Scores.without_weights(shares.mean(1), np.stack([variance, noise, missed], axis=1))
 
@@ -170,8 +171,8 @@ class SpreadLoss(MonteCarloLoss):
 
     def columns(self, found: BatchMeans) -> dict[str, Array]:
         precisions = Precisions.of(found.details)
-        # On average an experiment cannot add variance.
-        after = np.sqrt(np.minimum(precisions.mean, self.now))
+        # On average over the prior, an experiment cannot add variance.
+        after = np.sqrt(precisions.mean if self.truth else np.minimum(precisions.mean, self.now))
         (low, high), _ = precisions.range()
         return {
             "sd_now": np.sqrt(self.now),
@@ -227,7 +228,7 @@ class Spreads(Loss):
         count = min(_PRIOR_DRAWS, 2 ** int(np.log2(_MOST_CELLS / len(prior.kinds))))
         values = quantities(prior.sample(count), count)  # (elements, draws)
         share = (~np.isfinite(values)).mean(1)
-        if share.max() > _MOST_INVALID:
+        if share.max() > _MOST_INVALID and binding.scenario is None:
             raise ValueError(
                 f"{labels[share.argmax()]!r} is NaN or infinite for {share.max():.1%} of the "
                 "draws, so it has no standard deviation. Leave it out of `var_names`."
@@ -239,6 +240,12 @@ class Spreads(Loss):
         )
         now = squares.mean(1)
         terms = [Term.whole(experiment, _VarianceLeft(quantities, now))]
+        if binding.scenario is not None:
+            # The prior's tails then bear on `sd_now` alone.
+            flat = binding.element_labels(binding.model.flat) if binding.model.flat else []
+            now = np.where(is_heavy_tailed | (share > _MOST_INVALID), np.nan, now)
+            now[np.isin(labels, flat)] = np.inf
+            is_heavy_tailed[:] = False
         return SpreadLoss(
             name="summary",
             experiment=experiment,

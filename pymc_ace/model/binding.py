@@ -1,7 +1,7 @@
 """A model bound to a number of runs and its other data. Losses take their functions from it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -21,8 +21,17 @@ from pymc_ace.model.design_model import (
 )
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.quantities import Quantities
+from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.filled import filled_in, filling_notes
 from pymc_ace.model.responses.response import Response, density_graphs
+from pymc_ace.model.scenario import Scenario
+
+
+def element_labels(dag: DAG, name: str, shape: Sequence[int]) -> list[str]:
+    """As ArviZ writes them."""
+    axes = [dag.labels(name, axis) or range(length) for axis, length in enumerate(shape)]
+    shown = dag.shown(name)
+    return [f"{shown}[{', '.join(map(str, at))}]" if at else shown for at in product(*axes)]
 
 
 class Binding:
@@ -38,6 +47,8 @@ class Binding:
         The design inputs that users' functions are given as integers.
     built
         The experiments that have been asked for so far.
+    scenario
+        What the data are simulated from, if not from the prior.
     doubts, remarks, notes
         What the user should hear: warnings that make an estimate unreliable, warnings that do not,
         and what was filled in.
@@ -64,6 +75,7 @@ class Binding:
         self.base = filled_in(model.inputs, data | examples[0], n_runs)
         self.whole = model.inputs.whole_in(examples)
         self.built: list[Experiment] = []
+        self.scenario: Scenario | None = None
         self._compiler = Compiler(model, data, self.base, examples, searching)
 
         self.doubts = list(model.doubts)
@@ -90,6 +102,16 @@ class Binding:
         later.remarks = []
         later.notes = []
         return later
+
+    def with_priors(self, graphs: Mapping[str, Variable]) -> "Binding":
+        """See `DesignModel.with_priors`."""
+        other = copy.copy(self)
+        other.model = self.model.with_priors(graphs)
+        other.dag = other.model.dag
+        other._compiler = replace(self._compiler, model=other.model)
+        other.built = []
+        other.notes = list(self.notes)
+        return other
 
     def experiment(self, **request: Any) -> Experiment:
         """The array functions. The keywords are those of `Request`."""
@@ -147,13 +169,11 @@ class Binding:
         return Quantities(self.model.program(self.parameter_graphs(names)), [self.old_conditions()])
 
     def element_labels(self, names: Sequence[str]) -> list[str]:
-        """As ArviZ writes them, for the rows of `named`."""
+        """Those of the rows of `named`."""
         values = self.old_conditions().values | self.built[0].prior(None)
         labels = []
         for name, value in zip(names, self.named(names).program(values), strict=True):
-            axes = [self.dag.labels(name, k) or range(n) for k, n in enumerate(value.shape[:-1])]
-            own = self.dag.shown(name)
-            labels += [f"{own}[{', '.join(map(str, at))}]" if at else own for at in product(*axes)]
+            labels += element_labels(self.dag, name, value.shape[:-1])
         return labels
 
     def repeated(self, copies: int) -> "Binding":
@@ -175,6 +195,7 @@ class Binding:
         data = self.data | {name: held[name] for name in per_run - model.inputs.dated}
         repeated = Binding(model, count, tiled(data), [tiled(design)], self.default_points)
         repeated.whole = self.whole
+        repeated.scenario = self.scenario
         return repeated
 
     def elements_used(self, names: Sequence[str]) -> dict[str, Array]:

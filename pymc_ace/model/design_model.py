@@ -72,6 +72,7 @@ class DesignModel:
         self._priors: dict[Any, Prior] = {}
         self._draws: dict[str, Array] = {}
         self._smooths = True
+        self.flat: list[str] = []  # see `with_priors`
         self.doubts = self.new_runs.doubts
         self.remarks = [*dag.remarks, *self.new_runs.remarks]
         once = [name for name in driven if name not in self.runs.axes]
@@ -114,6 +115,15 @@ class DesignModel:
         later._smooths = smoothed
         later._priors = {}
         return later
+
+    def with_priors(self, graphs: Mapping[str, Variable]) -> "DesignModel":
+        """With proper priors that stand in for some improper ones."""
+        other = copy.copy(self)
+        other.dag = copy.copy(self.dag)
+        other.dag.graphs = {**self.dag.graphs, **graphs}
+        other.flat = list(graphs)
+        other._priors = {}
+        return other
 
     @property
     def categories(self) -> dict[str, Categories]:

@@ -51,7 +51,8 @@ def label_ticks(axis: Any, categories: Categories | None, numbers: Any) -> None:
 
 
 def loss_label(name: str, unit: str) -> str:
-    title = "Expected loss" if name == "loss" else f"{name} loss"
+    titles = {"loss": "Expected loss", "chance of failure": "Chance of failure"}
+    title = titles.get(name, f"{name} loss")
     return literal(f"{title} ({unit})" if unit else title)
 
 

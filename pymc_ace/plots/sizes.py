@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_ace.plots.canvas import loss_label, single_axes
+from pymc_ace.plots.canvas import literal, loss_label, single_axes
 from pymc_ace.results.result import Result
+from pymc_ace.results.summary import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,10 +39,11 @@ def plot_sizes(result: Result, *, ax: Any = None) -> "Axes":
     ax = single_axes(ax)
     table = result.sizes[np.isfinite(result.sizes["loss"])]
     target = result.sizes.attrs["target"]
-    n_runs = len(result._sheet.table)
+    along = result.sizes.index.name
+    n_runs = result.size or table["loss"].idxmin()
     ax.errorbar(table.index, table["loss"], 2 * table["mcse"], marker="o", markersize=4, color="C0")
     ax.axhline(target, color="0.5", linestyle="--", linewidth=1, label=f"target, {target:.4g}")
-    label = "1 run" if n_runs == 1 else f"{n_runs:,} runs"
+    label = counted(n_runs, "run") if along == "n_runs" else f"{n_runs:,}"
     ax.plot(n_runs, result.loss.value, "o", color="C1", markersize=9, zorder=3, label=label)
     if table.index.max() > _MAX_LINEAR_RATIO * table.index.min():
         ax.set_xscale("log")
@@ -52,6 +54,9 @@ def plot_sizes(result: Result, *, ax: Any = None) -> "Axes":
         )
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Runs", ylabel=loss_label(result.loss.name, result.loss.unit))
+    ax.set(
+        xlabel="Runs" if along == "n_runs" else literal(along),
+        ylabel=loss_label(result.loss.name, result.loss.unit),
+    )
     ax.legend()
     return ax

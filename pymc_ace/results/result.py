@@ -40,12 +40,13 @@ class Result:
     data
         The values of the other `pm.Data` that the design was made for.
     settings
-        The tuning, the seed and the package versions.
+        The tuning, the seed and the package versions; and any ``sizes``, ``truth`` and ``sources``
+        of true values that it was made for.
     efficiency_bound
         Under D, A or V with independent runs, a lower bound on the design's efficiency against the
         best approximate design. Otherwise None.
     sizes
-        From `sample_size`, the table of the numbers of runs that were tried. Otherwise None.
+        From `sample_size`, the table of the sizes that were tried. Otherwise None.
 
     Examples
     --------
@@ -67,6 +68,13 @@ class Result:
     efficiency_bound: float | None = None
     _derivative: Design = field(default_factory=dict)
     sizes: pd.DataFrame | None = None
+
+    @property
+    def size(self) -> int | None:
+        """The answer of `sample_size`: the least size that is enough. Otherwise None."""
+        if self.sizes is None or not self.sizes["enough"].any():
+            return None
+        return int(self.sizes.index[self.sizes["enough"]].min())
 
     def to_dataframe(self, *, randomize: bool = False, random_seed: Any = None) -> pd.DataFrame:
         """The run sheet: one row for each run, under the model's own names.
@@ -118,15 +126,25 @@ def _lines(result: Result) -> list[str]:
     if np.isfinite(result.gain):
         gain = f"{result.gain:.3g} {result.loss.unit}".rstrip()
         lines.append(f"Gain over the median starting design: {gain}")
-    if result.sizes is not None and result.sizes["enough"].any():
-        target = result.sizes.attrs["target"]
-        lines.append(f"The fewest runs found to reach the target of {target:.5g}")
+    if result.sizes is not None and result.size is not None:
+        lines.append(_answer(result, result.sizes))
     if result.efficiency_bound is not None:
         lines.append(f"It is {result._efficiency()}, by {result.settings['bound_method']}")
-    lines.append(_how_the_search_ended(result))
+    if result.design:
+        lines.append(_how_the_search_ended(result))
     lines += [f"Note: {text}" for text in result.loss.notes]
     lines += [f"Warning: {text}" for text in result.warnings]
     return [summary.printable(line) for line in lines]
+
+
+def _answer(result: Result, sizes: pd.DataFrame) -> str:
+    along = sizes.index.name
+    least = "fewest runs" if along == "n_runs" else f"least size of {along!r}"
+    if "power" in sizes.attrs:
+        power = f"{1 - result.loss.value:.3f} ± {result.loss.mcse:.3f}"
+        return f"The {least} for a power of {sizes.attrs['power']:g}: {result.size:,}, with {power}"
+    line = f"The {least} found to reach the target of {sizes.attrs['target']:.5g}"
+    return line if along == "n_runs" else f"{line}: {result.size:,}"
 
 
 def _how_the_search_ended(result: Result) -> str:

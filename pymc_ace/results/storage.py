@@ -81,7 +81,8 @@ def _encode_result(result: Fields, arrays: Arrays) -> Json:
     }
     sizes = result["sizes"]
     if sizes is not None:
-        header["sizes"] = {"columns": sizes.reset_index().to_dict("list"), "attrs": sizes.attrs}
+        columns = sizes.rename_axis("n_runs").reset_index().to_dict("list")
+        header["sizes"] = {"columns": columns, "attrs": sizes.attrs, "along": sizes.index.name}
     return header
 
 
@@ -104,6 +105,7 @@ def _decode_result(header: Json, dataset: xr.Dataset) -> Fields:
     }
     if "sizes" in header:
         result["sizes"] = pd.DataFrame(header["sizes"]["columns"]).set_index("n_runs")
+        result["sizes"].index.name = header["sizes"].get("along", "n_runs")
         result["sizes"].attrs = header["sizes"]["attrs"]
     return result
 

@@ -21,6 +21,7 @@ _ROUNDS = 2  # of making several quantities normal one by one
 _POINTS = 1024  # that stand for one posterior
 _KNOTS = np.linspace(-2.7, 2.7, 10)
 _STRAIGHT = 3.0  # about so far beyond the end knots, the scores start to grow as a log
+_KERNEL_WIDTHS = (0.45, 0.7)  # in standard deviations of the draws
 FEWEST_DRAWS = 25  # effective ones, below which only a variance can be told
 
 
@@ -165,3 +166,25 @@ def normal_entropies(weights: Array, x: Array) -> Array:
     covariance = (centred * weights[:, None]) @ centred.swapaxes(1, 2)
     covariance /= 1 - np.minimum(np.vecdot(weights, weights), 0.999)[:, None, None]
     return 0.5 * np.linalg.slogdet(covariance)[1]
+
+
+def log_densities(weights: Array, x: Array, at: Array) -> Array:
+    """(2, experiments): at a point `at` (quantities, experiments), by narrow and by wide kernels.
+
+    The draws are shrunk so that the kernels add no variance, which leaves a normal density as it
+    is (West 1993, J. R. Stat. Soc. B 55, 409-422).
+    """
+    mean = np.vecdot(x, weights)
+    centred = (x - mean[..., None]).swapaxes(0, 1)
+    covariance = (centred * weights[:, None]) @ centred.swapaxes(1, 2)
+    factor = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(x)))
+    inverse = np.linalg.inv(factor)
+    draws = inverse @ centred
+    point = inverse @ (at - mean).T[..., None]
+
+    found = []
+    for width in _KERNEL_WIDTHS:
+        squared_distance = np.square(point - np.sqrt(1 - width**2) * draws).sum(1)
+        log_sum = special.logsumexp(-squared_distance / (2 * width**2), b=weights, axis=1)
+        found.append(log_sum - len(x) * np.log(width) - np.linalg.slogdet(factor).logabsdet)
+    return np.array(found)

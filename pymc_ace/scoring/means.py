@@ -37,6 +37,9 @@ class MeanScorer(Scorer):
         features = self.features(posteriors.parameters, posteriors.count)
         return Scores.without_weights(self.loss(posteriors.average(features)))
 
+    def against_truth(self) -> Scorer:
+        return _Realised(self)
+
     @property
     def reads_state(self) -> bool:
         return False
@@ -71,12 +74,44 @@ class MeanScorer(Scorer):
         """Minus half the second derivative, through which noise in a mean biases the loss."""
         return np.zeros(means.shape)
 
+    def at_truth(self, features: Array) -> Array | float:
+        """Any term of the loss that `loss` has only as its mean under the prior, less that mean."""
+        return 0.0
+
     def corrected(self, features: Array, weights: Array) -> tuple[Array, Array]:
         """The loss from (features, experiments, draws), and what makes up for their noise."""
         means = np.vecdot(features, weights).T
         variance_of_means = np.vecdot((features - means.T[..., None]) ** 2, weights**2).T
         correction = (self.concavity(means) * variance_of_means).sum(1)
         return self.loss(means), correction
+
+
+@dataclass(frozen=True)
+class _Realised(Scorer):
+    """The loss at the true ψ of what is best under the posterior, where `expected` gives its mean.
+
+    g is the least of some linear functions, one for each answer, and its tangent is that of the
+    best answer (Savage 1971). So the loss is g(m) + g′(m) · (f(ψ) − m). For a variance that is
+    (x − m)², and for an entropy −log m at the true class.
+    """
+
+    expected: MeanScorer
+
+    @property
+    def reads_state(self) -> bool:
+        return False
+
+    @property
+    def shape_seconds(self) -> float:
+        return self.expected.shape_seconds
+
+    def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
+        expected = self.expected
+        posteriors = infer()
+        means = posteriors.average(expected.features(posteriors.parameters, posteriors.count))
+        true = expected.features(simulated.parameters, len(means)).T
+        losses = expected.loss(means) + np.vecdot(expected.slope(means), true - means)
+        return Scores.without_weights(losses + expected.at_truth(true))
 
 
 @dataclass(frozen=True)
@@ -193,6 +228,9 @@ class ClassInformation(MeanScorer):
     def loss(self, means: Array) -> Array:
         # The prior's entropy stands in for a term with that expectation.
         return special.entr(means).sum(1) - special.entr(self.prior).sum()
+
+    def at_truth(self, features: Array) -> Array:
+        return features @ np.log(self.prior) + special.entr(self.prior).sum()
 
     def slope(self, means: Array) -> Array:
         return -np.log(np.maximum(means, 1e-30))

@@ -7,7 +7,7 @@ v is the likelihood times the prior, over the density that the draws came from.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -39,6 +39,8 @@ class Posteriors:
         sets). With the evidence, this lets a simulation check the draws against its truth.
     failed
         (data sets,). Which fits did not pass the method's own diagnostics, if it has any.
+    most_ess
+        (data sets,). What the draws are worth at most, if they were resampled from others.
     """
 
     data: DataSets
@@ -49,6 +51,7 @@ class Posteriors:
     evidence: Callable[[], Array] | None = None
     log_weight_at: Callable[[Array], Array] | None = None
     failed: Array | None = None
+    most_ess: Array | float = np.inf
 
     @classmethod
     def from_log_weights(
@@ -93,7 +96,8 @@ class Posteriors:
     @property
     def ess(self) -> Array:
         """(data sets,): the effective sample sizes, 1 / Σ w². They cannot show a missed mode."""
-        return np.concatenate([1 / np.vecdot(weights, weights) for weights in self.weights()])
+        sizes = np.concatenate([1 / np.vecdot(weights, weights) for weights in self.weights()])
+        return np.minimum(sizes, self.most_ess)
 
     def weight_of(self, truth: Array | None) -> Array:
         """(data sets,): each `truth`'s weight as one more draw, v / (v + Σⱼ vⱼ)."""
@@ -108,6 +112,22 @@ class Posteriors:
         if self.is_shared:
             return sides(self.parameters, self.inner)
         return np.arange(self.inner) % 2 == 0
+
+    def with_weights_kept(self) -> "Posteriors":
+        """For a scorer that reads them many times, and has few data sets."""
+        tiles = list(self.weights())
+        return replace(self, weights=lambda: iter(tiles))
+
+    def halves(self) -> tuple["Posteriors", "Posteriors"]:
+        """The posteriors that the draws on each `side` give by themselves."""
+
+        def weights(side: Array) -> Iterator[Array]:
+            for tile in self.weights():
+                own = tile * side
+                yield own / (own.sum(1, keepdims=True) + 1e-30)
+
+        first, second = (partial(weights, side) for side in (self.side, ~self.side))
+        return replace(self, weights=first), replace(self, weights=second)
 
     def without(self, parameters: Values) -> "Posteriors":
         """Without each data set's `parameters`, where both are picked from one fit's own draws."""

@@ -24,6 +24,10 @@ class Scorer(ABC):
         """The same loss for another prior."""
         return self
 
+    def against_truth(self) -> "Scorer":
+        """The same loss for data that do not come from the prior. That cannot be fused."""
+        return self
+
     # What the choice of a method needs to know.
 
     @property
@@ -66,6 +70,9 @@ class SelfInformation(Scorer):
     def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
         log_evidence = infer().log_evidence
         return Scores.without_weights(log_evidence - simulated.log_likelihood)
+
+    def against_truth(self) -> "SelfInformation":
+        return SelfInformation(allows_fusing=False)
 
     @property
     def can_be_fused(self) -> bool:

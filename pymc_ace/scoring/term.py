@@ -12,7 +12,7 @@ from pymc_ace.model.structure.sufficient import can_pool, rows_per_setting
 from pymc_ace.scoring.means import MeanScorer
 from pymc_ace.scoring.scorer import Scorer, SelfInformation
 from pymc_ace.simulation.simulate import Simulation
-from pymc_ace.simulation.truth import Truth
+from pymc_ace.simulation.truth import TrueSimulation, Truth
 
 _TOLERATED_BIAS = 0.03  # nats, or a relative error
 _TOLERATED_FRACTION_OF_GAIN = 0.01
@@ -36,7 +36,7 @@ class Term:
     distinct
         The number of distinct runs, as a fraction of all runs.
     truth
-        What the data are simulated from, if not from the prior. Its scorer must not be fused.
+        What the data are simulated from, if not from the prior.
     """
 
     experiment: Experiment
@@ -52,9 +52,15 @@ class Term:
         """The term about all the unknowns."""
         return cls(experiment, np.arange(experiment.size), scorer or SelfInformation(), sign)
 
-    def simulation(self, count: int, seed: int, population_first: bool = False) -> Simulation:
-        simulation = Simulation.from_prior(self.experiment, count, seed, population_first)
-        return simulation.under(self.truth, seed) if self.truth else simulation
+    def simulation(
+        self, count: int, seed: int, population_first: bool = False
+    ) -> Simulation | TrueSimulation:
+        if self.truth:
+            return self.truth.simulation(self.experiment, count, seed)
+        return Simulation.from_prior(self.experiment, count, seed, population_first)
+
+    def under(self, truth: Truth) -> Self:
+        return replace(self, truth=truth, scorer=self.scorer.against_truth())
 
     @property
     def n_terms(self) -> float:

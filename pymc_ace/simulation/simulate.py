@@ -6,7 +6,7 @@ Each (zₖ, eₖ) is one Sobol point of standard normal numbers. They stay fixed
 so the difference between two designs' losses is far more precise than either loss.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,6 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.graph.draws import Values
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.simulation.data import DataSets
-from pymc_ace.simulation.truth import Truth
 
 
 def base_normals(experiment: Experiment, count: int, seed: int) -> tuple[Array, Array]:
@@ -28,16 +27,12 @@ def base_normals(experiment: Experiment, count: int, seed: int) -> tuple[Array, 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
-    """Experiments that lack only a design. `truth` is z, `parameters` are ψ, and `noise` is e.
-
-    If not `is_from_prior`, ψ is no draw from its posterior, and z does not give it.
-    """
+    """Experiments that lack only a design. `truth` is z, `parameters` are ψ, and `noise` is e."""
 
     experiment: Experiment
     truth: Array
     parameters: Values
     noise: Array
-    is_from_prior: bool = True
 
     @classmethod
     def from_prior(
@@ -49,10 +44,6 @@ class Simulation:
             truth = truth[np.argsort(np.r_[groups.population, groups.effects])]
         parameters = experiment.draw(truth)
         return cls(experiment=experiment, truth=truth, parameters=parameters, noise=noise)
-
-    def under(self, truth: Truth, seed: int) -> "Simulation":
-        parameters = truth.draw(self.experiment, self.truth, np.random.default_rng([seed, 4]))
-        return replace(self, parameters=parameters, is_from_prior=False)
 
     def responses(self, conditions: Conditions) -> Values:
         return self.experiment.simulate(self.parameters, conditions, self.noise)
@@ -71,8 +62,7 @@ class Simulation:
 
     def run(self, design: Design, unknown: Array) -> "Simulated":
         data = self.data(self.experiment.conditions(design), unknown)
-        truth = self.truth if self.is_from_prior else None
-        return Simulated(design=design, truth=truth, parameters=self.parameters, data=data)
+        return Simulated(design=design, truth=self.truth, parameters=self.parameters, data=data)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,43 +1,117 @@
-"""The truth that data are simulated from, where it is not the prior that will analyse them.
+"""Experiments that are simulated from a truth, and not from the prior that will analyse them.
 
-As with `pm.do`, a named variable is set, and the variables below it are drawn afresh given that.
+ψₖ ~ truth,    yₖ ~ p(y | ψₖ, ξ)
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_ace import sobol
-from pymc_ace.arrays import Array
-from pymc_ace.graph.base_normals import BaseNormals
+from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import quoted
 from pymc_ace.graph.draws import Values
-from pymc_ace.graph.program import Program
+from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
+from pymc_ace.model.priors.prior import Prior
+from pymc_ace.model.scenario import Scenario
+from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.settings import sampler_for
+from pymc_ace.simulation.simulate import Simulated, Simulation
+from pymc_ace.simulation.sources import Source, sources_of, true_prior
+
+_IN_WORDS = {
+    Source.PILOT: "from `pilot`",
+    Source.POSTERIOR: "from `posterior`",
+    Source.PRIOR: "from the prior",
+    Source.AFRESH: "drawn afresh",
+}
 
 
 @dataclass(frozen=True)
 class Truth:
-    """For each named parameter, a program without inputs that gives or draws its value."""
+    """The `experiment` that makes the data, where its variables come from, and that in words."""
 
-    programs: Mapping[str, Program]
+    experiment: Experiment
+    sources: dict[str, Source]
+    shown_sources: dict[str, str]
+    note: str
 
-    def draw(self, experiment: Experiment, z: Array, rng: np.random.Generator) -> Values:
-        """As `Experiment.draw`. The named variables leave their own base normals unused."""
-        count = z.shape[1]
-        prior = experiment.prior
-        layout = BaseNormals()
-        for program in self.programs.values():
-            program({}, layout)
-        own_normals = BaseNormals(sobol.normals(layout.used, count, rng))
-        named: Values = {}
-        for name, program in self.programs.items():
-            [value] = program({}, own_normals)
-            named[name] = np.broadcast_to(value, (*value.shape[:-1], count))
+    @classmethod
+    def of(cls, binding: Binding, scenario: Scenario) -> "Truth":
+        """The binding must have built an experiment."""
+        model = binding.model
+        dag = binding.dag
+        sources = sources_of(binding, scenario)
+        per_run = {
+            setting.variable: sampler_for(model, setting)
+            for setting in scenario.settings
+            if setting.variable in model.latents
+        }
+        steps = [
+            model.response(name) if name in dag.responses else model.sampler(name)
+            for name in dag.order
+            if name in (*model.responses, *model.latents)
+        ]
+        analysed = binding.built[0]
+        experiment = replace(
+            analysed,
+            prior=true_prior(binding, scenario, sources),
+            steps=[per_run.get(step.name, step) for step in steps],
+            by_run=analysed.by_run and not per_run,
+            groups=None,
+            linear=None,
+        )
 
-        values = dict(prior.data)
-        normals = BaseNormals(z[: len(prior.kinds)])
-        for sampler in prior.samplers:
-            sampler(values, normals)
-            values |= named
-        return experiment.draw(z) | {name: values[name] for name in prior.coordinates}
+        parts = [str(scenario)] if scenario.settings else []
+        for source, words in _IN_WORDS.items():
+            if names := [dag.shown(name) for name in sources if sources[name] is source]:
+                parts.append(f"{quoted(names)} {words}")
+        shown = {dag.shown(name): source.value for name, source in sources.items()}
+        return cls(experiment, sources, shown, f"The data are simulated with {'; '.join(parts)}.")
+
+    def simulation(self, analysed: Experiment, count: int, seed: int) -> "TrueSimulation":
+        return TrueSimulation(Simulation.from_prior(self.experiment, count, seed), analysed)
+
+
+def prior_of_truths(binding: Binding, experiment: Experiment) -> Prior:
+    """What the true parameters are drawn from."""
+    if binding.scenario is None:
+        return experiment.prior
+    return Truth.of(binding, binding.scenario).experiment.prior
+
+
+@dataclass(frozen=True)
+class TrueSimulation:
+    """A simulation from the truth, as the experiment that is `analysed` sees it.
+
+    That may count some parameters among its responses, but it must infer all its unknowns.
+    """
+
+    source: Simulation
+    analysed: Experiment
+
+    def run(self, design: Design, unknown: Array) -> Simulated:
+        source = self.source.experiment
+        analysed = self.analysed
+        assert len(unknown) == analysed.size
+        count = self.source.noise.shape[1]
+        conditions = source.conditions(design)
+        observed = self.source.responses(conditions)
+        state = source.state(self.source.parameters, conditions, observed)
+
+        parameters: Values = {}
+        for name in (*source.prior.coordinates, *(latent.name for latent in source.latents)):
+            parameters[name] = np.broadcast_to(state[name], (*state[name].shape[:-1], count))
+        responses = {}
+        for response in analysed.responses:
+            for key in (response.name, *response.exact_keys):
+                if key in observed or key in parameters:
+                    responses[key] = observed[key] if key in observed else parameters[key]
+        data = DataSets(
+            experiment=analysed,
+            conditions=analysed.conditions(design),
+            responses=responses,
+            unknown=unknown,
+            known=np.zeros((analysed.size, count)),
+        )
+        return Simulated(design=design, truth=None, parameters=parameters, data=data)

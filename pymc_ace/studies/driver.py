@@ -140,7 +140,8 @@ class _Run:
             "agreeing_starts": agreeing,
             "bound_method": bound.method if bound else None,
             "max_time": None if max_time is None else float(max_time),
-            "follow_up": fields.pop("follow_up", False),
+            "follow_up": False,
+            **fields.pop("settings", {}),
             "random_seed": self.problem.seed,
             "versions": dict(versions()),
         }

@@ -19,7 +19,7 @@ from pymc_ace.graph.draws import Values
 from pymc_ace.graph.program import Program
 from pymc_ace.losses.base import Loss
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.priors.posterior import read_posterior
+from pymc_ace.model.priors.posterior import posterior_group, read_posterior
 from pymc_ace.model.responses.response import density_graphs
 from pymc_ace.results.result import Result
 
@@ -99,6 +99,13 @@ class ModelFingerprint:
         # A checksum's digits go one by one, as the comparison allows for rounding.
         checksum = zlib.crc32(" ".join(_spelt_out(self._loss)).encode())
         parts = [np.array(list(checksum.to_bytes(4))), *self._of_parameters(probes)]
+        if scenario := binding.scenario:
+            parts.append(np.array(list(zlib.crc32(str(scenario).encode()).to_bytes(4))))
+            if scenario.pilot is not None:
+                pilot = posterior_group(scenario.pilot)
+                parts += [
+                    pilot[name].to_numpy().mean() for name in model.parameters if name in pilot
+                ]
         for design in designs:
             state = binding.built[0].conditions(design).values | probes
             parts += [self._log_density(name, state) for name in model.latents + model.responses]

@@ -13,6 +13,7 @@ from pymc_ace.graph.agreement import checking
 from pymc_ace.losses.variables import Reader, Variables
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.priors.posterior import as_container
+from pymc_ace.simulation.truth import Truth
 from pymc_ace.tables.containers import as_group
 
 
@@ -24,6 +25,10 @@ def prior_predictive(
         with checking():
             experiment = binding.experiment()
             programs = Reader.of(binding, experiment)
+            if binding.scenario is not None:
+                truth = Truth.of(binding, binding.scenario)
+                binding.notes.append(truth.note)
+                experiment = truth.experiment
         experiment = experiment.on_draws or experiment
         conditions = experiment.conditions(binding.examples[0])
         parameters = experiment.draw(rng.standard_normal((experiment.size, count)))

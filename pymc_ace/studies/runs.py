@@ -12,39 +12,40 @@ from pathlib import Path
 import numpy as np
 
 from pymc_ace.arrays import Array, label_rows
-from pymc_ace.batches import Effort
 from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
-from pymc_ace.model.read.dag import DAG
+from pymc_ace.losses.base import ModelLoss
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
 from pymc_ace.space.feasible import make_feasible
-from pymc_ace.space.space import Space
 from pymc_ace.space.totals import rounded_to_total
 from pymc_ace.studies.driver import run
 from pymc_ace.studies.sample_size import ROUGH, ImpossibleSizeError
 from pymc_ace.studies.specification import Specification
+from pymc_ace.studies.standing import estimated
 
 _NEARBY = 1.5  # a ratio of sizes within which many runs are just shared out as before
 _GOLDEN_RATIO = 0.618034  # whose multiples spread evenly, modulo 1
 
 
 class RunTrials:
-    """`Trials` whose size is the number of runs. The `dag` turns a result's labels into numbers."""
+    """`Trials` that search for a design. They get a head start if the size `counts_runs`."""
+
+    loss: ModelLoss
 
     def __init__(
-        self, specify_at: Callable[[int], Specification], dag: DAG, controls: Controls
+        self, specify_at: Callable[[int], Specification], controls: Controls, counts_runs: bool
     ) -> None:
         self._specify_at = specify_at
-        self._dag = dag
+        self._counts_runs = counts_runs
+        self._n_estimates = 0
         self._controls = controls
         self._specs: dict[int, Specification] = {}
         self._searched: list[int] = []
         self.results: dict[int, Result] = {}
-        self.is_logarithmic = False
 
     def attempt(self, size: int) -> None:
         spec = self._specs[size] = self._specified(size)
-        self.is_logarithmic = spec.loss.is_logarithmic
+        self.loss = spec.loss
         self.results[size] = self._best_design(spec, size)
 
     def estimate_again(self, size: int, thoroughness: float) -> None:
@@ -53,7 +54,7 @@ class RunTrials:
     def _specified(self, size: int) -> Specification:
         try:
             spec = self._specify_at(size)
-            return self._with_head_start(spec, size) if self.results else spec
+            return self._with_head_start(spec, size) if self.results and self._counts_runs else spec
         except UnsupportedModelError:
             raise
         except ValueError as error:
@@ -62,15 +63,18 @@ class RunTrials:
                 raise ImpossibleSizeError(str(error)) from error
             raise
 
-    def _point(self, space: Space, result: Result) -> Array:
+    def _point(self, spec: Specification, result: Result) -> Array:
+        dag = spec.binding.dag
         design = result.design
-        return space.pack({n: self._dag.numbers(n, design[n], "a design") for n in design})
+        return spec.space.pack(
+            {name: dag.numbers(name, design[name], "a design") for name in design}
+        )
 
     def _with_head_start(self, spec: Specification, size: int) -> Specification:
         nearest = _nearest(self.results, size)
         old = self._specs[nearest].space
         space = spec.space
-        before = self._point(old, self.results[nearest])
+        before = self._point(self._specs[nearest], self.results[nearest])
         x = spec.feasible.copy()
         x[space.run_of < 0] = before[old.run_of < 0]
         if len(space.rows):
@@ -114,18 +118,9 @@ class RunTrials:
         return own
 
     def _estimated(self, spec: Specification, result: Result, thoroughness: float) -> Result:
-        controls = self._controls
-        loss = spec.loss
-        effort = Effort(
-            cores=controls.cores,
-            seed=controls.random_seed + 3,
-            deadline=max(controls.after(1.0), time.time() + 1),
-            executor=controls.executor,
-            is_after_search=True,
-            thoroughness=thoroughness,
-        )
-        design = spec.space.unpack(self._point(spec.space, result))
-        estimate = loss.batch_means(design, effort).estimate(loss.name, loss.unit)
+        design = spec.space.unpack(self._point(spec, result))
+        self._n_estimates += 1
+        estimate = estimated(spec.loss, design, self._controls, thoroughness, self._n_estimates)
         others = (note for note in result.warnings if note not in result.loss.warnings)
         return replace(result, loss=estimate, warnings=(*estimate.warnings, *others))
 

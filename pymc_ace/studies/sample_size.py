@@ -13,6 +13,7 @@ L(n) is the expected loss of the best design found at size n, which is taken to 
 """
 
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
@@ -21,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ace.estimate import Estimate
+from pymc_ace.losses.base import ModelLoss
 from pymc_ace.progress import Draw
 from pymc_ace.results.result import Result
 from pymc_ace.studies.sizes import Sizes
@@ -42,20 +44,33 @@ class Trials(Protocol):
     """One problem at any size. `results` holds the best design of each size so far."""
 
     results: dict[int, Result]
-    is_logarithmic: bool  # whether the loss is on a log scale, as a gain is
+    loss: ModelLoss  # at the latest size
 
     def attempt(self, size: int) -> None:
         """Find a design and a `ROUGH` estimate of its loss, or raise `ImpossibleSizeError`."""
 
     def estimate_again(self, size: int, thoroughness: float) -> None:
-        """With this share of a default estimate's work."""
+        """With this share of a default estimate's work, and on other random numbers."""
+
+
+def sizes_table(
+    losses: Mapping[int, Estimate], reaches: Mapping[int, bool], target: float
+) -> pd.DataFrame:
+    rows = {
+        size: (loss.value, loss.mcse, loss.reliable, reaches[size])
+        for size, loss in sorted(losses.items())
+    }
+    table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "mcse", "reliable", "enough"])
+    largest = losses[max(losses)]
+    table.attrs = {"target": target, "loss": largest.name, "unit": largest.unit}
+    return table.rename_axis("n_runs")
 
 
 def smallest_design(
-    trials: Trials, sizes: Sizes, first: int, deadline: float, draw: Draw
+    trials: Trials, sizes: Sizes, first: int, deadline: float, draw: Draw, unit: str
 ) -> Result:
     """Past the `deadline`, or after Ctrl-C, the smallest size known to be enough is taken."""
-    search = _SizeSearch(trials, sizes)
+    search = _SizeSearch(trials, sizes, unit)
     interrupted = True
     with suppress(KeyboardInterrupt):
         search.run(first, deadline, draw)
@@ -73,7 +88,8 @@ def smallest_design(
 
 
 class _SizeSearch:
-    def __init__(self, trials: Trials, sizes: Sizes) -> None:
+    def __init__(self, trials: Trials, sizes: Sizes, unit: str) -> None:
+        self.unit = unit
         self.trials = trials
         self.sizes = sizes
         self._sharpened: set[int] = set()
@@ -89,7 +105,7 @@ class _SizeSearch:
                 size = sizes.next_size()
             if size is None or (sizes.enough and time.time() > deadline):
                 return
-            draw(count / (count + 3), f"Trying {size} runs")
+            draw(count / (count + 3), f"Trying {size} {self.unit}")
             self._attempt(size)
             if size in sizes.losses and sizes.is_close(size) and len(sizes.losses) > 1:
                 self._sharpen(size)
@@ -102,7 +118,7 @@ class _SizeSearch:
             self._rule_out(size, str(error))
             return
         result = self.trials.results[size]
-        self.sizes.is_logarithmic = self.trials.is_logarithmic
+        self.sizes.is_logarithmic = self.trials.loss.is_logarithmic
         self.sizes.losses[size] = result.loss
         if result.interrupted:
             raise KeyboardInterrupt
@@ -110,7 +126,7 @@ class _SizeSearch:
     def _rule_out(self, size: int, reason: str) -> None:
         """Above the sizes that worked it is too large, and otherwise too small."""
         self._blocked = size
-        self._obstacle = f" With {size} runs: {reason}"
+        self._obstacle = f" With {size} {self.unit}: {reason}"
         if size > max(self.trials.results, default=np.inf):
             self.sizes.most = size - 1
         else:
@@ -129,22 +145,14 @@ class _SizeSearch:
 
     def table(self) -> pd.DataFrame:
         sizes = self.sizes
-        first = next(iter(self.trials.results.values())).loss
-        rows = {
-            size: (loss.value, loss.mcse, loss.reliable, sizes.reaches(size))
-            for size, loss in sorted(sizes.losses.items())
-        }
-        table = pd.DataFrame.from_dict(
-            rows, "index", columns=["loss", "mcse", "reliable", "enough"]
-        )
-        table.attrs = {"target": sizes.target, "loss": first.name, "unit": first.unit}
-        return table.rename_axis("n_runs")
+        reaches = {size: sizes.reaches(size) for size in sizes.losses}
+        return sizes_table(sizes.losses, reaches, sizes.target)
 
     def out_of_reach(self) -> ValueError:
         sizes = self.sizes
         results = self.trials.results
         message = (
-            f"No design of up to {sizes.most:,} runs was found to reach the target of "
+            f"No design of up to {sizes.most:,} {self.unit} was found to reach the target of "
             f"{sizes.target:g}."
         )
         if not results:
@@ -152,7 +160,7 @@ class _SizeSearch:
         size = min(results, key=lambda size: results[size].loss.value)
         obstacle = self._obstacle if max(sizes.losses) < self._blocked else ""
         error = ValueError(
-            f"{message} The best loss seen is {results[size].loss}, with {size:,} runs. Raise "
+            f"{message} The best loss seen is {results[size].loss}, with {size:,} {self.unit}. Raise "
             f"`max_runs` or the target, or widen the space.{obstacle}"
         )
         error.result = replace(results[size], sizes=self.table())  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
 """What is to be designed: a space, a loss that is bound to the model, and designs to start from."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,7 @@ class Specification:
     in_labels: bool
     fingerprint: ModelFingerprint
     own: Array
+    sizes: Mapping[str, int] = field(default_factory=dict)
 
     def design(self, x: Array) -> Design:
         """Whole numbers keep an integer placeholder's type, which `pm.set_data` needs."""
@@ -106,7 +108,7 @@ class Specification:
         common = {
             "data": shown(binding.data),
             "_prediction_points": tuple(map(shown, points)),
-            "follow_up": binding.model.posterior is not None,
+            "settings": study_settings(binding, self.loss, self.sizes),
             "warnings": warnings,
         }
 
@@ -115,6 +117,17 @@ class Specification:
             return common | {"design": shown(design), "_sheet": sheet(design)}
 
         return describe
+
+
+def study_settings(binding: Binding, loss: ModelLoss, sizes: Mapping[str, int]) -> dict[str, Any]:
+    """Those of a `Result`, which say what study it was made for."""
+    settings: dict[str, Any] = {"follow_up": binding.model.posterior is not None}
+    if sizes:
+        settings["sizes"] = {name: int(size) for name, size in sizes.items()}
+    if loss.truth:
+        settings["truth"] = str(binding.scenario)
+        settings["sources"] = loss.truth.shown_sources
+    return settings
 
 
 def own_design(model: DesignModel, space: Space) -> Array:

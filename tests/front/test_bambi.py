@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_ace as ace
 from pymc_ace.api.designs import DesignReader
+from pymc_ace.api.study import Study
 from pymc_ace.model.priors.posterior import as_container
 
 bmb = pytest.importorskip("bambi")
@@ -62,7 +63,9 @@ def in_container(draws):
 
 def our_log_likelihood(model, draws, frame, observed):
     """(runs, draws), up to a term for each run."""
-    binding = DesignReader(model, None, draws, None, [frame]).read(frame, "the design")
+    binding = DesignReader(Study(model=model, posterior=draws, others=[frame]), None).read(
+        frame, "the design"
+    )
     experiment, dag = binding.experiment(), binding.dag
     values = {
         name: draws[dag.shown(name)].isel(chain=0).transpose(*dag.dims.get(name, ()), "draw").values

@@ -16,6 +16,7 @@ from scipy import special, stats
 import pymc_ace as ace
 from pymc_ace.api.designs import DesignReader
 from pymc_ace.api.specification import specify
+from pymc_ace.api.study import Study
 from pymc_ace.doubts import failures_could_move
 from pymc_ace.inference import refit, registry
 from pymc_ace.inference.refit import Refit, fits, samplers
@@ -112,7 +113,7 @@ def test_the_rebuilt_model_has_the_density_of_one_declared_for_the_design(kind):
     x = np.array([0.3, -0.6, 1.2, 0.9, 0.1])
     y = np.array([1, 0, 2, 0, 3])
     # The placeholders are three whole numbers, and the design is five fractions.
-    reader = DesignReader(declared(np.zeros(3, int), np.zeros(3)), None, None, None, [])
+    reader = DesignReader(Study(model=declared(np.zeros(3, int), np.zeros(3))), None)
     binding = reader.read({"x": x}, "the design")
     rebuilt = binding.experiment().blueprint.build(binding.base, {"y": y}).model
     theirs = declared(x, y)

@@ -29,6 +29,7 @@ from pymc_ace.simulation.simulate import Simulation
 # Draws of the scales that a pilot tries, and draws of the effects for each, which cost far less.
 _SCALE_DRAWS_FOR_MEANS = (32, 64, 256)
 _SCALE_DRAWS_FOR_SHAPES = (64, 256)
+_FEWEST_SCALE_DRAWS = 16
 _EACH_FOR_MEANS = 8
 _EACH_FOR_SHAPES = 16
 
@@ -143,7 +144,11 @@ class LatentGaussian(Method):
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
         each = _EACH_FOR_SHAPES if term.reads_shapes else _EACH_FOR_MEANS
-        sizes = _SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS
+        sizes: tuple[int, ...] = (
+            _SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS
+        )
+        if term.scorer.wanted_ess:  # it says itself how many it needs
+            sizes = (_FEWEST_SCALE_DRAWS, *sizes)
         if pilot.for_search:
             return Assessment.trusted(cls(term, pilot.inner or each * sizes[0], each))
         return pilot.first_adequate(cls(term, each * points, each) for points in sizes)

@@ -112,6 +112,12 @@ class Arrow:
         return sparse.csr_array((np.ones(len(terms)), (rows, terms)), shape=shape)
 
     @cached_property
+    def terms_by_position(self) -> list[Array]:
+        """Each effect's places among the colours' cells, laid end to end."""
+        sums = self._sum_by_position
+        return np.split(sums.indices, sums.indptr[1:-1])
+
+    @cached_property
     def _sizes(self) -> Sequence[int]:
         """The numbers of entries in D, B and E."""
         n_local = self.by_group.size

@@ -114,7 +114,7 @@ class Conditionals:
                 total[k] += predictor.logp(self.state, own[:, k]).sum(0)
         return np.where(total > IMPOSSIBLE, total, IMPOSSIBLE)
 
-    def _derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
         """Each cell's log-likelihood, g and W, by central differences."""
         parts = []
         for predictor, own in zip(self.linear.predictors, self._by_response(eta), strict=True):
@@ -134,7 +134,7 @@ class Conditionals:
 
     def step(self, eta: Array) -> Step:
         """From η̂ (cells, columns)."""
-        by_cell, slope, curvature = self._derivatives(eta)
+        by_cell, slope, curvature = self.derivatives(eta)
         factor = self.arrow.factor(self.slopes, curvature)
         gap = eta - self.offset
         pull = curvature * gap

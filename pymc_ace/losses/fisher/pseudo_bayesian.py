@@ -82,15 +82,19 @@ class PseudoBayesianLoss(ModelLoss):
     @property
     def _is_constant(self) -> bool:
         """Whether the criterion is the same all over the prior, so that one draw is enough."""
-        return self.model.is_local or self.is_linear
+        coordinates = self.source.prior.coordinates
+        is_fixed = not any(len(coordinates[name]) for name in self.model.in_likelihood)
+        return self.model.is_local or self.is_linear or (self.truth is not None and is_fixed)
 
     def _sample(self, *, draws: int, seed: int, accuracy: workload.Accuracy) -> FisherSample:
         """A sample without a ridge yet, on a posterior's own draws if it has any."""
         model = self.model
         if self._is_constant:
             draws = 1
-        source = self.experiment.on_draws or self.experiment
+        source = self.source.on_draws or self.source
         parameters = source.draw(sobol.normals(source.size, draws, np.random.default_rng(seed)))
+        if self.truth:
+            parameters |= {name: value[..., None] for name, value in model.held.items()}
         criterion = Criterion(
             self.kind,
             targets=self._targets(parameters, draws),

@@ -115,6 +115,7 @@ class FisherModel:
     ) -> None:
         self.integrated = _integrated_out(binding, random_effects, held=point)
         in_likelihood = _likelihood_parameters(binding, self.integrated)
+        self.in_likelihood = in_likelihood
         self.is_local = set(in_likelihood) <= set(point)
         self.names = [name for name in in_likelihood if not binding.dag.is_discrete(name)]
         if not self.names:
@@ -123,7 +124,7 @@ class FisherModel:
                 "Use the SIL or SEL loss."
             )
         check_declared_range(binding, self.names)
-        held = _checked_point(binding, point)
+        self.held = held = _checked_point(binding, point)
 
         # A held parameter would hide a faulty sampler, so the model is first built with none held.
         self._unheld: Experiment | None = None

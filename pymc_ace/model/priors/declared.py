@@ -28,7 +28,8 @@ def refuse_improper(dag: DAG, name: str) -> None:
         if standard_name(op) in (*IMPROPER, "icar"):
             raise UnsupportedModelError(
                 f"The prior of {name!r} is improper ({type(op).__name__.removesuffix('RV')}), so "
-                "it cannot be sampled. Give it a proper prior, or pass `posterior=`."
+                "it cannot be sampled. Give it a proper prior, pass `posterior=`, or say what to "
+                f'simulate from: truth={{"{dag.shown(name)}": ...}}.'
             )
 
 

@@ -171,7 +171,8 @@ class Prior:
         elif isinstance(sampler, Resampler):
             self.coordinates |= dict.fromkeys(sampler.draws, coordinates)
         else:
-            self.coordinates[sampler.name] = coordinates
+            earlier = self.coordinates.get(sampler.name, coordinates[:0])  # a truth may amend it
+            self.coordinates[sampler.name] = np.r_[earlier, coordinates]
         if self.on_draws:
             self.on_draws.add(sampler)
 

@@ -44,6 +44,10 @@ class DAG:
         self.check_new_runs: Callable[[NewRuns], None] | None = None  # set by a front end
         self.date_rules: dict[str, Sequence[Any]] = {}  # how a front end's inputs follow the dates
         self.summarised_anew: set[str] = set()  # inputs that it rescales when runs are added
+        self.read_fit: Callable[[Any], Any] | None = None  # puts a front end's fit in our terms
+        self.factors: list[str] = []  # a frame's columns that say which group a run is in
+        self.uncentred: set[str] = set()  # intercepts, whose priors only seem to follow the slopes
+        self.of_new_groups: set[str] = set()  # variables that `sizes=` has given other elements
         self._refuse_unreadable()
         self.data: dict[str, Variable] = {
             name: v for name, v in model.named_vars.items() if hasattr(v, "get_value")

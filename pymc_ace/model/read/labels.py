@@ -11,7 +11,7 @@ from pymc_ace.graph.nodes import Node, Variable, is_a, is_array
 Dims = Mapping[str, Sequence[str | None]]
 
 
-def _relayed(index: Variable) -> Variable:
+def relayed(index: Variable) -> Variable:
     """The variable whose elements these are, unchanged."""
     while index.owner and is_a(
         getattr(index.owner.op, "scalar_op", index.owner.op),
@@ -22,7 +22,7 @@ def _relayed(index: Variable) -> Variable:
     return index
 
 
-def _indices(node: Node) -> Iterator[tuple[int, Variable]]:
+def indices(node: Node) -> Iterator[tuple[int, Variable]]:
     """Each indexed axis, and what indexes it."""
     entries = getattr(node.op, "idx_list", None)
     given = node.inputs[1:]
@@ -61,8 +61,8 @@ def index_categories(
     indexed = {name: set[Any]() for name in data}
     for node in {v.owner for v in ancestors(list(graphs)) if v.owner}:
         if is_a(node.op, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
-            for axis, index in _indices(node):
-                if name := names.get(_relayed(index)):
+            for axis, index in indices(node):
+                if name := names.get(relayed(index)):
                     indexed[name] |= {coords.get(d) for d in _dims_of(node.inputs[0], axis, dims)}
     found = {}
     for name, options in indexed.items():

@@ -5,7 +5,7 @@ be a coincidence, so the model is tried at another length, to see what has to fo
 """
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, combinations, islice
 from typing import Any
 
@@ -341,6 +341,22 @@ def find_runs(
     keys = {v: key for v, key in candidates.keys.items() if v in dag.keys or key in used}
     users = candidates.users
     return Runs(count, dim, tuple(inputs), axes, constants, users, resizable, tuple(assumed)), keys
+
+
+def followers(
+    dag: DAG, measured: list[str], count: int, dim: str | None
+) -> tuple[list[RunInput], dict[str, int]]:
+    """For any axis of the `measured` variables: the inputs that follow it, and each variable's axis.
+
+    The inputs have the stored variables themselves for keys. There are none if nothing works.
+    """
+    candidates = _Candidates(dag, (), count, dim)
+    variable_of = {key: variable for variable, key in candidates.keys.items()}
+    for length in (count + 1, 2 * count):
+        if found := _Resizing(dag, candidates, measured, length).followers():
+            inputs, axes = found
+            return [replace(item, key=variable_of[item.key]) for item in inputs], axes
+    return [], {}
 
 
 def _axes_by_name(

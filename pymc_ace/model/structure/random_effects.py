@@ -1,4 +1,4 @@
-"""Tell which parameters look like random effects, which D, A, E and V would take as fixed."""
+"""Tell which parameters look like random effects, and so belong to groups of runs."""
 
 from collections.abc import Collection
 
@@ -18,7 +18,12 @@ def _is_scaled(
 ) -> bool:
     """Whether another parameter matters only through this one, as σ does in the product σ u."""
     conditions = experiment.conditions(binding.examples[0])
-    parameters, observed = experiment.probe(conditions, _DRAWS)
+    # Near the priors' medians, as vague priors give many draws at which the model overflows.
+    z = 0.1 * np.random.default_rng(0).standard_normal((experiment.size, _DRAWS))
+    parameters = experiment.draw(z)
+    observed = experiment.simulate(
+        parameters, conditions, np.zeros((experiment.noise_size, _DRAWS))
+    )
 
     def logp(changes: Values) -> Array:
         state = experiment.state(parameters | changes, conditions, observed)

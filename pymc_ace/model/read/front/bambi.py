@@ -9,7 +9,7 @@ intercept α of the predictors as they stand, and each group's own effect u.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -78,9 +78,11 @@ def read_bambi(spec: Any, posterior: Any, mentions: Iterable[Mapping[str, Any]])
             f"{name!r} holds {fitted.unknown(new[0])}. So {quoted(new)} was taken for a new group, "
             "whose effect is drawn afresh."
         )
-    if posterior is None:
-        return dag, None
-    return dag, read_draws(posterior, dag, translation.centres)
+    grouping = {name for term in parts.group_terms for name in term.factor.var_names}
+    dag.factors = [name for name in inputs.names if name in grouping]
+    dag.uncentred = set(translation.centres)
+    dag.read_fit = partial(read_draws, dag=dag, centres=translation.centres)
+    return dag, None if posterior is None else dag.read_fit(posterior)
 
 
 def _refuse_uncovered(parts: Parts, family: str) -> None:

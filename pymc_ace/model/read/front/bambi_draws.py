@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_ace import sobol
 from pymc_ace.arrays import Array
-from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.nodes import Variable
 from pymc_ace.graph.program import Program
 from pymc_ace.model.checks.package_check import TOLERANCE
 from pymc_ace.model.priors.posterior import posterior_group
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.front.bambi_internals import FIT_ATTRIBUTE, GROUPS_SUFFIX, RUNS
+from pymc_ace.model.sizes.new_groups import given_parents
 
 
 def _sample_dims(draws: xr.Dataset) -> list[str]:
@@ -110,13 +109,7 @@ def _with_new_groups(fitted: xr.Dataset, dag: DAG) -> xr.Dataset:
         values[name] = _values(draws, name, dag)
         if grown.keys().isdisjoint(draws[name].dims):
             continue
-        prior = Program(dag.keys, [dag.graphs[name]])
-        layout = BaseNormals()
-        prior(values, layout)
-        count = values[name].shape[-1]
-        # Shuffled, so that the Sobol points' order is unrelated to that of the chains.
-        z = sobol.normals(layout.used, count, rng)[:, rng.permutation(count)]
-        [from_prior] = prior(values, BaseNormals(z))
+        from_prior = given_parents(dag, name, values, values[name].shape[-1], rng)
         values[name] = np.where(np.isnan(values[name]), from_prior, values[name])
         draws[name] = _as_draws(values[name], draws, name, dag)
     return draws

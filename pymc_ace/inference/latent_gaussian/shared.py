@@ -1,0 +1,198 @@
+"""Latent Gaussian models with normal responses: one sample of the scales serves many data sets.
+
+Given θ, the effects' precision H = L Lᵀ is the same for all data, so it is factorised once. Another
+data set differs from the first by d, and with g, W and A as in `conditional.py`,
+
+    b = L⁻¹ Aᵀ (g + W d),    û = L⁻ᵀ b
+    log p(y | θ) = ℓ − gᵀ d − ½ dᵀ W d + ½ |b|² − log det L
+
+where ℓ is the first one's log-likelihood without effects. That pays where the posteriors of θ are
+alike, as they are under a fixed truth. Each data set then resamples θ by its own weights.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_ace import arrays, sobol
+from pymc_ace.arrays import Array, flatten
+from pymc_ace.inference import student
+from pymc_ace.inference.base import Assessment, Method
+from pymc_ace.inference.latent_gaussian import LatentGaussian
+from pymc_ace.inference.latent_gaussian.arrow import Factor
+from pymc_ace.inference.latent_gaussian.conditional import Conditionals
+from pymc_ace.inference.latent_gaussian.scales import Scales
+from pymc_ace.inference.pilot import Pilot
+from pymc_ace.scoring.posteriors import IMPOSSIBLE, Posteriors
+from pymc_ace.scoring.term import Term
+from pymc_ace.simulation.data import DataSets
+
+_FITTED = 6  # data sets, whose posteriors of θ shape the proposal
+_WIDENING = 1.8  # of one posterior's variance, as the modes vary about as much again
+_SPREAD_DRAWS = 32  # of the effects around their mean, for each θ; all data sets pick among them
+_DRAWS_WORTH_ONE = 12  # as many draws as one θ is good for, since the effects vary far more
+_ELEMENTS = 2**19  # in the b of some data sets at all θ, to stay in the cache
+_VERSIONS = ((256, 256), (512, 1024), (1024, 4096))  # draws of θ, and for each data set
+
+_TYPICAL_BATCH = 128  # data sets
+_PER_PAIR = 2e-8  # seconds for one effect, at one θ, for one data set
+_PER_DRAW = 2e-8  # seconds for one effect in one draw
+
+
+class _Proposal(NamedTuple):
+    z: Array  # (all coordinates, points)
+    log_ratio: Array  # (points,): of the prior to the proposal
+
+
+def _proposal(scales: Scales, count: int, rng: np.random.Generator) -> _Proposal:
+    """A Student t around the posteriors of the first few data sets."""
+    coordinates = scales.coordinates
+    size = len(coordinates)
+    _, fit = scales.columns(slice(_FITTED)).fitted()
+    modes = fit.mode[coordinates]
+    within = np.linalg.inv(arrays.gram(fit.factor).transpose(2, 0, 1)).mean(0)
+    between = np.atleast_2d(np.cov(modes, bias=True))
+    root = np.linalg.cholesky((_WIDENING + 1) / 2 * within + between / 2)
+
+    uniforms = sobol.uniforms(size + 1, count, rng)
+    standard = special.ndtri(uniforms[:size]) * student.stretch_quantile(size, uniforms[size])
+    z = np.zeros((len(fit.mode), count))
+    z[coordinates] = modes.mean(1, keepdims=True) + root @ standard
+    log_proposal = (
+        student.log_density(np.square(standard).sum(0), size) - np.log(np.diag(root)).sum()
+    )
+    return _Proposal(z, scales.log_prior(z) - log_proposal)
+
+
+class _Factorised:
+    """All that the draws of θ share between data sets. Its arrays have a column for each θ."""
+
+    def __init__(self, scales: Scales, z: Array) -> None:
+        first = scales.data.subset(np.zeros(z.shape[1], int))
+        conditionals = Conditionals.at(first, scales.arrow, z)
+        by_cell, self.slope, self.curvature = conditionals.derivatives(conditionals.offset)
+        self.arrow = scales.arrow
+        self.factor: Factor = self.arrow.factor(conditionals.slopes, self.curvature)
+        self.at_first = self.arrow.transposed_times(conditionals.slopes, self.slope)
+        self.constant = by_cell.sum(0) - self.factor.log_determinant
+
+        # For each effect, the cells that it reaches and its column of W A there.
+        weighted = flatten(conditionals.slopes * self.curvature)
+        n_cells = len(self.curvature)
+        self.columns = [
+            (terms % n_cells, weighted[terms]) for terms in self.arrow.terms_by_position
+        ]
+
+    def given(self, d: Array) -> tuple[Array, Array]:
+        """b (positions, data sets, θ) and log p(y | θ) (data sets, θ), for d (cells, data sets)."""
+        pull = np.stack([d[cells].T @ column for cells, column in self.columns])
+        whitened = self.factor.solve(pull + self.at_first)
+        without_effects = self.constant - d.T @ self.slope - np.square(d).T @ self.curvature / 2
+        return whitened, without_effects + np.einsum("ijn,ijn->jn", whitened, whitened) / 2
+
+
+def _on_normal_scale(data: DataSets) -> Array:
+    """(cells, data sets)"""
+    responses = (predictor.response for predictor in data.experiment.linear.predictors)
+    return np.vstack(
+        [
+            flatten(
+                np.log(data.responses[r.name])
+                if r.family == "lognormal"
+                else data.responses[r.name]
+            )
+            for r in responses
+        ]
+    )
+
+
+def _resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """(data sets, count), by systematic resampling. The even and the odd ones are independent."""
+    rows = np.arange(len(weights))[:, None]
+    offsets = np.tile(rng.random((len(weights), 2)), count // 2)
+    levels = (np.arange(count) // 2 + offsets) / (count // 2)
+    picks = np.searchsorted((weights.cumsum(1) + rows).ravel(), rows + levels)
+    return np.clip(picks - rows * weights.shape[1], 0, weights.shape[1] - 1)
+
+
+@dataclass(frozen=True)
+class SharedScales(Method):
+    """`points` draws of θ, from which each data set picks for its `inner` draws."""
+
+    points: int = 256
+
+    name = LatentGaussian.name
+    patience = LatentGaussian.patience
+    precision = LatentGaussian.precision
+
+    @classmethod
+    def applies(cls, term: Term) -> bool:
+        linear = term.experiment.linear
+        if not (LatentGaussian.applies(term) and linear.is_normal and term.is_whole):
+            return False
+        return len(linear.effects) < len(term.free) and not term.is_information
+
+    @classmethod
+    def suits(cls, term: Term) -> bool:
+        return cls.applies(term) and term.truth is not None and LatentGaussian.suits(term)
+
+    @property
+    def cost(self) -> float:
+        shared = LatentGaussian(self.term, 2 * self.points + 400, each=2).cost / _TYPICAL_BATCH
+        own = self.term.experiment.size * (_PER_PAIR * self.points + _PER_DRAW * self.inner)
+        return self.term.simulation_cost + shared + own
+
+    @property
+    def smallest_batch(self) -> int:
+        return _TYPICAL_BATCH // 4
+
+    @property
+    def is_fused(self) -> bool:
+        return False
+
+    @classmethod
+    def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
+        if pilot.for_search:
+            return None
+        return pilot.first_adequate(cls(term, inner, points) for points, inner in _VERSIONS)
+
+    def infer(self, data: DataSets, seed: int) -> Posteriors:
+        rng = np.random.default_rng(seed)
+        scales = Scales.of(self.term, data)
+        proposal = _proposal(scales, self.points, rng)
+        factorised = _Factorised(scales, proposal.z)
+        factor = factorised.factor
+        coordinates = scales.arrow.coordinates
+        half = rng.standard_normal((len(coordinates), _SPREAD_DRAWS // 2, self.points))
+        spread = factor.solve_transposed(half)
+        spread = np.hstack([spread, -spread]).reshape(len(coordinates), -1)
+
+        y = _on_normal_scale(scales.data)
+        block = max(_ELEMENTS // (len(coordinates) * self.points), 4)
+        z = np.empty((len(proposal.z) + 1, len(data), self.inner))  # the last row is for padding
+        log_weights = np.empty((len(data), self.points))
+        for first in range(0, len(data), block):
+            own = slice(first, first + block)
+            whitened, log_evidence = factorised.given(y[:, own] - y[:, :1])
+            log_weights[own] = np.fmax(log_evidence + proposal.log_ratio, IMPOSSIBLE)
+            picks = _resampled(special.softmax(log_weights[own], axis=1), self.inner, rng)
+            means = factor.solve_transposed(whitened).reshape(len(coordinates), -1)
+            in_means = picks + self.points * np.arange(len(picks))[:, None]
+            in_spread = picks + self.points * rng.integers(_SPREAD_DRAWS, size=picks.shape)
+            z[scales.coordinates, own] = proposal.z[scales.coordinates].take(picks, 1)
+            z[coordinates, own] = means.take(in_means, 1) + spread.take(in_spread, 1)
+
+        of_scales = 1 / np.square(special.softmax(log_weights, axis=1)).sum(1)
+        parameters = data.experiment.draw(z[:-1].reshape(len(proposal.z), -1))
+        equal = np.full((len(data), self.inner), 1 / self.inner)
+        return Posteriors(
+            data=data,
+            parameters=parameters,
+            inner=self.inner,
+            is_shared=False,
+            weights=lambda: iter([equal]),
+            evidence=lambda: special.logsumexp(log_weights, axis=1) - np.log(self.points),
+            most_ess=_DRAWS_WORTH_ONE * of_scales,
+        )

@@ -1,0 +1,54 @@
+"""Resize a Bambi model's study: its new runs are rows of its data frame, with new groups' labels."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_ace.categories import as_shown
+from pymc_ace.errors import quoted
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.read.front.bambi_internals import GROUPS_SUFFIX, RUNS
+from pymc_ace.model.sizes.layout import Layout, Link, new_labels
+from pymc_ace.model.sizes.request import Resized, describe_sizes, with_sizes
+
+
+def _target(dag: DAG, name: str) -> str:
+    factor = name.removesuffix(GROUPS_SUFFIX).rpartition("|")[2]
+    if factor in dag.factors:
+        return factor
+    if name == RUNS or name in dag.responses or name in dag.data.keys() - dag.categories:
+        return RUNS
+    raise ValueError(
+        f"{name!r} has no size to change. Name a grouping factor ({quoted(dag.factors)}), or "
+        f"{dag.responses[0]!r} for the number of rows."
+    )
+
+
+def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) -> Resized:
+    """The model has yet to be read again, with the new groups that its `data` mention."""
+    [n_runs, *_] = dag.shapes[dag.responses[0]]
+    sources: dict[Hashable, Any] = {RUNS: np.arange(n_runs)}
+    links = []
+    labels = {}
+    for name in dag.factors:
+        codes, index = np.unique(dag.old_value(name), return_inverse=True)
+        labels[name] = dag.categories[name].decoded(codes).tolist()
+        sources[name] = np.arange(len(codes))
+        links.append(Link(repr(name), RUNS, name, index))
+    others = [name for name in dag.data if name not in dag.factors]
+    columns = {repr(name): dag.old_value(name)[:, None] for name in others if name not in given}
+    before = Layout(sources, links, {RUNS: columns})
+
+    wanted: dict[Hashable, int] = {_target(dag, name): size for name, size in sizes.items()}
+    lengths = [len(given[name]) for name in dag.data if np.ndim(given.get(name, 0))]
+    if lengths and RUNS in wanted:
+        wanted[RUNS] = lengths[0]
+    layout = with_sizes(before, wanted)
+
+    rows = layout.sources[RUNS]
+    data = as_shown({name: dag.old_value(name)[rows] for name in others}, dag.categories)
+    for name, link in zip(dag.factors, layout.links, strict=True):
+        data[name] = np.array(new_labels(labels[name], layout.sources[name]), object)[link.index]
+    names: dict[Hashable, str] = {**{name: repr(name) for name in dag.factors}, RUNS: "the rows"}
+    return Resized(dag, None, data, len(rows), describe_sizes(before, layout, names))

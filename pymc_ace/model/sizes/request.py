@@ -1,0 +1,59 @@
+"""What `sizes=` asks for, and what comes of it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymc_ace.model.read.dag import DAG
+from pymc_ace.model.sizes.layout import Layout
+
+
+@dataclass(frozen=True)
+class Resized:
+    """A study at its new size.
+
+    Attributes
+    ----------
+    data, n_runs
+        The new runs, where the model has to go on holding the old ones.
+    note
+        What was resized, in words.
+    """
+
+    dag: DAG
+    posterior: Any
+    data: Mapping[str, Any] = field(default_factory=dict)
+    n_runs: int | None = None
+    note: str = ""
+
+
+def with_sizes(layout: Layout, sizes: Mapping[Hashable, int]) -> Layout:
+    """Groups are resized before the runs in them, so that every size holds in the end."""
+    for target in sorted(sizes, key=lambda key: len(layout.sources[key])):
+        if sizes[target] == len(layout.sources[target]):
+            continue
+        if trend := next(layout.trends(target), None):
+            raise trend_error(trend)
+        layout = layout.resized(target, sizes[target])
+    if any(len(layout.sources[target]) != size for target, size in sizes.items()):
+        raise ValueError("The entries of `sizes` contradict each other. Leave one of them out.")
+    return layout
+
+
+def trend_error(name: str) -> ValueError:
+    cure = "Pass its new values in `data=`"
+    if not name.startswith("'"):
+        cure = "Make it a pm.Data, and pass its new values in `data=`"
+    return ValueError(
+        f"{name} is a trend or a date, or runs in even steps as they do, so it cannot be repeated "
+        f"for another size. {cure}."
+    )
+
+
+def describe_sizes(before: Layout, after: Layout, names: Mapping[Hashable, str]) -> str:
+    changes = [
+        f"{name} from {len(before.sources[key]):,} to {len(after.sources[key]):,}"
+        for key, name in names.items()
+        if len(before.sources[key]) != len(after.sources[key])
+    ]
+    return f"The study is resized: {', '.join(changes)}." if changes else ""
