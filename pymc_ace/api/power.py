@@ -97,7 +97,7 @@ def power(
     pilot
         A fit that supplies the parameters that `truth` leaves out. The analysis does not see it.
     sizes
-        From a dimension, a Bambi grouping factor or a variable to its new length, or a list of them.
+        From a dimension, a Bambi grouping factor or a variable to a new length, or a list of them.
     draws
         The number of simulated studies. By default, enough for an `mcse` of at most 0.01, and of a
         tenth of the power or its complement down to 0.002. The other arguments are those of

@@ -38,9 +38,9 @@ def simulate(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        As from `pm.sample_prior_predictive`. ``prior`` holds the true values, from `truth`,
-        `pilot` or `posterior` if there is one; ``prior_predictive`` the responses; and ``constant_data`` the
-        settings. ``observed_data`` is NaN, as nothing has been observed yet.
+        As from `pm.sample_prior_predictive`. ``prior`` holds the true values, wherever they came
+        from; ``prior_predictive`` the responses; and ``constant_data`` the settings.
+        ``observed_data`` is NaN, as nothing has been observed yet.
 
     Examples
     --------

@@ -55,7 +55,7 @@ def is_count(dag: DAG, name: str) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """The arguments as the user gave them. `others` are the spaces, designs and loss of the call."""
+    """The arguments as the user gave them. `others` are the call's spaces, designs and loss."""
 
     model: Any
     data: Any = None

@@ -97,6 +97,22 @@ def _conditional_autoregression(
     return mean + arrays.solve_upper(arrays.transpose(arrays.cholesky(precision)), z)[..., 0, :]
 
 
+def _half_cauchy(z: Array, scale: Array) -> Array:
+    angle = np.pi / 2 * special.ndtr(-np.abs(z))
+    return np.where(scale >= 0, scale, np.nan) * np.tan(angle) ** -np.sign(z)
+
+
+def _half_student_t(z: Array, df: Array, scale: Array) -> Array:
+    in_lower_half = special.ndtri(special.ndtr(-z) / 2)
+    return np.abs(quantiles.QUANTILES["t"](in_lower_half, df, np.zeros(1), scale))
+
+
+# PyMC draws these as absolute values, which would give every posterior a mirror image in z.
+_FOLDED: dict[str, Callable[..., Array]] = {
+    "HalfCauchyRV": _half_cauchy,
+    "HalfStudentTRV": _half_student_t,
+}
+
 _COMPOSED: dict[str, Callable[..., Array]] = {
     "beta_binomial": _beta_binomial,
     "car": _conditional_autoregression,
@@ -202,6 +218,9 @@ def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | 
         if generators or name not in quantiles.QUANTILES:
             return None
         draw = partial(_by_quantile, partial(quantiles.truncated, name, discrete), kind)
+        core_ndims = [0] * (len(node.inputs) - 2)
+    elif type(op).__name__ in _FOLDED and not generators:
+        draw = partial(_by_quantile, _FOLDED[type(op).__name__], kind)
         core_ndims = [0] * (len(node.inputs) - 2)
     elif is_a(op, "RandomVariable"):
         name = standard_name(op)

@@ -88,11 +88,12 @@ class Pilot:
             return _SEARCH_ESS * self.inverse_ess(estimator)
         scores = self.scores(estimator)
         loss = np.nan_to_num(valid_mean(scores.losses)) if self.alone else 0.0
+        wanted_ess = estimator.term.scorer.wanted_ess
         aim = _AIM_IF_CHEAP if estimator.cost < _CHEAP_SECONDS else _AIM
-        if estimator.term.reads_shapes and estimator.shares_draws:
+        if estimator.term.reads_shapes and estimator.shares_draws and not wanted_ess:
             aim *= _AIM_FOR_SHAPES
         of_bias = estimator.bias(scores) / (aim * estimator.term.tolerance(loss))
-        return max(of_bias, estimator.term.scorer.wanted_ess * scores.inverse_ess)
+        return max(of_bias, wanted_ess * scores.inverse_ess)
 
     def first_adequate(self, versions: Iterable[Estimator]) -> Assessment | None:
         """Of a method's `versions`, in order of cost, the first adequate one, or else the best."""

@@ -70,8 +70,8 @@ class ModelLoss(ExpectedLoss):
             return "Change those settings, or " + ("`truth`." if self.truth else "the priors.")
         example = ", ".join(f'"{name}": ...' for name in culprits)
         return (
-            f"That comes from the prior of {quoted(culprits)}. Narrow it, change those settings, or "
-            f"keep it for the analysis and say what to simulate from: truth={{{example}}}."
+            f"That comes from the prior of {quoted(culprits)}. Narrow it, change those settings, "
+            f"or keep it for the analysis and say what to simulate from: truth={{{example}}}."
         )
 
     def batch_means(self, design: Design, effort: Effort) -> BatchMeans:

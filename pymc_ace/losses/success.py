@@ -246,13 +246,15 @@ class SuccessLoss(MonteCarloLoss):
             outer = -(-effort.outer // count)
             return Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
         share = min(effort.thoroughness, 1)
-        affordable = min(_BATCH * share, _FIRST_SECONDS * share / BATCHES / estimator.cost)
+        # Shared draws mean few responses, where Sobol points need fewer studies.
+        usual = _BATCH / 2 if estimator.shares_draws else _BATCH
+        affordable = min(usual * share, _FIRST_SECONDS * share / BATCHES / estimator.cost)
         outer = power_of_two(max(affordable, 1) * 1.3, estimator.smallest_batch, largest)
         most = max(int(_MOST_STUDIES * effort.thoroughness / outer), BATCHES)
         return Batches(outer=outer, fewest=BATCHES, most=most, most_if_noisy=most)
 
     def _more_batches(self, count: int, excess: float) -> int:
-        return int(np.ceil(count * np.clip(1.05 * excess**2, 1.1, 4)))
+        return int(np.ceil(count * np.clip(1.05 * excess**2, 1.1, 1.5)))
 
     def _wanted_error(self, estimators: list[Estimator], loss: float, effort: Effort) -> float:
         wanted = np.clip(min(loss, 1 - loss) / 10, _LEAST_ERROR, _MOST_ERROR)

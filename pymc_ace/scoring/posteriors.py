@@ -13,12 +13,13 @@ import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
-from pymc_ace.graph.draws import Values
+from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.model.priors.prior import PICKED
 from pymc_ace.scoring.scores import MOST_TRUTH_WEIGHT
 from pymc_ace.simulation.data import DataSets
 
 IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
+_NEGLIGIBLE = 1e-3  # of a posterior, in all the draws that are left out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,8 +116,19 @@ class Posteriors:
 
     def with_weights_kept(self) -> "Posteriors":
         """For a scorer that reads them many times, and has few data sets."""
-        tiles = list(self.weights())
-        return replace(self, weights=lambda: iter(tiles))
+        weights = np.vstack(list(self.weights()))
+        if not self.is_shared:
+            return replace(self, weights=lambda: iter([weights]))
+        # Under a fixed truth, most prior draws matter to no data set.
+        matters = weights.max(0) > _NEGLIGIBLE / self.inner
+        weights = weights[:, matters]
+        return replace(
+            self,
+            parameters=select_draws(self.parameters, matters),
+            inner=int(matters.sum()),
+            weights=lambda: iter([weights]),
+            log_weight_at=None,
+        )
 
     def halves(self) -> tuple["Posteriors", "Posteriors"]:
         """The posteriors that the draws on each `side` give by themselves."""
@@ -185,7 +197,10 @@ class Posteriors:
         for weights, [x] in self.blocks(feature[None]):
             if order is None:
                 order = x.argsort(1)
-            weights = np.take_along_axis(weights, order, 1)
+            if len(order) == 1:
+                weights = weights.take(order[0], 1)
+            else:
+                weights = np.take_along_axis(weights, order, 1)
             ordered = np.broadcast_to(np.take_along_axis(x, order, 1), weights.shape)
             cumulative = weights.cumsum(1, dtype=float) - weights / 2
             for probabilities, values in zip(cumulative, ordered, strict=True):

@@ -14,8 +14,8 @@ from pymc_ace.model.priors.prior import Sampler
 from pymc_ace.model.priors.transforms import own_transform, transform_programs
 from pymc_ace.model.scenario import Setting
 
-_GRID = np.sinh(np.linspace(-21, 21, 84))  # unconstrained values, from ±0.25 to ±7e8
-_BISECTIONS = 60
+_GRID = np.sinh(np.linspace(-21, 21, 48))  # unconstrained values, from ±0.46 to ±7e8
+_BISECTIONS = 44
 
 
 @dataclass(frozen=True)

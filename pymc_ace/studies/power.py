@@ -11,7 +11,7 @@ def power_row(found: BatchMeans) -> dict[str, float | bool]:
     error = studies.mean - studies.true
     return {
         "power": np.clip(1 - found.values.mean(), 0, 1),
-        "mcse": standard_error(found.values),
+        "mcse": max(standard_error(found.values), 1 / found.draws),  # if none met it, or all did
         "bias": np.mean(error),
         "rmse": np.sqrt(np.mean(error**2)),
         "coverage": np.mean((studies.low <= studies.true) & (studies.true <= studies.high)),

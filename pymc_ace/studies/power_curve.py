@@ -193,8 +193,8 @@ class PowerSearch:
         if (greatest := self._loss.greatest_power) < self.curve.wanted:
             raise self._out_of_reach(
                 f"Even a study that showed the true values would meet the rule in only "
-                f"{greatest:.0%} of the cases. Check the rule's direction, and give a `truth` under "
-                "which it holds."
+                f"{greatest:.0%} of the cases. Check the rule's direction, and give a `truth` "
+                "under which it holds."
             )
         if self._too_few >= self.most:
             raise self._out_of_reach("Raise `max_runs`, or vary another size with `along`.")

@@ -160,8 +160,8 @@ class _SizeSearch:
         size = min(results, key=lambda size: results[size].loss.value)
         obstacle = self._obstacle if max(sizes.losses) < self._blocked else ""
         error = ValueError(
-            f"{message} The best loss seen is {results[size].loss}, with {size:,} {self.unit}. Raise "
-            f"`max_runs` or the target, or widen the space.{obstacle}"
+            f"{message} The best loss seen is {results[size].loss}, with {size:,} {self.unit}. "
+            f"Raise `max_runs` or the target, or widen the space.{obstacle}"
         )
         error.result = replace(results[size], sizes=self.table())  # type: ignore[attr-defined]
         return error

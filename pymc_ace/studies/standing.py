@@ -25,7 +25,7 @@ from pymc_ace.versions import versions
 def estimated(
     loss: ModelLoss, design: Design, controls: Controls, thoroughness: float, number: int
 ) -> Estimate:
-    """Estimates of a power are pooled, so each `number` has draws of its own. Others share theirs."""
+    """Estimates of a power are pooled, so each `number` has its own draws. Others share theirs."""
     effort = Effort(
         cores=controls.cores,
         seed=controls.random_seed + 3 + (number if isinstance(loss, SuccessLoss) else 0),

@@ -182,3 +182,83 @@ def test_a_vague_prior_that_overflows_is_named_and_a_truth_cures_it():
         ace.power(WORKS, model=model, **QUIET)
     table = ace.power(WORKS, truth={"level": 3, "effect": 1}, model=model, draws=64, **QUIET)
     assert table["power"][0] == 1
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        (ace.Probability("total", above=0) > 0.6) & (ace.Probability("total", below=0) > 0.6),
+        ace.Probability("sd", below=0) > 0.5,
+        (ace.Width("total") < 1) & (ace.Width("total") > 2),
+    ],
+)
+def test_a_rule_that_can_never_be_met_is_refused(rule):
+    with pytest.raises(ValueError, match="No study can meet"):
+        ace.power(rule, model=regression(), **QUIET)
+
+
+def test_rows_go_by_scenario_and_then_by_size_and_are_drawn_so():
+    truths = [{"effect": 0.3}, {"effect": 0.6}]
+    given = {"model": one_mean(100), "draws": 512, **QUIET}
+    table = ace.power(WORKS, truth=truths, sizes={"y": [8, 20]}, **given)
+    assert table.index.tolist() == [(0, 8), (0, 20), (1, 8), (1, 20)]
+    for (scenario, size), row in table.iterrows():
+        assert_near(row, stats.norm.cdf(truths[scenario]["effect"] * size**0.5 - Z))
+    assert "'y' from 8 to 20" in " ".join(table.attrs["notes"])
+    ax = ace.plot_power(table)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "effect = 0.3",
+        "effect = 0.6",
+    ]
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), table["power"][1])
+
+
+def test_the_least_size_for_a_power_saves_and_is_scored_again(tmp_path):
+    given = {"truth": {"effect": 0.7}, "model": one_mean(100), **QUIET}
+    result = ace.sample_size({}, WORKS, power=0.9, **given)
+    assert result.size == 22  # the powers are 0.894 at 21 and 0.907 at 22
+    assert result.loss.mcse <= 0.005
+    result.save(tmp_path / "size.nc")
+    loaded = ace.load(tmp_path / "size.nc")
+    assert loaded.size == 22 and repr(loaded) == repr(result) and "effect = 0.7" in repr(loaded)
+    assert ace.power(WORKS, design=loaded, draws=512, **given)["power"][0] > 0.87
+    assert ace.plot_sizes(loaded).get_xlabel() == "Runs"
+
+
+def binomial():
+    with pm.Model() as model:
+        pm.Binomial("y", pm.Data("n", 10), pm.Beta("rate", 1, 1), observed=0)
+    return model
+
+
+def test_the_fewest_trials_where_the_power_is_a_sawtooth():
+    def exact(n):
+        k = np.arange(n + 1)
+        return stats.binom.pmf(k, n, 0.75) @ (stats.beta.sf(0.4, 1 + k, 1 + n - k) > 0.95)
+
+    rule = ace.Probability("rate", above=0.4) > 0.95
+    given = {"truth": {"rate": 0.75}, "model": binomial(), **QUIET}
+    result = ace.sample_size({}, rule, power=0.85, along="n", **given)
+    assert result.size == next(n for n in range(1, 99) if exact(n) >= 0.85)
+    assert result.data["n"] == result.size and result.sizes.index.name == "n"
+
+
+def test_the_fewest_trials_for_a_target():
+    given = {"along": "n", "model": binomial(), **QUIET}
+    result = ace.sample_size({"n": ace.Integers(1, 500)}, ace.SEL(["rate"]), target=0.0033, **given)
+    assert result.size == 49  # the expected variance is 1 / (6 n + 12)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"truth": {"effect": 0}}, "in only 0% of the cases"),
+        ({"truth": {"effect": 0.1}, "max_runs": 20}, "up to 20 runs.*Raise `max_runs`"),
+        ({"power": 80}, "between 0 and 1"),
+        ({"target": 0.2}, "either a `target`"),
+        ({"along": "site"}, "'site' is neither"),
+    ],
+)
+def test_a_power_that_no_size_reaches_or_a_slip_is_refused(keywords, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ace.sample_size({}, WORKS, model=one_mean(), **{"power": 0.8} | keywords, **QUIET)

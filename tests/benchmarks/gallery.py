@@ -3,7 +3,7 @@
     python tests/benchmarks/gallery.py [--no-refits] [MODEL ...]
 
 They have vague priors and no `pm.Data`. The refits see the same simulated studies as the method
-that is checked, so the two should differ in few verdicts. It needs Bambi, and is slow without nutpie.
+that is checked, so the two should differ in few verdicts. It needs Bambi, and had best have nutpie.
 """
 
 import sys

@@ -63,9 +63,8 @@ def historical_controls():
     truths = [{"control": rate, "effect": effect} for rate in (0.2, 0.5) for effect in (0, 0.3)]
     table, seconds = timed(ace.power, WORKS, truth=truths, model=model)
     right = [0.0165, 0.8721, 0.2610, 0.9968]
-    print(
-        f"{'historical controls':22}{table['power'].round(4).tolist()} (right {right}) {seconds:.1f} s"
-    )
+    found = table["power"].round(4).tolist()
+    print(f"{'historical controls':22}{found} (right {right}){seconds:7.1f} s", flush=True)
 
 
 def two_means():

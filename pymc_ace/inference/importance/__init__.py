@@ -60,6 +60,7 @@ class _InnerSizes:
 
 _FOR_MEANS = _InnerSizes(small=128, medium=512, large=2048, in_funnel=(48, 128))
 _FOR_SHAPES = _InnerSizes(small=512, medium=2048, large=4096, in_funnel=(256, 512))
+_FOR_RULES = _InnerSizes(small=256, medium=1024, large=4096, in_funnel=(256, 1024))
 _FOR_SEARCH = _InnerSizes(small=24, medium=64, large=128, in_funnel=(12,))
 
 
@@ -165,6 +166,8 @@ class Importance(Method):
             inner = power_of_two(wanted, least=2048 if term.reads_shapes else 256, most=4096)
             return Assessment.trusted(replace(trial, inner=inner))
         sizes = _FOR_SHAPES if term.reads_shapes else _FOR_MEANS
+        if term.scorer.wanted_ess:  # it says itself how many it needs
+            sizes = _FOR_RULES
         return pilot.first_adequate(_versions(term, pilot, sizes))
 
     @classmethod

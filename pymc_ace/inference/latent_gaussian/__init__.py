@@ -144,11 +144,9 @@ class LatentGaussian(Method):
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
         each = _EACH_FOR_SHAPES if term.reads_shapes else _EACH_FOR_MEANS
-        sizes: tuple[int, ...] = (
-            _SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS
-        )
+        sizes = list(_SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS)
         if term.scorer.wanted_ess:  # it says itself how many it needs
-            sizes = (_FEWEST_SCALE_DRAWS, *sizes)
+            sizes.insert(0, _FEWEST_SCALE_DRAWS)
         if pilot.for_search:
             return Assessment.trusted(cls(term, pilot.inner or each * sizes[0], each))
         return pilot.first_adequate(cls(term, each * points, each) for points in sizes)

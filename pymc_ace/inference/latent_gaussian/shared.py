@@ -29,11 +29,11 @@ from pymc_ace.scoring.posteriors import IMPOSSIBLE, Posteriors
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 
-_FITTED = 6  # data sets, whose posteriors of θ shape the proposal
+_FITTED = 4  # data sets, whose posteriors of θ shape the proposal
 _WIDENING = 1.8  # of one posterior's variance, as the modes vary about as much again
 _SPREAD_DRAWS = 32  # of the effects around their mean, for each θ; all data sets pick among them
 _DRAWS_WORTH_ONE = 12  # as many draws as one θ is good for, since the effects vary far more
-_ELEMENTS = 2**19  # in the b of some data sets at all θ, to stay in the cache
+_ELEMENTS = 2**18  # in the b of some data sets at all θ, to stay in the cache
 _VERSIONS = ((256, 256), (512, 1024), (1024, 4096))  # draws of θ, and for each data set
 
 _TYPICAL_BATCH = 128  # data sets
@@ -66,6 +66,28 @@ def _proposal(scales: Scales, count: int, rng: np.random.Generator) -> _Proposal
     return _Proposal(z, scales.log_prior(z) - log_proposal)
 
 
+class _Inverse:
+    """L⁻¹, for many vectors at each θ. They are (θ, positions, vectors), which suits BLAS."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.blocks = np.linalg.inv(np.moveaxis(factor.blocks, -1, 0))
+        self.cross = np.ascontiguousarray(np.moveaxis(factor.cross, -1, 0))
+        self.shared = np.linalg.inv(np.moveaxis(factor.shared, -1, 0))
+
+    def _by_group(self, blocks: Array, local: Array) -> Array:
+        return (blocks @ local.reshape(*blocks.shape[:3], -1)).reshape(local.shape)
+
+    def times(self, x: Array) -> Array:
+        local, shared = np.split(x, [self.cross.shape[1]], axis=1)
+        local = self._by_group(self.blocks, local)
+        return np.hstack([local, self.shared @ (shared - self.cross.mT @ local)])
+
+    def transposed_times(self, x: Array) -> Array:
+        local, shared = np.split(x, [self.cross.shape[1]], axis=1)
+        shared = self.shared.mT @ shared
+        return np.hstack([self._by_group(self.blocks.mT, local - self.cross @ shared), shared])
+
+
 class _Factorised:
     """All that the draws of θ share between data sets. Its arrays have a column for each θ."""
 
@@ -73,24 +95,25 @@ class _Factorised:
         first = scales.data.subset(np.zeros(z.shape[1], int))
         conditionals = Conditionals.at(first, scales.arrow, z)
         by_cell, self.slope, self.curvature = conditionals.derivatives(conditionals.offset)
-        self.arrow = scales.arrow
-        self.factor: Factor = self.arrow.factor(conditionals.slopes, self.curvature)
-        self.at_first = self.arrow.transposed_times(conditionals.slopes, self.slope)
-        self.constant = by_cell.sum(0) - self.factor.log_determinant
+        arrow = scales.arrow
+        factor = arrow.factor(conditionals.slopes, self.curvature)
+        self.inverse = _Inverse(factor)
+        self.at_first = arrow.transposed_times(conditionals.slopes, self.slope).transpose(2, 0, 1)
+        self.constant = by_cell.sum(0) - factor.log_determinant
 
         # For each effect, the cells that it reaches and its column of W A there.
         weighted = flatten(conditionals.slopes * self.curvature)
         n_cells = len(self.curvature)
-        self.columns = [
-            (terms % n_cells, weighted[terms]) for terms in self.arrow.terms_by_position
-        ]
+        self.columns = [(terms % n_cells, weighted[terms].T) for terms in arrow.terms_by_position]
 
     def given(self, d: Array) -> tuple[Array, Array]:
-        """b (positions, data sets, θ) and log p(y | θ) (data sets, θ), for d (cells, data sets)."""
-        pull = np.stack([d[cells].T @ column for cells, column in self.columns])
-        whitened = self.factor.solve(pull + self.at_first)
+        """b (θ, positions, data sets) and log p(y | θ) (data sets, θ), for d (cells, data sets)."""
+        pull = np.empty((*self.at_first.shape[:2], d.shape[1]))
+        for position, (cells, column) in enumerate(self.columns):
+            np.matmul(column, d[cells], out=pull[:, position])
+        whitened = self.inverse.times(pull + self.at_first)
         without_effects = self.constant - d.T @ self.slope - np.square(d).T @ self.curvature / 2
-        return whitened, without_effects + np.einsum("ijn,ijn->jn", whitened, whitened) / 2
+        return whitened, without_effects + np.einsum("nij,nij->jn", whitened, whitened) / 2
 
 
 def _on_normal_scale(data: DataSets) -> Array:
@@ -163,14 +186,13 @@ class SharedScales(Method):
         scales = Scales.of(self.term, data)
         proposal = _proposal(scales, self.points, rng)
         factorised = _Factorised(scales, proposal.z)
-        factor = factorised.factor
         coordinates = scales.arrow.coordinates
-        half = rng.standard_normal((len(coordinates), _SPREAD_DRAWS // 2, self.points))
-        spread = factor.solve_transposed(half)
-        spread = np.hstack([spread, -spread]).reshape(len(coordinates), -1)
+        half = rng.standard_normal((self.points, len(coordinates), _SPREAD_DRAWS // 2))
+        spread = factorised.inverse.transposed_times(half).swapaxes(1, 2)
+        spread = np.hstack([spread, -spread])  # (θ, draws, positions)
 
         y = _on_normal_scale(scales.data)
-        block = max(_ELEMENTS // (len(coordinates) * self.points), 4)
+        block = max(_ELEMENTS // (len(coordinates) * self.points), 16)
         z = np.empty((len(proposal.z) + 1, len(data), self.inner))  # the last row is for padding
         log_weights = np.empty((len(data), self.points))
         for first in range(0, len(data), block):
@@ -178,11 +200,11 @@ class SharedScales(Method):
             whitened, log_evidence = factorised.given(y[:, own] - y[:, :1])
             log_weights[own] = np.fmax(log_evidence + proposal.log_ratio, IMPOSSIBLE)
             picks = _resampled(special.softmax(log_weights[own], axis=1), self.inner, rng)
-            means = factor.solve_transposed(whitened).reshape(len(coordinates), -1)
-            in_means = picks + self.points * np.arange(len(picks))[:, None]
-            in_spread = picks + self.points * rng.integers(_SPREAD_DRAWS, size=picks.shape)
+            means = factorised.inverse.transposed_times(whitened)
+            effects = means[picks, :, np.arange(len(picks))[:, None]]
+            effects += spread[picks, rng.integers(_SPREAD_DRAWS, size=picks.shape)]
             z[scales.coordinates, own] = proposal.z[scales.coordinates].take(picks, 1)
-            z[coordinates, own] = means.take(in_means, 1) + spread.take(in_spread, 1)
+            z[coordinates, own] = effects.transpose(2, 0, 1)
 
         of_scales = 1 / np.square(special.softmax(log_weights, axis=1)).sum(1)
         parameters = data.experiment.draw(z[:-1].reshape(len(proposal.z), -1))

@@ -133,7 +133,8 @@ class Nested(Method):
         if _rough_gain(term, pilot) > _HOPELESS_GAIN:
             return Assessment(estimator=smallest, adequate=False, shortfall=_HOPELESS_SHORTFALL)
         at_smallest = pilot.shortfall(smallest)
-        chosen = smallest._with_about(4 * _FEWEST_INNER * at_smallest)
+        margin = 2 if term.scorer.wanted_ess else 4  # a rule makes up for its own noise
+        chosen = smallest._with_about(margin * _FEWEST_INNER * at_smallest)
         shortfall = pilot.shortfall(chosen) if at_smallest > 1 else at_smallest
         if at_smallest >= _BEYOND_REACH:
             # A second pilot that looks adequate has only been lucky.

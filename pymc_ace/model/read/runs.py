@@ -346,7 +346,7 @@ def find_runs(
 def followers(
     dag: DAG, measured: list[str], count: int, dim: str | None
 ) -> tuple[list[RunInput], dict[str, int]]:
-    """For any axis of the `measured` variables: the inputs that follow it, and each variable's axis.
+    """For an axis of the `measured` variables: the inputs that follow it, and each variable's axis.
 
     The inputs have the stored variables themselves for keys. There are none if nothing works.
     """

@@ -1,4 +1,4 @@
-"""Resize a Bambi model's study: its new runs are rows of its data frame, with new groups' labels."""
+"""Resize a Bambi model's study: the new runs are copies of its rows, with new groups' labels."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
