@@ -1,28 +1,31 @@
-"""The examples, the notebooks and the manual's code run, at reduced size, and do as they say."""
+"""The examples, the notebooks and the manual's code run as they are printed, and do as they say."""
 
-import dataclasses
+import doctest
 import inspect
 import json
-import os
 import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
-from shortcuts import shrink
 
 import pymc_ace as ace
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
-NEEDS = {"packages.md": "bambi", "marketing.ipynb": "pymc_marketing"}
+NEEDS = {"packages.md": "bambi", "bambi_pilot.ipynb": "bambi", "marketing.ipynb": "pymc_marketing"}
+
+refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "refresh.py")))
+reference = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "_ext" / "reference.py")))
+PAGES = refresh.PAGES
 
 
 @pytest.fixture
@@ -37,11 +40,8 @@ def verify(claims, namespace):
         assert eval(claim, {"np": np, "ace": ace} | namespace), claim
 
 
-def blocks(page):
-    """Each Python block, padded so that a traceback gives its line in the page."""
-    text = page.read_text(encoding="utf-8")
-    found = re.finditer(r"^```python\n(.*?)^```", text, flags=re.M | re.S)
-    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
+def examples(page):
+    return list(refresh.EXAMPLE.finditer(page.read_text(encoding="utf-8")))
 
 
 def prose(path):
@@ -91,16 +91,28 @@ CLAIMS = {
         "figures.shape == (8, 3)",
     ],
     "README.md": [
-        "np.allclose(table.loc['ld50'][:2], [0.0040, 0.0023], atol=0.0003)",
-        "abs(len(enough.design['dose']) - 12) <= 1",
-        "abs(result.design['dose'].mean() - 1.769) < 0.01",
+        "np.allclose(np.sort(result.design['dose']), [3.7, 3.7, 6.3, 6.3], atol=0.3)",
+        "np.allclose(table['power'], [0.503, 0.801], atol=0.03)",
+    ],
+    "start.md": [
+        "ranking.index[0] == 'optimal'",
+        "2 < result.design['dose'].min() < 5 < result.design['dose'].max() < 8",
+        "focused.design['dose'].std() < result.design['dose'].std()",
     ],
     "answers.md": [
         "abs(table.loc['effect', 'sd_after'] - 3**-0.5) < 0.01",
-        "len(enough.design['heat']) == 16",
+        "len(enough.design['heat']) == enough.size == 16",
         "rivals['runs_to_match'].tolist() == [8, 19]",
-        "abs(expected_width - 3.92 / 3**0.5) < 0.03 and abs(assurance - 0.22) < 0.04",
+        "abs(expected_width.value - 3.92 / 3**0.5) < 0.03",
+    ],
+    "worth.md": [
         "worth.index[0] == 8",
+        "abs(net_gain[8] - 3000) < 200 and net_gain[48] < 0",
+    ],
+    "budget.md": [
+        "shares.design['users'][0] < 600 and shares.design['users'].sum() == 6000",
+        "0 <= money_left(priced.design) < 10",
+        "np.allclose(mixture.design['recipe'].sum(axis=1), 1)",
     ],
     "classical-designs.md": [
         "ccd['X'].shape == (16, 3)",
@@ -114,8 +126,11 @@ CLAIMS = {
     ],
     "dimensional-analysis.md": ["str(groups['m']) == 'm / (r**3 * rho)'"],
     "follow-up.md": [
-        "second.loss.value < result.loss.value < idata.posterior['ld50'].values.var()",
-        "list(where.design['at']) == [2, 2, 2]",
+        "np.allclose(table.loc['ld50'][:2], [0.0040, 0.0023], atol=0.0003)",
+        "table.loc['b', 'sd_after'] > 0.95 * table.loc['b', 'sd_now']",
+        "abs(result.design['dose'].mean() - 1.769) < 0.01",
+        "result.loss.value < idata.posterior['ld50'].values.var()",
+        "list(where.design['site_of_run']) == [2, 2, 2]",
         "later.to_dataframe()['t'].tolist() == [20, 21, 22] and '20, 21, 22' in repr(later)",
     ],
     "from-acebayes.md": [
@@ -126,15 +141,24 @@ CLAIMS = {
         "-np.log(2) < telling.loss.value < -0.1",
         "np.allclose(sorted(local.design['dose']), [-1.5434] * 3 + [1.5434] * 3, atol=0.005)",
         "mistakes.loc['telling', 'loss'] < mistakes.loc['ends only', 'loss'] < 0.5",
-        "worth.index[0] == '8 runs'",
+        "middle.design['dose'].std() < everything.design['dose'].std()",
+        "everything.design['dose'].std() < slope.design['dose'].std()",
         "abs(ace.evaluate({'heat': [-1, -1, 1, 1]}, mixed, model=plots).value - 13 / 6) < 1e-3",
     ],
-    "models.md": ["ace.evaluate(design, data={'trials': 5}, model=model).value < -0.5"],
-    "power.md": ["np.allclose(table['power'], [0.025, 0.7994], atol=0.03)"],
+    "models.md": [
+        "result.design['celsius'].max() == 120 and len(set(result.design['celsius'])) == 2",
+    ],
+    "power.md": [
+        "np.allclose(table.loc['no effect', 'power'], 0.025, atol=0.012)",
+        "abs(table.loc[('hoped for', 128), 'power'] - 0.7994) < 0.03",
+        "abs(enough.size - 128) <= 6",
+    ],
     "results.md": [
-        "table.index[0] == 'two more runs'",
-        "len(done) == 6",
+        "table.index[0] == 'optimal, 6 runs'",
         "classical.efficiency_bound > 0.95",
+    ],
+    "run-sheets.md": [
+        "len(done) == 6 and np.allclose(more.design['time'][:6], done['time'])",
     ],
     "packages.md": [
         "set(result.to_dataframe().site) <= {'east', 'west'}",
@@ -148,18 +172,20 @@ CLAIMS = {
         "abs(float(session.posterior.posterior['threshold'].mean()) + 1.2) < 0.15",
         "abs(float(session.posterior.posterior['threshold'].std()) - 0.06) < 0.02",
         "np.abs(block['level'] + 1.2).max() < 0.3",
+        "resumed.next() == session.next()",
     ],
-    "saving.md": ["loaded.loss == result.loss"],
+    "saving.md": [
+        "loaded.loss == result.loss",
+        "np.array_equal(threaded.design['dose'], result.design['dose'])",
+    ],
     "spaces.md": [
         "sorted(metals.to_dataframe().catalyst) == ['iron', 'nickel', 'zinc']",
-        "set(mixed.design['X'][:, 1]) <= {20, 50, 80}",
-        "min(*not_long_and_hot(limited.design), within_budget(limited.design)) >= 0",
+        "set(result.design['X'][:, 1]) <= {20, 50, 80}",
+        "min(*not_long_and_hot(result.design), minutes_left(limited.design)) >= 0",
         "np.array_equal(augmented.design['X'][:2], centre['X'])",
-        "len(np.unique(many.design['X'], axis=0)) == 4",
+        "one_heat_a_tray(trays.design).min() == 0",
         "len(np.unique(three.design['X'], axis=0)) == 3",
         "len(set(picked.design['patient'])) == 5",
-        "shares.design['users'][0] < 600 and shares.design['users'].sum() == 6000",
-        "np.allclose(mixture.design['recipe'].sum(axis=1), 1)",
         "split.design['oven'].shape == (4,) and split.design['glaze'].shape == (8,)",
     ],
 }
@@ -167,21 +193,21 @@ CLAIMS = {
 
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=file_name)
 def test_script_prints_a_good_design(script, scratch, capsys, monkeypatch):
-    shrink(monkeypatch.setattr)
     monkeypatch.setitem(sys.modules, "pint", None)  # the base install has none
     namespace = runpy.run_path(str(script))
     assert str(namespace["result"]) in capsys.readouterr().out
     verify(CLAIMS[script.name], namespace)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
-def test_page_does_as_it_says(page, scratch, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=file_name)
+def test_page_does_as_it_says(page, scratch):
     pytest.importorskip(NEEDS.get(page.name, "pymc"))
-    shrink(monkeypatch.setattr, page.name in NEEDS)
     assert page.name in CLAIMS, "A page with code needs an entry in CLAIMS."
     namespace = {"__name__": "manual"}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
+    for example in examples(page):
+        printed = refresh.run(example, page, namespace)
+        assert bool(printed) == bool(example["output"]), "Run docs/refresh.py on this page."
+        assert bool(plt.get_fignums()) == bool(example["image"])
     verify(CLAIMS[page.name], namespace)
 
 
@@ -190,24 +216,23 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.gallery
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
 def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
-    pytest.importorskip(NEEDS.get(path.name, "pymc"), minversion="1")  # MMM took other arguments
+    oldest = "1" if path.stem == "marketing" else None  # before that, MMM took other arguments
+    pytest.importorskip(NEEDS.get(path.name, "pymc"), minversion=oldest)
     kernel = tmp_path / "kernels" / "current"
     kernel.mkdir(parents=True)
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     spec = {"argv": argv, "display_name": "current", "language": "python"}
     (kernel / "kernel.json").write_text(json.dumps(spec))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)  # draw inline
 
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
-    budget = "max_time=5" if path.stem in ("warfarin", "marketing") else ""  # one start is long
-    prelude = f"import shortcuts; shortcuts.shrink(setattr, {path.name in NEEDS}, {budget})"
     claims = [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[path.name]]
-    notebook.cells = [nbformat.v4.new_code_cell(prelude), *notebook.cells, *claims]
+    notebook.cells = [*notebook.cells, *claims]
     resources = {"metadata": {"path": str(tmp_path)}}
     NotebookClient(notebook, kernel_name="current", timeout=None, resources=resources).execute()
     assert pictures(notebook) == stored > 0
@@ -215,6 +240,7 @@ def test_notebook_does_as_it_says(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
 def test_notebook_is_stored_with_clean_outputs(path):
+    assert path.name in CLAIMS, "A notebook needs an entry in CLAIMS."
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     for output in (output for cell in cells for output in cell.outputs):
@@ -239,25 +265,26 @@ def test_relative_links_resolve(path):
     assert not broken
 
 
-def signature(function):
-    """As the API page writes it: no annotations, and double quotes."""
-    full = inspect.signature(function)
-    bare = [parameter.replace(annotation=full.empty) for parameter in full.parameters.values()]
-    return str(inspect.Signature(bare)).replace("'", '"')
+def test_every_page_is_in_the_contents():
+    contents = ("index.md", "guides.md", "explanations.md", "reference.md")
+    text = "\n".join(prose(ROOT / "docs" / name) for name in contents)
+    listed = re.findall(r"^\| \[.+?\]\((.+?)\)", text, flags=re.M)
+    assert {page.name for page in PAGES} == {"README.md", "index.md", *listed}
 
 
-def test_api_page_has_every_public_name_and_signature():
-    page = prose(ROOT / "docs" / "api.md")
-    without_signature = {"ACE", "Estimate", "Result", "PiGroup", "designs", "dimensional"}
-    without_signature |= {"DesignWarning", "UnsupportedModelError"}
-    modules = {"": ace, "designs.": ace.designs, "dimensional.": ace.dimensional}
-    for prefix, module in modules.items():
-        for name in module.__all__:
-            arguments = "" if name in without_signature else signature(getattr(module, name))
-            assert f"`{prefix}{name}{arguments}`" in page
+@pytest.mark.parametrize("name", reference.public_names())
+def test_reference_has_an_example_that_runs(name):
+    """The examples themselves are run as doctests."""
+    docstring = inspect.getdoc(reference.public_names()[name])
+    found = doctest.DocTestParser().get_examples(docstring)
+    assert any(doctest.SKIP not in example.options for example in found)
 
 
-def test_api_page_has_every_setting_and_its_default():
-    page = prose(ROOT / "docs" / "api.md")
-    for field in dataclasses.fields(ace.ACE):
-        assert f"| `{field.name}` | `{field.default!r}` |".replace("'", '"') in page
+def test_reference_describes_every_setting_of_the_search():
+    for name in inspect.signature(ace.ACE).parameters:
+        assert re.search(rf"^{name}\b", inspect.getdoc(ace.ACE), flags=re.M)
+
+
+def test_citation_is_of_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert f"\nversion: {project['version']}\n" in (ROOT / "CITATION.cff").read_text()
