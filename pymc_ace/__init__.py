@@ -32,7 +32,7 @@ if _typing.TYPE_CHECKING:
     from pymc_ace.plots.summary import plot_summary
     from pymc_ace.plots.trace import plot_trace
     from pymc_ace.results.result import Result, load
-    from pymc_ace.search.method import ACE
+    from pymc_ace.search.method import ACE, Annealing
     from pymc_ace.space import Integers, Levels, Simplex
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "SEL",
     "SIL",
     "AOptimal",
+    "Annealing",
     "Custom",
     "DOptimal",
     "Decision",
@@ -99,7 +100,7 @@ _HOMES = {
     "losses.alphabetic": ("AOptimal", "DOptimal", "EOptimal", "VOptimal"),
     "losses.rules": ("Probability", "Width"),
     "results.result": ("Result", "load"),
-    "search.method": ("ACE",),
+    "search.method": ("ACE", "Annealing"),
     "space": ("Integers", "Levels", "Simplex"),
     **{
         f"losses.{name.lower()}": (name,)

@@ -66,6 +66,8 @@ class SignedExchanges(Exchanges):
 class Sample(ABC):
     """The loss as a function of the design, on one fixed set of random numbers."""
 
+    obstacle = ""  # why the latest invalid design was so, if that is known
+
     @abstractmethod
     def losses(self, design: Design) -> Array:
         """(draws,): the loss of each simulated experiment; NaN where the model is invalid."""

@@ -16,7 +16,7 @@ from pymc_ace.losses.function import FunctionFingerprint, FunctionLoss
 from pymc_ace.model.read.dag import finite_array
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import ACE, Annealing
 from pymc_ace.search.problem import Problem
 from pymc_ace.search.valid import usable
 from pymc_ace.space.constraints import checked_constraints
@@ -47,7 +47,7 @@ def minimize(
     bounds: Any,
     *,
     constraints: Sequence[Callable[[Array], Any]] = (),
-    method: ACE | None = None,
+    method: ACE | Annealing | None = None,
     starts: int | None = None,
     max_time: float | None = None,
     cores: int | None = None,

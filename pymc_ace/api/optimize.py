@@ -14,7 +14,7 @@ from pymc_ace.processes import single_blas_thread
 from pymc_ace.progress import bar_if_slow
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import ACE, Annealing
 from pymc_ace.studies.driver import announced, run
 
 
@@ -28,7 +28,7 @@ def optimize(
     start: Any = None,
     fixed: Any = None,
     constraints: Sequence[Callable[[Design], Any]] = (),
-    method: ACE | None = None,
+    method: ACE | Annealing | None = None,
     starts: int | None = None,
     max_time: float | None = None,
     cores: int | None = None,
@@ -65,7 +65,7 @@ def optimize(
     constraints
         Functions of the design dict. A design is feasible where all their values are at least 0.
     method
-        The tuning, an `ACE`.
+        The search and its tuning: an `ACE`, which is the default, or an `Annealing`.
     starts
         The number of independent starts. Default: from 2 to 32, more for cheaper problems.
     max_time

@@ -1,36 +1,34 @@
 """Find the smallest study that reaches a target, or a power."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_ace.api.along import Along, read_along
 from pymc_ace.api.designs import DesignReader, as_mapping, prepared_loss
 from pymc_ace.api.specification import read_model, specify
-from pymc_ace.api.study import MOST_TRIALS, Study, is_count
+from pymc_ace.api.study import Study, is_count
 from pymc_ace.arguments import as_count, as_seed, by_name, warn_of
 from pymc_ace.arrays import Design
-from pymc_ace.errors import quoted
 from pymc_ace.losses.base import Loss, ModelLoss, bind
 from pymc_ace.losses.rules import Rule
 from pymc_ace.model.binding import Binding
-from pymc_ace.model.design_model import MOST_RUNS, DesignModel, check_run_count
+from pymc_ace.model.design_model import DesignModel, check_run_count
 from pymc_ace.model.priors.posterior import opened
-from pymc_ace.model.read.alignment import has_dates
-from pymc_ace.model.read.dag import DAG
-from pymc_ace.model.read.filled import reused
-from pymc_ace.model.read.given import by_label, count_runs
+from pymc_ace.model.read.given import count_runs
 from pymc_ace.processes import single_blas_thread
 from pymc_ace.progress import bar_if_wanted
 from pymc_ace.results.files import check_writable
 from pymc_ace.results.result import Result
 from pymc_ace.search.controls import Controls
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import ACE, Annealing
 from pymc_ace.studies.power_curve import Curve, PowerSearch
 from pymc_ace.studies.runs import RunTrials
 from pymc_ace.studies.sample_size import Trials, smallest_design
@@ -38,130 +36,7 @@ from pymc_ace.studies.sizes import Sizes
 from pymc_ace.studies.specification import Specification
 from pymc_ace.studies.standing import StandingTrials
 
-
-def _fixed_runs(fixed: Any) -> int:
-    if fixed is None or isinstance(fixed, pd.DataFrame):
-        return 0 if fixed is None else len(fixed)
-    design = fixed.design if isinstance(fixed, Result) else by_name(fixed, "`fixed`")
-    return max((len(values) for values in design.values() if np.ndim(values)), default=0)
-
-
-def _first_size(model: DesignModel, start: Any) -> int:
-    if isinstance(start, pd.DataFrame):
-        return len(start)
-    stated = (
-        None if start is None else count_runs(model.inputs, as_mapping(start, "`start`"), "`start`")
-    )
-    return stated or model.runs.count
-
-
-def _check_goal(loss: Any, target: Any, power: Any) -> None:
-    if (target is None) == (power is None):
-        raise TypeError("ace.sample_size needs either a `target` for the loss, or a `power`.")
-    if power is None:
-        if (
-            isinstance(target, bool)
-            or not isinstance(target, Real)
-            or not np.isfinite(float(target))
-        ):
-            raise ValueError(
-                f"`target` must be one finite number, in the unit of the loss; got {target!r}."
-            )
-    elif not isinstance(loss, Rule):
-        raise TypeError(
-            'With `power`, the loss must be a rule, such as ace.Probability("effect", above=0) > '
-            f"0.975; got {loss!s}."
-        )
-    elif not (isinstance(power, Real) and 0 < float(power) < 1):
-        raise ValueError(f"`power` must lie between 0 and 1, as 0.8 does; got {power!r}.")
-
-
-def _name_of_runs(model: DesignModel) -> str:
-    """The size that is varied by default."""
-    dag = model.dag
-    runs = model.runs
-    others = [name for name in model.responses if name not in runs.axes or name in runs.assumed]
-    measured = [name for name in model.responses if runs.axes.get(name) == 0]
-    if not others and (runs.dim or measured):
-        return runs.dim or measured[0]
-    sizes = [name for name in model.responses if dag.shapes[name]]
-    sizes += [name for name in dag.data if is_count(dag, name)]
-    raise ValueError(
-        f"{quoted(others or model.responses)} has no runs in common with the rest of the model, so "
-        f"it is not clear what to vary. Give `along` one of: {quoted(sizes)}. A number of trials "
-        "must be a pm.Data."
-    )
-
-
-def _needs_copies(model: DesignModel, given: Collection[str]) -> bool:
-    """Whether the runs have inputs of their own, such as their groups, that nothing else gives."""
-    arrays = (item for item in model.runs.inputs if item.key in model.runs.constants)
-    in_arrays = any(
-        np.ptp(model.runs.constants[a.key], axis=a.axis).any() for a in arrays if not a.is_shape
-    )
-    return model.inputs.dates is None and (in_arrays or bool(reused(model.inputs, given)))
-
-
-@dataclass(frozen=True)
-class _Along:
-    """The size that is varied. Without a `name`, that is the number of a design's runs."""
-
-    name: str | None
-    is_count: bool = False
-
-    @property
-    def unit(self) -> str:
-        return "runs" if self.name is None else f"along {self.name!r}"
-
-    def arguments(self, size: int, sizes: Any, data: Any) -> dict[str, Any]:
-        arguments = {"sizes": by_name(sizes, "`sizes`"), "data": by_name(data, "`data`")}
-        if self.name is not None:
-            arguments["data" if self.is_count else "sizes"][self.name] = size
-        return arguments
-
-
-def _own_size(dag: DAG, along: _Along) -> int:
-    name = str(along.name)
-    if along.is_count:
-        if np.ptp(dag.old_value(name)):
-            raise ValueError(
-                f"{name!r} holds different numbers, so `along` cannot give it one. Write it as a "
-                "scalar pm.Data times each one's share."
-            )
-        return int(dag.old_value(name).max())
-    if name in dag.factors:
-        return len(np.unique(dag.old_value(name)))
-    if labels := dag.model.coords.get(name):
-        return len(labels)
-    on_dim = (
-        dag.shapes[n][list(dims).index(name)]
-        for n, dims in dag.dims.items()
-        if name in dims and n in dag.shapes
-    )
-    return next(on_dim, None) or (dag.shapes.get(name) or (1,))[0]
-
-
-def _labelled(result: Result, along: _Along, sizes: Any, is_default: bool) -> Result:
-    """With what was varied, and the answer."""
-    assert result.sizes is not None
-    table = result.sizes if is_default else result.sizes.rename_axis(along.name)
-    result = replace(result, sizes=table)
-    resized = along.arguments(result.size or 0, sizes, None)["sizes"]
-    return (
-        replace(result, settings=result.settings | {"sizes": resized})
-        if resized and result.size
-        else result
-    )
-
-
-def _repeated(model: DesignModel, name: str, values: Any, size: int) -> Any:
-    """Per-run data repeat as a pattern, unless they are given by date."""
-    if name not in model.runs.axes or (model.inputs.dates and has_dates(values)):
-        return values
-    values = by_label(model.inputs, name, values, "`data`")
-    if np.ndim(values) < len(model.dag.shapes[name]):
-        return values
-    return np.take(values, np.arange(size), model.runs.axes[name], mode="wrap")
+_SHARE_OF_TIME = 0.95  # of `max_time`, after which no other size is tried
 
 
 def sample_size(
@@ -176,7 +51,7 @@ def sample_size(
     start: Any = None,
     fixed: Any = None,
     constraints: Sequence[Callable[[Design], Any]] = (),
-    method: ACE | None = None,
+    method: ACE | Annealing | None = None,
     starts: int | None = None,
     max_time: float | None = None,
     cores: int | None = None,
@@ -240,92 +115,140 @@ def sample_size(
     seed = as_seed(random_seed) if random_seed is not None or checkpoint is None else 0
     controls = Controls(method, starts, max_time, cores, executor, checkpoint, seed, progressbar)
     _check_goal(loss, target, power)
-    fewest = _fixed_runs(fixed) + 1 if along is None else 1
-    check_run_count(1 if n_runs is None else n_runs)
+    if n_runs is not None:
+        check_run_count(n_runs)
     if checkpoint is not None:
         check_writable(checkpoint)
     study = Study(
         model=model,
         data=data,
         posterior=opened(posterior),
+        sizes=sizes,
         truth=truth,
         pilot=pilot,
         others=[space, loss, start, fixed],
     )
-    dag = study.as_it_stands.dag
-    name = getattr(along, "name", along)
-    domains = {
-        key: own
-        for key, own in by_name(space, "`space`").items()
-        if key != name or not is_count(dag, key)
-    }
-    pattern = by_name(data, "`data`")
-    if name in {*by_name(sizes, "`sizes`"), *pattern}:
-        raise ValueError(f"{name!r} is `along`, so leave it out of `sizes` and `data`.")
-
-    if domains:
-        design_model = read_model(study.as_it_stands, domains, loss, data)
-    else:
-        design_model = DesignModel(dag, [], study.as_it_stands.posterior)
-    if name is not None:
-        varied = _Along(name, is_count(dag, name))
-    elif not domains or _needs_copies(design_model, [*domains, *pattern]):
-        varied = _Along(_name_of_runs(design_model))
-    else:
-        varied = _Along(None)
-    most = as_count(max_runs, "max_runs", MOST_TRIALS if varied.is_count else MOST_RUNS)
-    if fewest > most:
-        raise ValueError(f"`fixed` leaves none of the {max_runs} runs to choose. Raise `max_runs`.")
-    if along is None:
-        first = int(np.clip(n_runs or _first_size(design_model, start), fewest, most))
-    else:
-        first = int(np.clip(_own_size(dag, varied), fewest, most))
-
-    def arguments_at(size: int) -> dict[str, Any]:
-        if along is not None:
-            return varied.arguments(size, sizes, data)
-        repeated = {key: _repeated(design_model, key, pattern[key], size) for key in pattern}
-        return varied.arguments(size, sizes, repeated)
+    domains, varied = _read_question(study, space, loss, getattr(along, "name", along))
+    fewest, first, most = _range_of_sizes(varied, max_runs, n_runs, start, fixed)
 
     def specify_at(size: int) -> Specification:
+        resized = varied.study_at(size)
         return specify(
             domains,
             loss,
-            n_runs=size if along is None else n_runs,
+            n_runs=size if varied.is_default else n_runs,
+            data=resized.data,
             posterior=study.posterior,
             start=start if size == first else None,
             fixed=fixed,
             constraints=constraints,
             model=model,
             max_distinct=max_distinct,
+            sizes=resized.sizes,
             truth=truth,
             pilot=pilot,
-            **arguments_at(size),
         )
 
-    def bound_at(size: int) -> tuple[Binding, ModelLoss]:
-        resized = replace(study, **arguments_at(size))
-        binding = resized.simulating(DesignReader(resized, loss).read({}, "the design"))
-        return binding, bind(prepared_loss(loss, binding), binding)
-
-    trials: Trials = StandingTrials(bound_at, controls)
+    trials: Trials
     if domains:
         trials = RunTrials(specify_at, controls, counts_runs=varied.name is None)
-    unit = "runs" if along is None else varied.unit
+    else:
+        trials = StandingTrials(partial(_as_it_stands, varied, loss), controls)
+    deadline = controls.after(_SHARE_OF_TIME)
     with single_blas_thread(), np.errstate(all="ignore"), bar_if_wanted(progressbar) as draw:
         if power is None:
             goal = Sizes(float(target or 0), fewest, most)
-            result = smallest_design(trials, goal, first, controls.after(0.95), draw, unit)
+            result = smallest_design(trials, goal, first, deadline, draw, varied.unit)
         else:
-            search = PowerSearch(trials, Curve(float(power)), fewest, most, unit, draw)
-            result = search.smallest(first, controls.after(0.95))
-    result = _labelled(result, varied, sizes, is_default=along is None)
-    counts = [key for key in dag.counts_and_indices()[0] if key in domains or not domains]
-    if along is None and counts:
-        warning = (
-            f"The number of runs was varied, and each has its own {counts[0]!r} trials. For the "
-            f'fewest trials, give along="{counts[0]}".'
-        )
-        result = replace(result, warnings=(*result.warnings, warning))
+            search = PowerSearch(trials, Curve(float(power)), fewest, most, varied.unit, draw)
+            result = search.smallest(first, deadline)
+    result = replace(varied.labelled(result), warnings=(*result.warnings, *_warnings(varied)))
     warn_of(result.warnings)
     return result
+
+
+def _check_goal(loss: Any, target: Any, power: Any) -> None:
+    if (target is None) == (power is None):
+        raise TypeError("ace.sample_size needs either a `target` for the loss, or a `power`.")
+    if power is None:
+        is_number = isinstance(target, Real) and not isinstance(target, bool)
+        if not (is_number and np.isfinite(float(target))):
+            raise ValueError(
+                f"`target` must be one finite number, in the unit of the loss; got {target!r}."
+            )
+    elif not isinstance(loss, Rule):
+        raise TypeError(
+            'With `power`, the loss must be a rule, such as ace.Probability("effect", above=0) > '
+            f"0.975; got {loss!s}."
+        )
+    elif not (isinstance(power, Real) and 0 < float(power) < 1):
+        raise ValueError(f"`power` must lie between 0 and 1, as 0.8 does; got {power!r}.")
+
+
+def _read_question(
+    study: Study, space: Any, loss: Any, along: str | None
+) -> tuple[dict[str, Any], Along]:
+    """The part of the space that is searched at each size, and the size that is varied."""
+    own = study.as_it_stands
+    domains = by_name(space, "`space`")
+    if along is not None and is_count(own.dag, along):
+        domains.pop(along, None)
+    if along in {*by_name(study.sizes, "`sizes`"), *by_name(study.data, "`data`")}:
+        raise ValueError(f"{along!r} is `along`, so leave it out of `sizes` and `data`.")
+    if domains:
+        model = read_model(own, domains, loss, study.data)
+    else:
+        model = DesignModel(own.dag, [], own.posterior)
+    return domains, read_along(along, study, model)
+
+
+def _range_of_sizes(
+    varied: Along, max_runs: Any, n_runs: int | None, start: Any, fixed: Any
+) -> tuple[int, int, int]:
+    """The smallest size, the first to try, and the largest."""
+    fewest = _fixed_runs(fixed) + 1 if varied.is_default else 1
+    most = as_count(max_runs, "max_runs", varied.limit)
+    if fewest > most:
+        raise ValueError(f"`fixed` leaves none of the {max_runs} runs to choose. Raise `max_runs`.")
+    if varied.is_default:
+        first = n_runs or _stated_runs(varied.model, start) or varied.model.runs.count
+    else:
+        first = varied.own_size()
+    return fewest, int(np.clip(first, fewest, most)), most
+
+
+def _fixed_runs(fixed: Any) -> int:
+    if fixed is None:
+        return 0
+    if isinstance(fixed, pd.DataFrame):
+        return len(fixed)
+    design = fixed.design if isinstance(fixed, Result) else by_name(fixed, "`fixed`")
+    return max((len(values) for values in design.values() if np.ndim(values)), default=0)
+
+
+def _stated_runs(model: DesignModel, start: Any) -> int | None:
+    if start is None:
+        return None
+    if isinstance(start, pd.DataFrame):
+        return len(start)
+    return count_runs(model.inputs, as_mapping(start, "`start`"), "`start`")
+
+
+def _as_it_stands(varied: Along, loss: Any, size: int) -> tuple[Binding, ModelLoss]:
+    """The study with the model's own inputs, resized, and its loss."""
+    study = varied.study_at(size)
+    binding = study.simulating(DesignReader(study, loss).read({}, "the design"))
+    return binding, bind(prepared_loss(loss, binding), binding)
+
+
+def _warnings(varied: Along) -> list[str]:
+    """Where the runs were varied by default, but the user may have meant their trials."""
+    searched = varied.model.design_names
+    counts, _ = varied.study.as_it_stands.dag.counts_and_indices()
+    meant = [name for name in counts if name in searched or not searched]
+    if not (varied.is_default and meant):
+        return []
+    return [
+        f"The number of runs was varied, and each has its own {meant[0]!r} trials. For the "
+        f'fewest trials, give along="{meant[0]}".'
+    ]

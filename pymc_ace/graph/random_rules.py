@@ -17,8 +17,9 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph import quantiles
 from pymc_ace.graph.base_normals import UNIFORM_WIDTH, BaseNormals, Kind
-from pymc_ace.graph.by_draw import exclusively, held_dtype
+from pymc_ace.graph.by_draw import held_dtype
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
+from pymc_ace.graph.simulators import SimulatorError, UserSampler
 
 Shape = tuple[int, ...]
 IMPROPER = ("flat", "half_flat")
@@ -148,14 +149,6 @@ def _all_at_once(
     return None
 
 
-def _one_by_one(op: Any, rng: np.random.Generator, parameters: list[Array], size: Shape) -> Array:
-    values = []
-    for draw in range(size[0]):
-        own = [np.array(x[draw % len(x)]) for x in parameters]
-        values.append(np.array(op.rng_fn(rng, *own, size[1:])))
-    return np.stack(values, axis=-1)
-
-
 def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
     """Ones, in the shape of a draw."""
     support: Sequence[Any] = ()
@@ -166,7 +159,12 @@ def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
 
 
 def _by_generator(
-    op: Any, declared: list[Variable], normals: BaseNormals, shape: Shape, *parameters: Array
+    op: Any,
+    one_by_one: UserSampler,
+    declared: list[Variable],
+    normals: BaseNormals,
+    shape: Shape,
+    *parameters: Array,
 ) -> Array:
     """Use the distribution's own sampler, seeded by a base normal so that a call repeats."""
     z = normals.take((), "opaque")
@@ -182,16 +180,19 @@ def _by_generator(
         if values is not None:
             return values
     try:
-        return np.asarray(exclusively(_one_by_one, op, rng, draws_first, (n_draws, *shape)))
+        return one_by_one(z, draws_first, (n_draws, *shape))
     except NotImplementedError:
         if not normals.shapes_only:
+            raise
+    except SimulatorError:  # a call that only counts base normals leaves the report to a real one
+        if normals.shapes_only or not normals.is_blank:
             raise
     return _placeholder(op, draws_first, shape)
 
 
 def standard_name(op: Any) -> str | None:
     """The name of a built-in distribution; a CustomDist may call itself anything."""
-    builtin = is_a(op, "RandomVariable") and not is_a(op, "CustomDistRV")
+    builtin = is_a(op, "RandomVariable") and not is_a(op, "CustomDistRV", "SimulatorRV")
     return op.name if builtin and type(op).__module__.startswith(("pymc.", "pytensor.")) else None
 
 
@@ -230,7 +231,7 @@ def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | 
         elif not generators and name in quantiles.QUANTILES:
             draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
         else:
-            draw = partial(_by_generator, op, op.dist_params(node))
+            draw = partial(_by_generator, op, UserSampler(op), op.dist_params(node))
     else:
         return None
 

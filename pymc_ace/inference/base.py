@@ -112,6 +112,11 @@ class Estimator(ABC):
         """What a user should know of an estimate that it has made."""
         return ()
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Those that its own checks have raised, while it was `at_work`."""
+        return ()
+
     def pooled(self, design: Design, effort: Effort) -> BatchMeans | None:
         """The whole estimate, if it is not just the mean of independent samples."""
         return None

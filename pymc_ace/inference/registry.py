@@ -7,6 +7,7 @@ from pymc_ace.inference.grouped.shared import SharedGroups
 from pymc_ace.inference.importance import Importance
 from pymc_ace.inference.latent_gaussian import LatentGaussian
 from pymc_ace.inference.latent_gaussian.shared import SharedScales
+from pymc_ace.inference.learnt import Learnt
 from pymc_ace.inference.nested import Nested
 from pymc_ace.inference.refit import Refit
 from pymc_ace.scoring.term import Term
@@ -20,12 +21,14 @@ ESTIMATORS: list[type[Estimator]] = [
     LatentGaussian,
     Grouped,
     Importance,
+    Learnt,
     Refit,
 ]
 
 
 def on_prior_draws(term: Term, inner: int) -> Estimator:
-    """Nested Monte Carlo on draws from the prior, which any term allows."""
+    """Nested Monte Carlo on draws from the prior, which any likelihood allows."""
+    term.experiment.require_likelihood("nested Monte Carlo")
     if Nested.applies(term):
         return Nested(term, inner)
     return Importance.from_prior(term, inner)

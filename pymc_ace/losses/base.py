@@ -14,6 +14,7 @@ from pymc_ace.errors import quoted
 from pymc_ace.expected_loss import ExpectedLoss
 from pymc_ace.graph.agreement import checking
 from pymc_ace.graph.draws import Values
+from pymc_ace.graph.simulators import SimulatorError
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.simulation.sources import Source
@@ -47,7 +48,10 @@ class ModelLoss(ExpectedLoss):
         return False
 
     def invalidity(self, design: Design) -> float:
-        cells = self.source.invalid_cells(self.source.conditions(design), 512)
+        try:
+            cells = self.source.invalid_cells(self.source.conditions(design), 512)
+        except SimulatorError:
+            return 1.0
         bad = np.vstack([flatten(array) for array in cells.values()])
         return float(bad.mean(1).sum()) if bad.any(0).mean() > TOLERATED_INVALID else 0.0
 

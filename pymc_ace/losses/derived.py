@@ -50,12 +50,20 @@ _JACOBIAN_DRAWS = (32, 512)  # fewest and most
 
 
 @dataclass(frozen=True)
-class _Standardised:
+class Standardised:
     """The quantities, on a scale on which their prior is about standard normal."""
 
     quantities: Quantities
     scale: NormalScores
     whitening: Array
+
+    @classmethod
+    def of(cls, quantities: Quantities, values: Array) -> "Standardised":
+        """`values` are (quantities, draws) from the prior."""
+        scale = NormalScores.of(values)
+        scores = np.nan_to_num(scale(values), posinf=_LARGEST_SCORE, neginf=-_LARGEST_SCORE)
+        factor = np.linalg.cholesky(np.atleast_2d(np.cov(scores)))
+        return cls(quantities, scale, whitening=np.linalg.inv(factor))
 
     def __call__(self, parameters: Values, draws: int) -> Array:
         scores = self.scale(self.quantities(parameters, draws))
@@ -66,7 +74,7 @@ class _Standardised:
 class _Entropy(Scorer):
     """H(θ | y) − H(θ). Its details are how far too smooth a fit may leave that off."""
 
-    standardised: _Standardised
+    standardised: Standardised
     _before: dict[bool, tuple[float, float]] = field(default_factory=dict)
 
     def before(self, prior: Prior) -> tuple[float, float]:
@@ -109,7 +117,7 @@ class _Entropy(Scorer):
 class _LogRatio(Scorer):
     """log p(θ) − log p(θ | y) at the true θ. Its details are what wider kernels would add."""
 
-    standardised: _Standardised
+    standardised: Standardised
 
     @property
     def shape_seconds(self) -> float:
@@ -209,24 +217,21 @@ class DerivedQuantity:
             "or other quantities, or use ace.SEL with the same `var_names`."
         )
 
-    def _standardised(self, values: Array) -> _Standardised:
-        scale = NormalScores.of(values)
-        scores = np.nan_to_num(scale(values), posinf=_LARGEST_SCORE, neginf=-_LARGEST_SCORE)
-        factor = np.linalg.cholesky(np.atleast_2d(np.cov(scores)))
-        return _Standardised(self._quantities, scale, whitening=np.linalg.inv(factor))
+    def standardised(self, most_elements: float = np.inf) -> Standardised:
+        size = self._jacobian.shape[1]
+        if size > most_elements:
+            raise self._refusal(
+                f"a function of several parameters may have {most_elements} elements, not {size}"
+            )
+        values = self._quantities(self._experiment.prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS)
+        if cause := self._why_no_density(values):
+            raise self._refusal(cause)
+        return Standardised.of(self._quantities, values)
 
     def information(self) -> DerivedInformation:
         experiment = self._experiment
-        size = self._jacobian.shape[1]
-        if size > _MOST_ELEMENTS:
-            raise self._refusal(
-                f"a function of several parameters may have {_MOST_ELEMENTS} elements, not {size}"
-            )
-        values = self._quantities(experiment.prior.sample(_PRIOR_DRAWS), _PRIOR_DRAWS)
-        if cause := self._why_no_density(values):
-            raise self._refusal(cause)
-
-        standardised = self._standardised(values)
+        standardised = self.standardised(_MOST_ELEMENTS)
+        size = len(standardised.whitening)
         entropy = Term.whole(experiment, _Entropy(standardised))
         log_variance = LogVariance(standardised, np.ones(size, bool), np.zeros((size, 1)))
         normal_entropy = Term.whole(experiment, log_variance)

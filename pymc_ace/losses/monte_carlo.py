@@ -127,7 +127,9 @@ class MonteCarloLoss(ModelLoss):
         )
         biases = [each.bias(scores) for each, scores in zip(estimators, by_term, strict=True)]
         tolerance = self.terms[0].tolerance(found.values.mean())
-        return self._judged(Attempt(found, biases, tolerance), losses.ravel(), effort)
+        judged = self._judged(Attempt(found, biases, tolerance), losses.ravel(), effort)
+        doubts = (*first.doubts, *judged.replicates.doubts)
+        return replace(judged, replicates=replace(judged.replicates, doubts=doubts))
 
     def _run_batches(
         self, estimators: list[Estimator], design: Design, effort: Effort
@@ -342,7 +344,7 @@ def _means_by_batch(losses: Array) -> Array:
 def _elements_per_experiment(estimators: Sequence[Estimator], with_responses: bool = True) -> int:
     """The array elements that one simulated experiment's own inner draws take."""
     experiment = estimators[0].term.experiment
-    own_draws = max(1 if each.shares_draws else each.inner for each in estimators)
+    own_draws = max(1 if each.shares_draws else max(each.inner, 1) for each in estimators)
     if with_responses:
         return own_draws * (experiment.n_values + experiment.size)
     return own_draws * experiment.size + 4 * experiment.n_values

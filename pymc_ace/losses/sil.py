@@ -26,6 +26,7 @@ from pymc_ace.losses.monte_carlo import MonteCarloLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.experiment import Experiment
 from pymc_ace.model.priors.transforms import may_restrict
+from pymc_ace.scoring.bound import InformationBound
 from pymc_ace.scoring.means import ClassInformation
 from pymc_ace.scoring.term import Term
 
@@ -62,6 +63,8 @@ class SIL(Loss):
                 "information. Give it a proper prior, or use ace.SEL, ace.summary or a rule."
             )
         experiment = self._experiment(binding)
+        if not experiment.has_likelihood:
+            return _bound(binding, experiment, names)
         if self.var_names and (classes := _few_classes(binding, experiment, names)):
             return _as_loss([Term.whole(experiment, classes)])
         if binding.scenario is not None:
@@ -97,6 +100,24 @@ def _few_classes(
         return None
     classes = ClassInformation.of(binding.named(names), experiment.prior)
     return classes if len(classes.prior) <= _MOST_CLASSES else None
+
+
+def _bound(binding: Binding, experiment: Experiment, names: Sequence[str]) -> ModelLoss:
+    """For a model that can only be simulated."""
+    discrete = [name for name in names if binding.dag.is_discrete(name)]
+    others = [name for name in names if name not in discrete]
+    classes = _few_classes(binding, experiment, discrete) if discrete else None
+    if discrete and not classes:
+        raise UnsupportedModelError(
+            f"Without a likelihood, {quoted(discrete)} may take at most {_MOST_CLASSES} values for "
+            "SIL. Leave it out of `var_names`, or use ace.SEL."
+        )
+    continuous = DerivedQuantity(binding, experiment, others).standardised() if others else None
+    binding.notes.append(
+        "The model has no likelihood, so this SIL is a bound: the experiment teaches at least as "
+        "much. It was scored on simulations that the fit had not seen."
+    )
+    return _as_loss([Term.whole(experiment, InformationBound(continuous, classes))])
 
 
 def _chain_rule(experiment: Experiment, theta: Array) -> list[Term]:

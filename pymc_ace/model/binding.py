@@ -117,6 +117,11 @@ class Binding:
         """The array functions. The keywords are those of `Request`."""
         experiment = self._compiler(Request(**request))
         prior = experiment.prior
+        if prior.misfit and prior.on_draws and not (experiment.has_likelihood or self.built):
+            self.doubts.append(
+                f"The estimate is not reliable: the smooth distribution fitted to `posterior=` "
+                f"misses how {quoted(prior.misfit)} depends on the other parameters."
+            )
         if prior.misfit and not prior.on_draws and not self.built:
             self.doubts.append(
                 f"The restricted prior of {quoted(prior.misfit)} has a shape that the smooth "

@@ -88,6 +88,8 @@ class Compiler:
         experiment = self._built(request, roles)
         if experiment.size > MOST_EFFECTS_IN_ALL:
             raise self._size_error(experiment, f"{MOST_EFFECTS_IN_ALL:,}")
+        if not experiment.has_likelihood:  # so there is nothing to check it against, or to speed up
+            return experiment
         experiment = self._checked(experiment, request, roles)
         experiment = self._with_independent_runs(experiment, (*roles.steps, *request.also_observed))
         experiment = self._with_groups(experiment, request)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_ace.arrays import Array, Design
 from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.nodes import Variable, substituted
+from pymc_ace.graph.nodes import Variable, is_a, substituted
 from pymc_ace.graph.program import Program
 from pymc_ace.model.followup.joint import NewRunsModel, first_study, follow_up, fresh_name
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
@@ -22,7 +22,12 @@ from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.idle import without_idle_variables
 from pymc_ace.model.read.inputs import Inputs
 from pymc_ace.model.read.runs import Runs, find_runs
-from pymc_ace.model.responses.response import Response, compile_response
+from pymc_ace.model.responses.response import (
+    NoDensityError,
+    Response,
+    compile_response,
+    density_graphs,
+)
 
 MOST_RUNS = 100_000
 MOST_UNKNOWNS = 500  # that are sampled jointly
@@ -62,7 +67,8 @@ class DesignModel:
         self.keys = self.new_runs.keys
         self.runs = self.new_runs.runs
         self.kept = list(self.runs.kept)
-        self.latents = [name for name in dag.free if name in self.runs.axes]
+        paths = _hidden_paths(dag, self.keys)
+        self.latents = [name for name in dag.free if name in self.runs.axes or name in paths]
         self.parameters = [name for name in dag.free if name not in self.latents]
         per_run = dag.parents(dag.graphs[n] for n in self.responses + self.latents)
         self.inputs = Inputs(self.new_runs, per_run, design_names)
@@ -268,6 +274,24 @@ def _check_design_inputs(dag: DAG, design_names: Sequence[str]) -> None:
                 f"No response depends on {name!r}, so its values make no difference. Leave it "
                 f"out. The inputs that responses depend on are: {quoted(sorted(usable))}."
             )
+
+
+def _hidden_paths(dag: DAG, keys: Mapping[Variable, Hashable]) -> set[str]:
+    """Unobserved variables that can only be simulated from the parameters, and all below them.
+
+    Like per-run variables, they are drawn afresh in each experiment, and are no parameters.
+    """
+    paths: set[str] = set()
+    for name in dag.free:
+        parents = dag.parents([dag.graphs[name]]).intersection(dag.free)
+        if parents & paths:
+            paths.add(name)
+        elif parents and is_a(dag.graphs[name].owner.op, "SimulatorRV", "CustomDistRV"):
+            try:
+                density_graphs(dag, keys, name, family=None)
+            except NoDensityError:
+                paths.add(name)
+    return paths
 
 
 def _wanted_per_run(

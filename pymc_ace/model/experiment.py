@@ -7,7 +7,8 @@ array has the draws as its last axis, of length 1 where they all share a value.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,10 @@ import numpy as np
 
 from pymc_ace import sobol
 from pymc_ace.arrays import Array, Design, as_rows, flatten, label_rows
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.base_normals import BaseNormals, Kind, Request
-from pymc_ace.graph.draws import Values
+from pymc_ace.graph.draws import Values, take_draws
+from pymc_ace.graph.simulators import SimulatorError
 from pymc_ace.model.priors.prior import Prior, Resampler, Sampler
 from pymc_ace.model.read.runs import Runs
 from pymc_ace.model.responses.families import FAMILIES
@@ -31,6 +34,7 @@ _SECONDS_PER_UNKNOWN = 3e-8
 _SECONDS_PER_INVERSION = 1.5e-6
 _MOST_PROBED_VALUES = 2**20
 _FEWEST_PROBES = 128  # draws, to tell a rare invalid one from a common one
+_SIMULATOR_PROBES = 16  # as it is slow, and any failure is an error
 
 
 @dataclass(frozen=True)
@@ -123,10 +127,29 @@ class Experiment:
         """Whether every response belongs to an exponential family that we have formulas for."""
         return all(response.family for response in self.responses)
 
+    @cached_property
+    def has_likelihood(self) -> bool:
+        """If not, it can only be simulated, and `log_likelihood` just shows where it is valid."""
+        is_hidden = any(latent.name not in self.runs.axes for latent in self.latents)
+        hides_path = is_hidden and "opaque" in self.kinds[len(self.prior.kinds) :]
+        return not hides_path and all(response.summary is None for response in self.responses)
+
+    def require_likelihood(self, subject: str) -> None:
+        if not self.has_likelihood:
+            lacking = [r.name for r in self.responses if r.summary] or [
+                s.name for s in self.latents
+            ]
+            raise UnsupportedModelError(
+                f"{quoted(lacking)} has no log-density, which {subject} needs. Give it one, as by "
+                "pm.CustomDist with `logp=`; or use SIL, SEL, a Decision or a rule, with the "
+                "default estimator."
+            )
+
     @property
     def factorises(self) -> bool:
         """Whether the log-likelihood is a product of statistics with natural parameters."""
-        return self.is_fast and not self.responses_feed_others and self.keeps_precision
+        is_product = self.is_fast and not self.responses_feed_others
+        return is_product and self.keeps_precision and self.has_likelihood
 
     @property
     def has_common_noise(self) -> bool:
@@ -137,6 +160,8 @@ class Experiment:
         """The number of outcomes of each response's cells, if all are finite and independent."""
         if self.responses_feed_others or not all(r.support for r in self.responses):
             return None
+        if not self.has_likelihood:
+            return None
         return [int(r.support(values)[0].max()) + 1 for r in self.responses if r.support]
 
     @property
@@ -146,7 +171,7 @@ class Experiment:
     @cached_property
     def on_draws(self) -> "Experiment | None":
         """The experiment on a posterior's own draws, not the distribution fitted to them."""
-        if self.prior.on_draws is None:
+        if self.prior.on_draws is None or not self.has_likelihood:  # which would weigh them
             return None
         return replace(self, prior=self.prior.on_draws, groups=None, linear=None)
 
@@ -230,12 +255,34 @@ class Experiment:
         noise = BaseNormals(z)
         observed: Values = {}
         for step in self.steps:
-            if isinstance(step, Sampler):
-                step(values, latent_noise)
-            else:
-                for key, y in step.simulate(values, noise).items():
-                    observed[key] = values[key] = np.broadcast_to(y, (*y.shape[:-1], draws))
+            with self._reporting(step.name, values):
+                if isinstance(step, Sampler):
+                    step(values, latent_noise)
+                else:
+                    for key, y in step.simulate(values, noise).items():
+                        observed[key] = values[key] = np.broadcast_to(y, (*y.shape[:-1], draws))
+                if not self.has_likelihood and not np.isfinite(values[step.name]).all():
+                    is_finite = np.isfinite(flatten(values[step.name])).all(0)
+                    raise SimulatorError("returned NaN or infinity", int(is_finite.argmin()))
         return observed
+
+    @contextmanager
+    def _reporting(self, name: str, values: Values) -> Iterator[None]:
+        """Say where a user's own sampler has failed."""
+        try:
+            yield
+        except SimulatorError as error:
+
+            def listed(names: Iterable[str], draw: int = error.draw) -> str:
+                own = {key: take_draws(values[key], np.array(draw)) for key in names}
+                texts = (np.array2string(x, precision=4, threshold=20) for x in own.values())
+                return ", ".join(f"{key} = {text}" for key, text in zip(own, texts, strict=True))
+
+            design = f", under the design {listed(self.design_names)}" if self.design_names else ""
+            raise SimulatorError(
+                f"The sampler of {name!r} {error}, at {listed(self.prior.coordinates)}{design}. "
+                "Mend it there, or narrow the priors or the space."
+            ) from error
 
     def cell_shape(self, response: Response, conditions: Conditions) -> tuple[int, ...]:
         shape = self.shapes[response.name][: response.cell_ndim]
@@ -310,6 +357,8 @@ class Experiment:
             conditions = Conditions(self.select(conditions, one_of_each).values, len(one_of_each))
             experiment = replace(self, base=conditions)
         affordable = max(_MOST_PROBED_VALUES // experiment.n_values, _FEWEST_PROBES)
+        if not self.has_likelihood:
+            affordable = _SIMULATOR_PROBES
         parameters, observed = experiment.probe(conditions, min(draws, affordable))
         state = self.state(parameters, conditions, observed)
         return {r.name: ~np.isfinite(r.logp(state))[setting_of_run] for r in self.responses}

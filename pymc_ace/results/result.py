@@ -50,8 +50,13 @@ class Result:
 
     Examples
     --------
-    >>> result = ace.optimize({"dose": (-2, 2)}, model=model)  # doctest: +SKIP
-    >>> result.to_dataframe(randomize=True).to_csv("runs.csv")  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     result = ace.optimize({"x": (0, 1)}, "d", starts=1, progressbar=False)
+    >>> result.design["x"].tolist()
+    [1.0, 1.0]
     """
 
     design: Design
@@ -89,7 +94,13 @@ class Result:
 
         Examples
         --------
-        >>> result.to_dataframe(randomize=True, random_seed=1).to_csv("runs.csv")  # doctest: +SKIP
+        >>> import numpy as np, pymc as pm, pymc_ace as ace
+        >>> with pm.Model():
+        ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+        ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+        ...     result = ace.optimize({"x": (0, 1)}, "d", starts=1, progressbar=False)
+        >>> result.to_dataframe(randomize=True, random_seed=1)["x"].tolist()
+        [1.0, 1.0]
         """
         sheet = self._sheet
         if not randomize:
@@ -175,8 +186,17 @@ def load(path: str | os.PathLike[str]) -> Result:
 
     Examples
     --------
-    >>> result.save("design.nc")  # doctest: +SKIP
-    >>> ace.load("design.nc").to_dataframe()  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     result = ace.optimize({"x": (0, 1)}, "d", starts=1, progressbar=False)
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/design.nc")
+    ...     loaded = load(f"{folder}/design.nc")
+    >>> loaded.loss == result.loss
+    True
     """
     fields, _ = storage.read(path)
     return Result(**fields)

@@ -8,6 +8,7 @@ they are made normal one by one and rotated, a few times over, as in
 Laparra, Camps-Valls and Malo (2011), IEEE Trans. Neural Netw. 22, 537-549.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
@@ -168,8 +169,10 @@ def normal_entropies(weights: Array, x: Array) -> Array:
     return 0.5 * np.linalg.slogdet(covariance)[1]
 
 
-def log_densities(weights: Array, x: Array, at: Array) -> Array:
-    """(2, experiments): at a point `at` (quantities, experiments), by narrow and by wide kernels.
+def log_densities(
+    weights: Array, x: Array, at: Array, widths: Sequence[float] = _KERNEL_WIDTHS
+) -> Array:
+    """(widths, experiments): at a point `at` (quantities, experiments), by normal kernels.
 
     The draws are shrunk so that the kernels add no variance, which leaves a normal density as it
     is (West 1993, J. R. Stat. Soc. B 55, 409-422).
@@ -183,7 +186,7 @@ def log_densities(weights: Array, x: Array, at: Array) -> Array:
     point = inverse @ (at - mean).T[..., None]
 
     found = []
-    for width in _KERNEL_WIDTHS:
+    for width in widths:
         squared_distance = np.square(point - np.sqrt(1 - width**2) * draws).sum(1)
         log_sum = special.logsumexp(-squared_distance / (2 * width**2), b=weights, axis=1)
         found.append(log_sum - len(x) * np.log(width) - np.linalg.slogdet(factor).logabsdet)

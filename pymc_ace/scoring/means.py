@@ -38,7 +38,7 @@ class MeanScorer(Scorer):
         return Scores.without_weights(self.loss(posteriors.average(features)))
 
     def against_truth(self) -> Scorer:
-        return _Realised(self)
+        return Realised(self)
 
     @property
     def reads_state(self) -> bool:
@@ -87,7 +87,7 @@ class MeanScorer(Scorer):
 
 
 @dataclass(frozen=True)
-class _Realised(Scorer):
+class Realised(Scorer):
     """The loss at the true ψ of what is best under the posterior, where `expected` gives its mean.
 
     g is the least of some linear functions, one for each answer, and its tangent is that of the
@@ -110,8 +110,13 @@ class _Realised(Scorer):
         posteriors = infer()
         means = posteriors.average(expected.features(posteriors.parameters, posteriors.count))
         true = expected.features(simulated.parameters, len(means)).T
-        losses = expected.loss(means) + np.vecdot(expected.slope(means), true - means)
-        return Scores.without_weights(losses + expected.at_truth(true))
+        return Scores.without_weights(self.losses(means, true))
+
+    def losses(self, means: Array, true: Array) -> Array:
+        """From the features' posterior means and true values, each (experiments, features)."""
+        expected = self.expected
+        tangent = expected.loss(means) + np.vecdot(expected.slope(means), true - means)
+        return tangent + expected.at_truth(true)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_ace.arguments import as_cores, as_count, as_seed, check_executor
 from pymc_ace.expected_loss import RESERVE
 from pymc_ace.processes import refuse_rerun_script
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import ACE, SearchMethod
 
 MOST_STARTS = 10_000
 _LARGEST_WAVE = 32  # starts, unless the user gives their number; more cores would be idle
@@ -37,8 +37,10 @@ class Controls:
     def __post_init__(self) -> None:
         refuse_rerun_script()
         self.method = ACE() if self.method is None else self.method
-        if not isinstance(self.method, ACE):
-            raise TypeError(f"`method` must be an ace.ACE(...); got {self.method!r}.")
+        if not isinstance(self.method, SearchMethod):
+            raise TypeError(
+                f"`method` must be an ace.ACE(...) or ace.Annealing(...); got {self.method!r}."
+            )
         if self.starts is not None:
             self.starts = as_count(self.starts, "starts", MOST_STARTS)
         self.cores = min(as_cores(self.cores), self.starts or _LARGEST_WAVE)

@@ -1,8 +1,11 @@
 """The tuning of the search."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
+
+from pymc_ace.arguments import as_count
 
 _LIMITS = {
     "draws": (2, 16_384),
@@ -74,6 +77,8 @@ class ACE:
     guide: bool = True
     estimator: Literal["summed", "nested", "importance"] | None = None
 
+    most_starts: ClassVar[int] = 32  # at a time, unless the user gives their number
+
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
@@ -119,3 +124,65 @@ class ACE:
             "estimator": "nested",
         }
         return cls(**settings | changes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Annealing:
+    """Settings for the search of Müller, Sansó and De Iorio (2004), by Markov chains over designs.
+
+    Each start is a chain, whose designs have a density in proportion to a power of their expected
+    utility. It suits one or two coordinates. For more, `ACE` is better in the same time.
+
+    Parameters
+    ----------
+    powers
+        The power in the first stage and in the last. It rises by a constant factor between them.
+    stages
+        The number of stages.
+    proposals
+        In each stage, for each coordinate.
+    draws, inner_draws, estimator
+        As in `ACE`.
+
+    Examples
+    --------
+    >>> method = Annealing(proposals=20)
+    """
+
+    powers: Sequence[float] = (10.0, 10_000.0)
+    stages: int = 8
+    proposals: int = 10
+    draws: int | None = None
+    inner_draws: int | None = None
+    estimator: Literal["summed", "nested", "importance"] | None = None
+
+    # What the parts that all searches share ask of a method. None of ACE's additions is used.
+    most_starts: ClassVar[int] = 2
+    tolerance: ClassVar[float] = 0.002
+    early_stopping: ClassVar[bool] = False
+    point_exchange: ClassVar[bool] = False
+    polish: ClassVar[bool] = False
+    guide: ClassVar[bool] = False
+    candidates: ClassVar[int] = ACE.candidates
+    test_draws: ClassVar[None] = None
+    test: ClassVar[str] = ACE.test
+    paired: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        ACE(draws=self.draws, inner_draws=self.inner_draws, estimator=self.estimator)  # checks them
+        for name in ("stages", "proposals"):
+            object.__setattr__(self, name, as_count(getattr(self, name), name, 10_000))
+        powers = list(self.powers) if isinstance(self.powers, Sequence) else []
+        are_numbers = len(powers) == 2 and all(isinstance(power, Real) for power in powers)
+        if not (are_numbers and 0 < powers[0] <= powers[1] < float("inf")):
+            raise ValueError(
+                f"`powers` must be two rising positive numbers, as (10, 1000); got {self.powers!r}."
+            )
+        object.__setattr__(self, "powers", tuple(map(float, powers)))
+
+    @property
+    def max_sweeps(self) -> int:
+        return self.stages
+
+
+SearchMethod = ACE | Annealing

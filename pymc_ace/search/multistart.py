@@ -65,7 +65,7 @@ def _wave_size(problem: Problem, controls: Controls) -> int:
     seconds = min(_FIRST_ROUND_SECONDS, (controls.deadline - time.time()) / 2)
     affordable = seconds / (problem.sweep_seconds + _START_SECONDS)
     most_pairs = _MOST_EXACT_PAIRS if problem.scheme.exact else _MOST_NOISY_PAIRS
-    return 2 * int(np.clip(affordable / 2, 1, most_pairs))
+    return min(2 * int(np.clip(affordable / 2, 1, most_pairs)), problem.method.most_starts)
 
 
 def _add_wave(problem: Problem, search: Search, controls: Controls) -> None:

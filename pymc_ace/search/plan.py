@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pymc_ace.arrays import Array
+from pymc_ace.search.moves.chain import MarkovChain
 from pymc_ace.search.moves.coordinates import CoordinateExchange
 from pymc_ace.search.moves.counts import CountExchange, GatherRuns, Rebalance, ReplicatesTogether
 from pymc_ace.search.moves.fedorov import FedorovExchange
@@ -42,6 +43,7 @@ SWEEP = FreshSweep(
 
 # One step of a start.
 MOVES: list[Move] = [
+    MarkovChain(),
     GatherRuns(),
     OnApproximation(parts=(SWEEP,)),
     Anneal(),

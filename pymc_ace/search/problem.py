@@ -8,7 +8,7 @@ import numpy as np
 from pymc_ace.arrays import Array, Design
 from pymc_ace.batches import standard_error
 from pymc_ace.expected_loss import ExpectedLoss, Scheme
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import SearchMethod
 from pymc_ace.search.objective import Objective
 from pymc_ace.space.replicates import count_settings, is_replicated
 from pymc_ace.space.space import Space
@@ -24,7 +24,7 @@ _APPROXIMATION_ERROR = 0.03
 _MOST_APPROXIMATION_ERROR = 0.3
 
 
-def scheme_for(loss: ExpectedLoss, method: ACE, design: Design, seed: int) -> Scheme:
+def scheme_for(loss: ExpectedLoss, method: SearchMethod, design: Design, seed: int) -> Scheme:
     """How to sample the loss near `design`, within the user's choices."""
     return loss.scheme(
         design,
@@ -55,7 +55,7 @@ class Problem:
     loss: ExpectedLoss
     space: Space
     scheme: Scheme
-    method: ACE
+    method: SearchMethod
     fallback: Array
     initial: Array | None = None
     seed: int = 0

@@ -40,6 +40,8 @@ class Start:
         It may take further steps.
     failure
         The error that ended it, if any.
+    obstacle
+        Why the first invalid design that it met was so, if that is known. Checkpoints leave it out.
     """
 
     index: int
@@ -52,6 +54,7 @@ class Start:
     active: bool = True
     saw_invalid: bool = False
     failure: str = ""
+    obstacle: str = ""
 
     @property
     def value(self) -> float:
@@ -135,7 +138,7 @@ def step(plan: Plan, start: Start, deadline: float) -> Start:
         rng,
         deadline,
         level=start.level,
-        is_first=not start.trace,
+        number=max(len(start.trace), 1),
         wants_approximation=start.guided,
     )
     if sweep.out_of_time():
@@ -169,4 +172,5 @@ def step(plan: Plan, start: Start, deadline: float) -> Start:
         guided=False,
         converged=converged and not sweep.out_of_time(),
         saw_invalid=start.saw_invalid or sweep.saw_invalid,
+        obstacle=start.obstacle or sweep.obstacle or problem.monitor.sample.obstacle,
     )

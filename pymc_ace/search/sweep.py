@@ -26,26 +26,33 @@ class Sweep:
     ----------
     level
         0 while a start explores, and 1 while it is refined on larger samples.
-    is_first
-        This is the start's first step.
+    number
+        Of the start's step, from 1. It is 0 outside any start.
     wants_approximation
         The start is one that begins on the normal approximation.
     saw_invalid
         A move has met a design at which the model is invalid.
+    obstacle
+        Why it is so, if that is known.
     """
 
     problem: Problem
     rng: np.random.Generator
     deadline: float = np.inf
     level: int = 0
-    is_first: bool = False
+    number: int = 0
     wants_approximation: bool = False
     saw_invalid: bool = False
+    obstacle: str = ""
 
     def __post_init__(self) -> None:
         self.scheme = self.problem.scheme
         self.space = self.problem.space
         self.method = self.problem.method
+
+    @property
+    def is_first(self) -> bool:
+        return self.number == 1
 
     def out_of_time(self) -> bool:
         return time.time() > self.deadline
@@ -90,12 +97,14 @@ class Sweep:
         inner.use(replace(self.objective, space=space))
         yield inner
         self.saw_invalid |= inner.saw_invalid
+        self.obstacle = inner.obstacle
 
     def mean_losses(self, x: Array, candidates: Array, on: Objective | None = None) -> Array:
         """(candidates,): up to a constant, and infinite where the model is invalid."""
         means = (on or self.objective).trial(x, candidates).mean(axis=1)
         is_valid = np.isfinite(means)
         self.saw_invalid |= not is_valid.all()
+        self.obstacle = self.obstacle or (on or self.objective).sample.obstacle
         return np.where(is_valid, means, np.inf)
 
     def try_best(self, x: Array, candidates: Array) -> Array:

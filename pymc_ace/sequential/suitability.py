@@ -35,7 +35,11 @@ def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
 def refuse_unsuited(model: DesignModel, data: Collection[str]) -> None:
     """As far as the graph shows. `runs_stand_alone` goes on to try the model."""
     if model.new_runs.processes:
-        raise _dependent(model.responses, "they share a Gaussian process")
+        raise UnsupportedModelError(
+            f"Sequential needs runs that are independent given the parameters, but those of "
+            f"{quoted(model.responses)} share a Gaussian process. Write it with pm.gp.HSGP, whose "
+            f"basis coefficients are ordinary parameters. Or else: {_REFIT}"
+        )
     if model.latents:
         raise UnsupportedModelError(
             f"Sequential needs each run's likelihood given the parameters, but "
@@ -101,6 +105,7 @@ def runs_stand_alone(binding: Binding) -> bool:
         # Dependence shows only among several runs. Their number differs from the model's own.
         binding = _with_mixed_runs(binding, count=4 if model.runs.count == 3 else 3)
     experiment = binding.experiment()
+    experiment.require_likelihood("ace.Sequential")
     _refuse_opaque(experiment.prior)
     if experiment.by_run:
         return True

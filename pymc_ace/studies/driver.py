@@ -63,6 +63,7 @@ def _search_notes(search: Search, interrupted: bool) -> list[str]:
         )
     if any(start.saw_invalid for start in search.starts):
         notes.append(INVALID_REGION)
+    notes += [start.obstacle for start in search.starts if start.obstacle][:1]
     return notes
 
 

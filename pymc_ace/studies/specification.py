@@ -12,7 +12,7 @@ from pymc_ace.categories import as_shown, with_integers
 from pymc_ace.losses.base import ModelLoss
 from pymc_ace.model.binding import Binding
 from pymc_ace.model.design_model import DesignModel
-from pymc_ace.search.method import ACE
+from pymc_ace.search.method import SearchMethod
 from pymc_ace.search.problem import Problem, scheme_for
 from pymc_ace.search.valid import usable
 from pymc_ace.space.space import Space
@@ -73,7 +73,7 @@ class Specification:
             "priors."
         )
 
-    def problem(self, method: ACE) -> Problem:
+    def problem(self, method: SearchMethod) -> Problem:
         """On any normal approximation, until a scouted design shows which scheme suits."""
         loss = self.loss
         fallback = self.valid_design()

@@ -41,13 +41,6 @@ def only_logp(name, *parameters, **keywords):
     return pm.CustomDist(name, *parameters, logp=lambda v, m: -((v - m) ** 2), **keywords)
 
 
-def only_random(x):
-    def random(mean, rng=None, size=None):
-        return rng.normal(mean, size=size)
-
-    pm.CustomDist("y", pm.Normal("b") * x, random=random, observed=ZEROS)
-
-
 def never_in_order(x):
     b = pm.Normal("b", pm.Normal("centre") + np.array([9, 0]), transform=TRANSFORMS.ordered)
     observe(b[0] + b[1] * x)
@@ -63,8 +56,6 @@ MODELS = {
     "prior of 'b' gives NaN": lambda x: observe(pm.Normal("b", 0, pm.Normal("s")) * x),
     "prior of 'b' has no sampler": lambda x: observe(only_logp("b", 0.0) * x),
     "'y' has no sampler": lambda x: only_logp("y", pm.Normal("b") * x, observed=ZEROS),
-    "'y' has no log-density": only_random,
-    "'y' holds a random variable": lambda x: observe(pm.Normal("b") * x + pm.Normal.dist()),
     "no parameter to learn about": lambda x: observe(pm.Normal("u", x)),
     "'old' also enter the likelihood": lagged_data,
     "stops on a condition": stopping_scan,

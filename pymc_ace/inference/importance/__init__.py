@@ -85,7 +85,8 @@ class Importance(Method):
 
     @classmethod
     def applies(cls, term: Term) -> bool:
-        return not term.hides_groups and len(term.free) <= MOST_UNKNOWNS
+        is_small = len(term.free) <= MOST_UNKNOWNS
+        return is_small and not term.hides_groups and term.experiment.has_likelihood
 
     @property
     def cost(self) -> float:

@@ -169,7 +169,7 @@ class SharedScales(Method):
 
     @property
     def smallest_batch(self) -> int:
-        return _TYPICAL_BATCH // 4
+        return _TYPICAL_BATCH // 2
 
     @property
     def is_fused(self) -> bool:

@@ -50,8 +50,8 @@ class Refit(Method):
 
     name = "refit"
     requirement = (
-        'estimator="refit" gives no evidence, so it serves SEL, Decision and the other losses that '
-        "read posterior draws, but not SIL"
+        'estimator="refit" needs a likelihood, and gives no evidence, so it serves SEL, Decision '
+        "and the other losses that read posterior draws, but not SIL"
     )
     patience = 30.0
     precision = 0.02

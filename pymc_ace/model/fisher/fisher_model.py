@@ -113,6 +113,9 @@ class FisherModel:
     def __init__(
         self, binding: Binding, point: Mapping[str, Any], random_effects: Sequence[str] = ()
     ) -> None:
+        for name in binding.model.responses:
+            if binding.model.response(name).summary:
+                binding.experiment().require_likelihood("the Fisher information")
         self.integrated = _integrated_out(binding, random_effects, held=point)
         in_likelihood = _likelihood_parameters(binding, self.integrated)
         self.in_likelihood = in_likelihood
@@ -135,6 +138,7 @@ class FisherModel:
         else:
             self.experiment = binding.experiment(point=held, integrated=random_effects)
 
+        self.experiment.require_likelihood("the Fisher information")
         if self.integrated:
             _refuse_intractable_effects(self.experiment, self.integrated)
         elif not self.experiment.is_fast:

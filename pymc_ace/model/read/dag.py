@@ -15,6 +15,7 @@ from pymc_ace.graph.base_normals import BaseNormals
 from pymc_ace.graph.draws import Values, shared_by_all
 from pymc_ace.graph.nodes import Variable, is_a, is_discrete, is_random, value_sources
 from pymc_ace.graph.program import Program
+from pymc_ace.graph.simulators import SimulatorError
 from pymc_ace.model.checks.package_check import NewRuns
 from pymc_ace.model.read.labels import index_categories
 from pymc_ace.model.responses.missing import restore_imputed
@@ -99,10 +100,10 @@ class DAG:
                 "Give the response `observed=`; any placeholder values will do."
             )
         for rv in self.model.observed_RVs:
-            if is_a(rv.owner.op, "MinibatchRandomVariable", "SimulatorRV"):
+            if is_a(rv.owner.op, "MinibatchRandomVariable"):
                 raise UnsupportedModelError(
-                    f"{rv.name!r} has no exact likelihood (pm.Simulator, or `total_size=`). "
-                    "Declare it with an ordinary distribution or a pm.CustomDist with `logp`."
+                    f"{rv.name!r} has no exact likelihood, as it is scaled by `total_size=`. "
+                    "Declare it without that."
                 )
 
     def _with_placeholders(self, variable: Variable) -> Variable:
@@ -122,6 +123,11 @@ class DAG:
                 [values[name]] = program(values, BaseNormals(shapes_only=True))
             except UnsupportedModelError:
                 raise
+            except SimulatorError as error:
+                raise UnsupportedModelError(
+                    f"The sampler of {name!r} {error}. That was at the priors' medians, and at the "
+                    "values that the model holds. Check it with pm.sample_prior_predictive."
+                ) from error
             except (ValueError, IndexError) as error:
                 used = sorted(self.parents([self.graphs[name]]) & set(self.data))
                 shapes = ", ".join(f"{n!r} {self.old_value(n).shape}" for n in used)

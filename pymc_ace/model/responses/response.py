@@ -46,6 +46,9 @@ class Response:
         Computes the largest value, where the response takes the values from 0 to that.
     components
         Show where its mass lies, if it is univariate and has no `family`.
+    summary
+        If it has no likelihood, computes what is seen of it. Its `density` then only tells which
+        values are valid: it is 0, or else NaN.
     """
 
     name: str
@@ -58,6 +61,7 @@ class Response:
     is_custom: bool
     support: Program | None
     components: tuple[Component, ...]
+    summary: Program | None = None
 
     @property
     def exact_keys(self) -> list[Hashable]:
@@ -145,6 +149,10 @@ def _log_choose(n: Array, k: int) -> Array:
     return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
 
 
+class NoDensityError(UnsupportedModelError):
+    """A variable can only be simulated."""
+
+
 def density_graphs(
     dag: DAG, keys: Collection[Variable], name: str, family: str | None
 ) -> tuple[list, Variable]:
@@ -153,6 +161,8 @@ def density_graphs(
     value = pt.tensor(dtype=rv.type.dtype, shape=(None,) * rv.type.ndim)
     if family is not None:
         return list(rv.owner.op.dist_params(rv.owner)), value
+    if is_a(rv.owner.op, "SimulatorRV"):  # whose `logp` is a distance to one more simulation
+        raise NoDensityError(f"{name!r} is a pm.Simulator, which has no log-density.")
     # PyMC would fold the old number of runs into the density, unless it is hidden.
     hidden = {v: v.type() for v in keys if isinstance(v, Constant)}
     try:
@@ -160,11 +170,11 @@ def density_graphs(
         with pytensor.config.change_flags(cxx=""):
             logp = pm.logp(clone_replace(rv, hidden), value, warn_rvs=False)
     except (NotImplementedError, RuntimeError) as error:
-        raise UnsupportedModelError(
+        raise NoDensityError(
             f"{name!r} has no log-density. Give its pm.CustomDist `logp=`."
         ) from error
     if holds_noise([logp]):
-        raise UnsupportedModelError(
+        raise NoDensityError(
             f"The log-density of {name!r} holds a random variable that is not an argument of its "
             "distribution or not part of the model. Declare it with a name, and pass it in."
         )
@@ -211,6 +221,27 @@ def _family_of(dag: DAG, rv: Variable) -> str | None:
     return family if dag.parents(must_be_known) <= set(dag.data) else None
 
 
+def _simulated_response(
+    dag: DAG, keys: Mapping[Variable, Hashable], name: str, design: Collection[str]
+) -> Response:
+    rv = dag.graphs[name]
+    value = pt.tensor(dtype="float64", shape=(None,) * rv.type.ndim)
+    seen = rv.owner.op.sum_stat(value) if is_a(rv.owner.op, "SimulatorRV") else value
+    return Response(
+        name=name,
+        sampler=Program(keys, [rv], design),
+        density=Program({value: name}, [0 * value]),
+        family=None,
+        cell_ndim=rv.type.ndim,
+        is_discrete=dag.is_discrete(name),
+        is_plain=False,
+        is_custom=True,
+        support=None,
+        components=(),
+        summary=Program({value: name}, [seen]),
+    )
+
+
 def compile_response(
     dag: DAG,
     keys: Mapping[Variable, Hashable],
@@ -221,7 +252,10 @@ def compile_response(
     """With `general`, PyMC's `logp` is used even where a family would serve."""
     rv = dag.graphs[name]
     family = None if general else _family_of(dag, rv)
-    graphs, value = density_graphs(dag, keys, name, family)
+    try:
+        graphs, value = density_graphs(dag, keys, name, family)
+    except NoDensityError:
+        return _simulated_response(dag, keys, name, design)
 
     # Outcomes can be listed only if they are the same for every design and every draw.
     support = None
