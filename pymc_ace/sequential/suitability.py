@@ -28,18 +28,15 @@ _REFIT = (
 def _dependent(names: Sequence[str], cause: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"Sequential needs runs that are independent given the parameters, but those of "
-        f"{quoted(names)} are not: {cause}. {_REFIT}"
+        f"{quoted(names)} are not: {cause}. A Gaussian process works as pm.gp.HSGP, whose basis "
+        f"coefficients are ordinary parameters. Or else: {_REFIT}"
     )
 
 
 def refuse_unsuited(model: DesignModel, data: Collection[str]) -> None:
     """As far as the graph shows. `runs_stand_alone` goes on to try the model."""
     if model.new_runs.processes:
-        raise UnsupportedModelError(
-            f"Sequential needs runs that are independent given the parameters, but those of "
-            f"{quoted(model.responses)} share a Gaussian process. Write it with pm.gp.HSGP, whose "
-            f"basis coefficients are ordinary parameters. Or else: {_REFIT}"
-        )
+        raise _dependent(model.responses, "they share a Gaussian process")
     if model.latents:
         raise UnsupportedModelError(
             f"Sequential needs each run's likelihood given the parameters, but "
