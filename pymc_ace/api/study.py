@@ -1,5 +1,6 @@
 """Read the arguments that say which study is meant: its model, its size and its truth."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -53,6 +54,50 @@ def is_count(dag: DAG, name: str) -> bool:
     return name in counts | dag.plain_counts() or (is_one_whole_number and name not in indices)
 
 
+def _read_sizes(dag: DAG, sizes: Any) -> tuple[dict[str, int], dict[str, int]]:
+    """The new lengths, and the new numbers of trials."""
+    lengths = {}
+    trials = {}
+    for name, size in by_name(sizes, "`sizes`", keys="dimensions or variables").items():
+        if not is_count(dag, name):
+            lengths[name] = as_count(size, f"sizes[{name!r}]", MOST_RUNS)
+        elif dag.shapes[name] == ():
+            trials[name] = as_count(size, f"sizes[{name!r}]", MOST_TRIALS)
+        else:
+            raise ValueError(
+                f"{name!r} holds each run's number of trials, so its size could mean two things. "
+                f'For other trials, give data={{"{name}": {size}}}. For another number of runs, '
+                f"name {dag.responses[0]!r} in `sizes`."
+            )
+    return lengths, trials
+
+
+def _with_trials(study: Resized, trials: Mapping[str, int], given: Mapping[str, Any]) -> Resized:
+    notes = [study.note]
+    overruled = dict(study.overruled)
+    for name, size in trials.items():
+        if name not in given:
+            notes.append(f"{name!r} is {size:,}.")
+        elif given[name] is not None and np.any(given[name] != size):
+            overruled[name] = given[name]
+    note = " ".join(notes).strip()
+    return replace(study, data={**study.data, **trials}, note=note, overruled=overruled)
+
+
+def _with_remarks(study: Resized, asked: Mapping[str, int]) -> Resized:
+    """A size that was asked for and does not hold must not pass in silence."""
+    if not study.overruled:
+        return study
+    dag = copy.copy(study.dag)
+    dag.remarks = list(dag.remarks)
+    for name, size in study.overruled.items():
+        dag.remarks.append(
+            f"The size of {name!r} is {size}, as the design or `data` has it, and not the "
+            f"{asked[name]} in `sizes`. To resize the study, leave those inputs out."
+        )
+    return replace(study, dag=dag)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Study:
     """The arguments as the user gave them. `others` are the call's spaces, designs and loss."""
@@ -72,35 +117,23 @@ class Study:
     def resized(self, sizes: Any, given: Mapping[str, Any]) -> Resized:
         """`given` are the inputs that have values from elsewhere, or None where they will."""
         own = self.as_it_stands
-        dag = own.dag
-        sizes = by_name(sizes, "`sizes`", keys="dimensions or variables")
-        trials = {
-            name: as_count(size, f"sizes[{name!r}]", MOST_TRIALS)
-            for name, size in sizes.items()
-            if is_count(dag, name) and dag.shapes[name] == ()
-        }
-        lengths = {
-            name: as_count(size, f"sizes[{name!r}]", MOST_RUNS)
-            for name, size in sizes.items()
-            if name not in trials
-        }
+        lengths, trials = _read_sizes(own.dag, sizes)
         given = {**by_name(self.data, "`data`"), **given}
-        if lengths and dag.is_frame:
+        if lengths and own.dag.is_frame:
             own = self._resized_frame(lengths, given)
         elif lengths:
-            own = resized_graph(dag, own.posterior, lengths, given)
-        counted = [f"{name!r} is {size:,}." for name, size in trials.items() if name not in given]
-        return replace(
-            own, data={**own.data, **trials}, note=" ".join([own.note, *counted]).strip()
-        )
+            own = resized_graph(own.dag, own.posterior, lengths, given)
+        return _with_remarks(_with_trials(own, trials, given), asked=lengths | trials)
 
     def _resized_frame(self, sizes: Mapping[str, int], given: Mapping[str, Any]) -> Resized:
-        from pymc_ace.model.sizes.frame import resized_frame
+        from pymc_ace.model.sizes import frame
 
-        rows = resized_frame(self.as_it_stands.dag, sizes, given)
+        rows = frame.resized_frame(self.as_it_stands.dag, sizes, given)
         mentions = _mentions(self.data, *self.others, rows.data)
         dag, posterior = front.read(self.model, self.posterior, mentions)
-        dag.remarks = rows.dag.remarks  # the new groups are no slip
+        frame.require_new_groups(dag, rows.data)
+        # A new label may be a slip, but not if resizing made it, here or for an earlier result.
+        dag.remarks = [] if frame.has_only_copies(rows.dag, rows.data) else rows.dag.remarks
         return replace(rows, dag=dag, posterior=posterior)
 
     @cached_property

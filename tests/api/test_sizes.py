@@ -124,6 +124,26 @@ def test_a_design_and_a_space_take_precedence():
     assert again.value == pytest.approx((1 + 1 / 3) / 2)
 
 
+def test_a_size_that_the_design_overrules_is_warned_of():
+    with pytest.warns(ace.DesignWarning, match="size of 'y' is 3, .* not the 12 in `sizes`"):
+        found = ace.evaluate({"t": [1, 1, 2]}, "a", sizes={"y": 12}, model=weekly(True), **QUIET)
+    assert found.value == pytest.approx(1 / 6)
+
+
+def test_a_pattern_in_data_is_repeated_along_the_runs_by_any_name():
+    given = {"target": 0.021, "data": {"t": [-2, 2]}, "model": weekly(True), **QUIET}
+    assert ace.sample_size({}, "a", along="y", **given).size == 12  # the variance is 1 / (4 n)
+    with pytest.raises(ValueError, match="leave 'y' out of `sizes`"):
+        ace.sample_size({}, "a", sizes={"y": 30}, **given)
+
+
+def test_a_size_that_data_fixes_cannot_be_varied():
+    loss = ace.AOptimal(["effect"], random_effects=["u"])
+    given = {"data": {"arm": [0, 1] * 3}, "model": trial(form="dims"), **QUIET}
+    with pytest.raises(ValueError, match="`data` fixes the size of 'clinic'"):
+        ace.sample_size({}, loss, target=0.1, along="clinic", **given)
+
+
 @pytest.mark.parametrize("clinics", [4, 8])
 def test_beside_a_posterior_old_groups_keep_their_effects_and_new_ones_have_the_prior(clinics):
     rng = np.random.default_rng(0)
@@ -158,6 +178,12 @@ def indicators():
     return model
 
 
+def counts():
+    with pm.Model() as model:
+        pm.Binomial("y", pm.Data("n", [10, 10]), pm.Beta("rate", 1, 1), observed=[0, 0])
+    return model
+
+
 def matches():
     with pm.Model() as model:
         u = pm.Normal("u", shape=3)
@@ -174,6 +200,7 @@ def matches():
         (indicators, {"u": 5}, "'u' cannot be resized: no runs belong to it"),
         (matches, {"u": 5}, "several of the groups"),
         (trial, {"site": 5}, "'site' is neither a dimension.*'u'"),
+        (counts, {"n": 40}, "could mean two things"),
         (trial, {"u": 0}, "whole number"),
         (crossed, {"u": 6, "v": 8}, "contradict"),
     ],

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.categories import as_shown
-from pymc_ace.errors import quoted
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.front.bambi_internals import GROUPS_SUFFIX, RUNS
 from pymc_ace.model.sizes.layout import Layout, Link, new_labels
@@ -25,6 +25,14 @@ def _target(dag: DAG, name: str) -> str:
     )
 
 
+def _given_size(dag: DAG, target: str, given: Mapping[str, Any]) -> int | None:
+    """The number of rows, or of a factor's groups, that a design or `data` has settled."""
+    columns = {name: given[name] for name in dag.data if np.ndim(given.get(name, 0))}
+    if target == RUNS:
+        return next(map(len, columns.values()), None)
+    return len(set(columns[target])) if target in columns else None
+
+
 def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) -> Resized:
     """The model has yet to be read again, with the new groups that its `data` mention."""
     [n_runs, *_] = dag.shapes[dag.responses[0]]
@@ -40,10 +48,15 @@ def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) 
     columns = {repr(name): dag.old_value(name)[:, None] for name in others if name not in given}
     before = Layout(sources, links, {RUNS: columns})
 
-    wanted: dict[Hashable, int] = {_target(dag, name): size for name, size in sizes.items()}
-    lengths = [len(given[name]) for name in dag.data if np.ndim(given.get(name, 0))]
-    if lengths and RUNS in wanted:
-        wanted[RUNS] = lengths[0]
+    wanted: dict[Hashable, int] = {}
+    overruled = {}
+    for name, asked in sizes.items():
+        target = _target(dag, name)
+        size = _given_size(dag, target, given) or asked
+        if size != asked:
+            overruled[name] = size
+        if wanted.setdefault(target, size) != size:
+            raise ValueError(f"`sizes` gives the dimension of {name!r} two lengths. Keep one.")
     layout = with_sizes(before, wanted)
 
     rows = layout.sources[RUNS]
@@ -51,4 +64,26 @@ def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) 
     for name, link in zip(dag.factors, layout.links, strict=True):
         data[name] = np.array(new_labels(labels[name], layout.sources[name]), object)[link.index]
     names: dict[Hashable, str] = {**{name: repr(name) for name in dag.factors}, RUNS: "the rows"}
-    return Resized(dag, None, data, len(rows), describe_sizes(before, layout, names))
+    note = describe_sizes(before, layout, names)
+    return Resized(dag, None, data, n_runs=len(rows), note=note, overruled=overruled)
+
+
+def require_new_groups(dag: DAG, data: Mapping[str, Any]) -> None:
+    """`dag` has been read again, and has taken in all the new labels that it can."""
+    for name in dag.factors:
+        if np.isnan([dag.categories[name].number(label) for label in set(data[name])]).any():
+            raise UnsupportedModelError(
+                f"{name!r} cannot be given new groups, as the formula also uses it as a predictor, "
+                "which has no value for a new label. Build the model on a frame of the size that "
+                "you want."
+            )
+
+
+def has_only_copies(dag: DAG, data: Mapping[str, Any]) -> bool:
+    """Whether each group that `dag` knows was fitted, or is among the copies in `data`."""
+    for name in dag.factors:
+        categories = dag.categories[name]
+        fitted = categories.decoded(dag.old_value(name))
+        if not set(categories.labels) <= {*fitted, *data[name]}:
+            return False
+    return True

@@ -35,8 +35,11 @@ class _Study:
         self.names: dict[Hashable, str] = {own: self._name(own) for own in self._dimensions.found}
         self.names |= {own: repr(name) for name, own in targets.items()}
         self.sizes: dict[Hashable, int] = {}
+        self.overruled: dict[str, int] = {}
         for name, target in targets.items():
             size = self._given_length(target) or sizes[name]
+            if size != sizes[name]:
+                self.overruled[name] = size
             if self.sizes.setdefault(target, size) != size:
                 raise ValueError(f"`sizes` gives the dimension of {name!r} two lengths. Keep one.")
         self.linked = list({i.values: i for i in self.indices if i.child is not None}.values())
@@ -216,8 +219,8 @@ def resized_graph(
     layout = with_sizes(before, study.sizes)
     note = describe_sizes(before, layout, study.names)
     if keeps_old_runs:
-        return replace(_follow_up(study, layout, posterior), note=note)
+        return replace(_follow_up(study, layout, posterior), note=note, overruled=study.overruled)
     if changed := study.changed(layout):
         values = study.values(changed, [link.index for link in layout.links])
         dag = _declared(study, values, study.coords(changed, layout), {})
-    return Resized(dag, None, note=note)
+    return Resized(dag, None, note=note, overruled=study.overruled)

@@ -18,6 +18,8 @@ class Resized:
         The new runs, where the model has to go on holding the old ones.
     note
         What was resized, in words.
+    overruled
+        The entries of `sizes` that a design or `data` contradicts, with the size that holds.
     """
 
     dag: DAG
@@ -25,6 +27,7 @@ class Resized:
     data: Mapping[str, Any] = field(default_factory=dict)
     n_runs: int | None = None
     note: str = ""
+    overruled: Mapping[str, int] = field(default_factory=dict)
 
 
 def with_sizes(layout: Layout, sizes: Mapping[Hashable, int]) -> Layout:
