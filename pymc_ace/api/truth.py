@@ -1,6 +1,7 @@
 """Read `truth=`: the values that data are simulated from, in one scenario or several."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 
 from pymc_ace.arguments import by_name
+from pymc_ace.arrays import Array
 from pymc_ace.errors import quoted
-from pymc_ace.graph.nodes import Variable, is_random
+from pymc_ace.graph.nodes import Variable, is_a, is_random
 from pymc_ace.model.binding import Binding, element_labels
 from pymc_ace.model.read.alignment import aligned
 from pymc_ace.model.read.dag import DAG, finite_array
@@ -167,9 +169,62 @@ def _setting(binding: Binding, label: str, given: Any, named: Collection[str]) -
     )
 
 
+def _with_whole_variables(dag: DAG, settings: Sequence[Setting]) -> list[Setting]:
+    """A variable whose elements are all set is set in full, and needs no other source."""
+    merged = list(settings)
+    for name in dict.fromkeys(each.variable for each in settings):
+        parts = [each for each in settings if each.variable == name and each.element is not None]
+        if len(parts) < np.prod(dag.shapes[name]):
+            continue
+        parts.sort(key=attrgetter("element"))
+        value = pt.stack([part.value for part in parts]).reshape(dag.shapes[name])
+        text = ", ".join(part.text for part in parts)
+        merged = [each for each in merged if each.variable != name]
+        merged.append(Setting(variable=name, value=value, label=dag.shown(name), text=text))
+    return merged
+
+
+def _with_cholesky_factors(dag: DAG, truth: Mapping[str, Any]) -> dict[str, Any]:
+    """`pm.LKJCholeskyCov` is known to users by its sds and correlations, which fix it together."""
+    given = dict(truth)
+    for name in dag.free:
+        labels = (f"{name}_stds", f"{name}_corr")
+        is_covariance = is_a(dag.graphs[name].owner.op, "_LKJCholeskyCovRV")
+        if not is_covariance or name in given or given.keys().isdisjoint(labels):
+            continue
+        if not given.keys() >= set(labels):
+            raise ValueError(f"`truth` needs both of {quoted(labels)}, which fix {name!r}.")
+        sds, correlations = (finite_array(given.pop(label), label, "`truth`") for label in labels)
+        given[name] = _packed_cholesky(sds, correlations, dag.shapes[name][0], labels)
+    return given
+
+
+def _packed_cholesky(sds: Array, correlations: Array, length: int, labels: Sequence[str]) -> Array:
+    """One number stands for every sd, or for every correlation."""
+    count = int(np.sqrt(2 * length))  # the length is count (count + 1) / 2
+    if correlations.ndim == 0:
+        correlations = np.where(np.eye(count), 1.0, correlations)
+    if sds.shape not in ((), (count,)) or (sds < 0).any():
+        raise ValueError(f"{labels[0]!r} in `truth` must be {count} standard deviations.")
+    is_valid = (
+        correlations.shape == (count, count)
+        and np.allclose(correlations, correlations.T)
+        and np.allclose(correlations.diagonal(), 1)
+        and np.linalg.eigvalsh(correlations).min() > 0
+    )
+    if not is_valid:
+        raise ValueError(
+            f"{labels[1]!r} in `truth` must be a positive definite {count} by {count} correlation "
+            "matrix, or one correlation for all pairs."
+        )
+    factor = sds.reshape(-1, 1) * np.linalg.cholesky(correlations)
+    return factor[np.tril_indices(count)]
+
+
 def read_scenario(binding: Binding, truth: Mapping[str, Any], pilot: Any) -> Scenario:
     dag = binding.dag
     given = {str(label): value for label, value in by_name(truth, "`truth`").items()}
+    given = _with_cholesky_factors(dag, given)
     # No response depends on a variable that has been left out of the model.
     idle = {rv.name for rv in dag.model.free_RVs} - set(dag.free)
     deterministics = [
@@ -179,4 +234,5 @@ def read_scenario(binding: Binding, truth: Mapping[str, Any], pilot: Any) -> Sce
     for label in [*(label for label in given if label not in deterministics), *deterministics]:
         if label not in idle:
             settings.append(_setting(binding, label, given[label], Scenario(settings).named))
+            settings = _with_whole_variables(dag, settings)
     return Scenario(settings, pilot)

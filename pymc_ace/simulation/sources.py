@@ -27,6 +27,7 @@ from pymc_ace.model.structure.random_effects import likely_random_effects
 from pymc_ace.simulation.settings import sampler_for
 
 _TRIAL_DRAWS = 256  # which show whether the true values are possible
+_ROUNDING = 1e-6  # by which a true value may miss a constraint
 
 
 class Source(Enum):
@@ -145,10 +146,14 @@ def _is_ruled_out(binding: Binding, name: str, sample: Values) -> bool:
         return False
     with np.errstate(all="ignore"):
         if transform := own_transform(dag, name):
-            forward, _ = transform_programs(dag, keys, name, transform)
+            forward, backward = transform_programs(dag, keys, name, transform)
             [unconstrained] = forward(sample)
             if not np.isfinite(unconstrained).all():
                 return bool(np.isnan(unconstrained).any())
+            # Some densities take it on trust that the values sum to one, say.
+            [restored] = backward(sample | {name: unconstrained})
+            if not np.allclose(restored, sample[name], atol=_ROUNDING):
+                return True
         try:
             graphs, value = density_graphs(dag, keys, name, family=None)
         except UnsupportedModelError:  # it has a sampler and no density

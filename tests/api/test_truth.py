@@ -135,6 +135,54 @@ def test_a_pilot_supplies_the_population_and_the_groups_are_new(centred):
     assert "'b', 'spread' from `pilot`" in simulated.attrs["notes"]
 
 
+def test_a_variable_whose_elements_are_all_set_needs_no_prior():
+    with pm.Model(coords={"term": ["level", "dose"]}) as model:
+        pm.Normal("y", TERMS @ pm.Flat("b", dims="term"), observed=np.zeros(4))
+    truth = {"b[dose]": pm.Normal.dist(2, 0.1), "b[level]": -1}
+    simulated = ace.simulate(truth=truth, model=model, draws=400, random_seed=1)
+    np.testing.assert_allclose(simulated.prior["b"][0].mean("draw"), [-1, 2], atol=0.02)
+    np.testing.assert_allclose(simulated.prior["b"][0].std("draw"), [0, 0.1], atol=0.02)
+    assert "from the prior" not in simulated.attrs["notes"]
+
+
+def correlated():
+    with pm.Model() as model:
+        factor, _, _ = pm.LKJCholeskyCov("L", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
+        u = pm.MvNormal("u", np.zeros(2), chol=factor, shape=(4, 2))
+        pm.Normal("y", u[:, 0] + u[:, 1] * X, observed=np.zeros(4))
+    return model
+
+
+@pytest.mark.parametrize("correlation", [0.6, [[1, 0.6], [0.6, 1]]])
+def test_a_covariance_is_set_by_its_sds_and_correlations(correlation):
+    truth = {"L_stds": [2, 0.5], "L_corr": correlation}
+    given = {"sizes": {"u": 6}, "draws": 1000, "random_seed": 1}
+    u = ace.simulate(truth=truth, model=correlated(), **given).prior["u"].to_numpy()
+    np.testing.assert_allclose(np.cov(u.reshape(-1, 2).T), [[4, 0.6], [0.6, 0.25]], rtol=0.08)
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [
+        ({"L_stds": 1}, "needs both of 'L_stds', 'L_corr'"),
+        ({"L_stds": [1, -1], "L_corr": 0}, "2 standard deviations"),
+        ({"L_stds": 1, "L_corr": 1.2}, "positive definite 2 by 2"),
+    ],
+)
+def test_a_bad_covariance_is_refused(truth, message):
+    with pytest.raises(ValueError, match=message):
+        ace.simulate(truth=truth, model=correlated())
+
+
+def test_true_weights_must_sum_to_one():
+    with pm.Model() as model:
+        pm.NormalMixture("y", pm.Dirichlet("w", np.ones(2)), [-5, 5], 1, observed=np.zeros(8))
+    simulated = ace.simulate(truth={"w": [0.3, 0.7]}, model=model, random_seed=1)
+    assert (simulated.prior_predictive["y"] > 0).mean() == pytest.approx(0.7, abs=0.03)
+    with pytest.raises(ValueError, match=r"w = \[0.3, 0.3\], which its prior rules out"):
+        ace.simulate(truth={"w": 0.3}, model=model)
+
+
 def test_a_per_run_variable_can_be_set():
     truth = {"b": 0, "spread": 0, "noise": np.arange(8)}
     y = ace.simulate(truth=truth, model=groups(True), draws=3).prior_predictive["y"]
