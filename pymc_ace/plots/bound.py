@@ -37,7 +37,13 @@ def plot_bound(result: Result, *, ax: Any = None) -> "Axes":
 
     Examples
     --------
-    >>> ace.plot_bound(ace.optimize({"dose": (-2, 2)}, "d"))  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     result = ace.optimize({"x": (0, 1)}, "d", starts=1, progressbar=False)
+    >>> plot_bound(result).get_xlabel()
+    'x'
     """
     require_result(result)
     if result.efficiency_bound is None:

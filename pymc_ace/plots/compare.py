@@ -31,7 +31,13 @@ def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> "Axes":
 
     Examples
     --------
-    >>> ace.plot_compare(ace.compare({"ours": result, "even": even}))  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     table = ace.compare({"wide": {"x": [-1, 1]}, "narrow": {"x": [0, 0.5]}}, draws=64)
+    >>> sorted(label.get_text() for label in plot_compare(table).get_yticklabels())
+    ['narrow', 'wide']
     """
     estimates = _repeated_estimates(table)
     ax = single_axes(ax, (6.4, 1.3 + 0.5 * len(table)))

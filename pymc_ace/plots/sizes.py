@@ -30,7 +30,13 @@ def plot_sizes(result: Result, *, ax: Any = None) -> "Axes":
 
     Examples
     --------
-    >>> ace.plot_sizes(ace.sample_size({"dose": (-2, 2)}, target=-2))  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     result = ace.sample_size({}, "a", target=0.3, data={"x": 1}, progressbar=False)
+    >>> plot_sizes(result).get_xlabel()
+    'Runs'
     """
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 

@@ -77,7 +77,13 @@ def plot_summary(tables: Any, *, ax: Any = None) -> "Axes":
 
     Examples
     --------
-    >>> ace.plot_summary({"ours": ace.summary(result), "even": ace.summary(even)})  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     table = ace.summary({"x": [-1, 1]}, draws=64)
+    >>> [label.get_text() for label in plot_summary(table).get_yticklabels()]
+    ['slope']
     """
     from matplotlib.lines import Line2D
     from matplotlib.ticker import PercentFormatter

@@ -29,7 +29,13 @@ def plot_trace(result: Result, *, ax: Any = None) -> "Axes":
 
     Examples
     --------
-    >>> ace.plot_trace(result).set_ylim(-4, -3.8)  # doctest: +SKIP
+    >>> import numpy as np, pymc as pm, pymc_ace as ace
+    >>> with pm.Model():
+    ...     mean = pm.Normal("slope") * pm.Data("x", np.zeros(2))
+    ...     y = pm.Normal("y", mean, 1.0, observed=np.zeros(2))
+    ...     result = ace.optimize({"x": (0, 1)}, "d", starts=1, progressbar=False)
+    >>> plot_trace(result).get_xlabel()
+    'Sweep'
     """
     from matplotlib.ticker import MaxNLocator
 
