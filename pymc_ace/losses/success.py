@@ -46,6 +46,7 @@ _BATCH = 128  # studies
 _MOST_STUDIES = 16_384
 _FIRST_SECONDS = 120.0  # of one core; slower methods begin with fewer studies
 _MOST_CORRECTION = 0.025  # of a power; beyond it, the bias is no longer in proportion to the noise
+_LENIENCE = 4  # a few poor posteriors lower the mean effective sample size more than they matter
 
 _MOST_WATCHED = 12  # numbers that a truth leaves to their priors
 _PARTS = 5  # of such a prior, by quantiles
@@ -233,9 +234,10 @@ class SuccessLoss(MonteCarloLoss):
         studies = Studies.of(found)
         correction = abs(studies.correction.mean()) - 2 * standard_error(studies.correction)
         of_noise = attempt.tolerance * correction / _MOST_CORRECTION
+        of_draws = attempt.tolerance * self._scorer.wanted_ess / _LENIENCE / (found.ess or np.inf)
         remarks = (*found.remarks, *self._forgotten_variables(studies))
         found = replace(found, remarks=remarks)
-        attempt = Attempt(found, [max(attempt.bias, of_noise)], attempt.tolerance)
+        attempt = Attempt(found, [max(attempt.bias, of_noise, of_draws)], attempt.tolerance)
         return super()._judged(attempt, losses, effort)
 
     def _batches(self, estimators: list[Estimator], effort: Effort) -> Batches:

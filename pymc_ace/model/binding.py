@@ -115,7 +115,7 @@ class Binding:
 
     def experiment(self, **request: Any) -> Experiment:
         """The array functions. The keywords are those of `Request`."""
-        experiment = self._compiler(Request(**request))
+        experiment = self._compiler(Request(**request, has_truth=self.scenario is not None))
         prior = experiment.prior
         if prior.misfit and prior.on_draws and not (experiment.has_likelihood or self.built):
             self.doubts.append(

@@ -49,6 +49,9 @@ class Request:
     integrated
         Random effects, which are drawn afresh and with the per-run variables make up the groups.
         If None, the groups are looked for among all the variables.
+    has_truth
+        The data come from a truth. Priors are then often vague, and posteriors curved, so even a
+        small model is worth searching for linear parameters.
     """
 
     first: Mapping[str, Array] = field(default_factory=dict)
@@ -56,6 +59,7 @@ class Request:
     with_responses: bool = True
     point: Design = field(default_factory=dict)
     integrated: Collection[str] | None = None
+    has_truth: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ class Compiler:
         if request.also_observed or request.point or request.integrated is not None:
             self._refuse_too_many_jointly(experiment)
             return experiment
-        return replace(experiment, linear=self._linear(experiment), blueprint=Blueprint(self.model))
+        linear = self._linear(experiment, request)
+        return replace(experiment, linear=linear, blueprint=Blueprint(self.model))
 
     def _roles(self, request: Request) -> _Roles:
         model = self.model
@@ -255,8 +260,9 @@ class Compiler:
                 groups = groups.settled(experiment, self.examples)
         return replace(experiment, groups=groups) if groups else experiment
 
-    def _linear(self, experiment: Experiment) -> Linear | None:
-        if experiment.own_draws or not (experiment.groups or experiment.size >= _MANY_UNKNOWNS):
+    def _linear(self, experiment: Experiment, request: Request) -> Linear | None:
+        is_large = experiment.groups or experiment.size >= _MANY_UNKNOWNS
+        if experiment.own_draws or not (is_large or request.has_truth):
             return None
         designs = self.examples[:_DESIGNS_FOR_GROUPS]
         with checking(False):

@@ -16,6 +16,7 @@ from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values, select_draws
 from pymc_ace.model.priors.prior import PICKED
 from pymc_ace.scoring.scores import MOST_TRUTH_WEIGHT
+from pymc_ace.scoring.tails import missed_weight
 from pymc_ace.simulation.data import DataSets
 
 IMPOSSIBLE = -1e30  # a log density, kept finite so that differences of it are
@@ -103,7 +104,9 @@ class Posteriors:
     def weight_of(self, truth: Array | None) -> Array:
         """(data sets,): each `truth`'s weight as one more draw, v / (v + Σⱼ vⱼ)."""
         if self.log_weight_at is None or truth is None:
-            return 1 / (1 + self.ess)  # what any one more draw would take, on average
+            # What any one more draw would take. The prior's own weights are bounded.
+            in_tail = 0.0 if self.is_shared else missed_weight(next(self.weights()))
+            return np.maximum(1 / (1 + self.ess), in_tail)
         log_total = self.log_evidence + np.log(self.inner)
         return np.fmin(special.expit(self.log_weight_at(truth) - log_total), MOST_TRUTH_WEIGHT)
 
