@@ -75,7 +75,7 @@ class _Inverse:
         self.shared = np.linalg.inv(np.moveaxis(factor.shared, -1, 0))
 
     def _by_group(self, blocks: Array, local: Array) -> Array:
-        return (blocks @ local.reshape(*blocks.shape[:3], -1)).reshape(local.shape)
+        return (blocks @ local.reshape(*blocks.shape[:3], local.shape[-1])).reshape(local.shape)
 
     def times(self, x: Array) -> Array:
         local, shared = np.split(x, [self.cross.shape[1]], axis=1)
