@@ -27,7 +27,7 @@ extensions = [
     "reference",
 ]
 
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_dmath_allow_digits = False  # so that prices are not read as mathematics
 myst_heading_anchors = 3
 nb_execution_mode = "off"
@@ -38,7 +38,6 @@ autodoc_member_order = "bysource"
 autosummary_generate = False
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 100
 copybutton_exclude = ".linenos, .gp, .go"
 
 html_theme = "pydata_sphinx_theme"

@@ -13,6 +13,8 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
+import pymc as pm
+import pytensor
 import pytest
 from nbclient import NotebookClient
 
@@ -21,6 +23,11 @@ import pymc_ace as ace
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
+SCRIPTS = [
+    # Fitting this one's Gaussian process takes as long as a notebook does.
+    pytest.param(path, marks=[pytest.mark.gallery] if path.stem == "sensors" else [])
+    for path in sorted(EXAMPLES.glob("*.py"))
+]
 NEEDS = {"packages.md": "bambi", "bambi_pilot.ipynb": "bambi", "marketing.ipynb": "pymc_marketing"}
 
 refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "refresh.py")))
@@ -31,6 +38,8 @@ PAGES = refresh.PAGES
 @pytest.fixture
 def scratch(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    # The tests turn the C compiler off, which would leave PyMC 5 to sample in plain Python.
+    monkeypatch.setattr(pm, "sample", pytensor.config.change_flags(mode="NUMBA")(pm.sample))
     yield
     plt.close("all")
 
@@ -90,6 +99,21 @@ CLAIMS = {
         "np.allclose(sorted(sheets['V']['−log Π₁']), [-1.903, -1.903, 0.351, 0.351], atol=0.002)",
         "figures.shape == (8, 3)",
     ],
+    "cluster_trial.ipynb": [
+        "abs(enough.size - 38) <= 2",
+        "abs(table.loc['no effect', 'power'] - 0.025) < 0.01",
+        "larger['power'].max() < 0.8",
+    ],
+    "bambi_pilot.ipynb": [
+        "curve['power'].is_monotonic_increasing",
+        "abs(1 - enough.loss.value - 0.8) < 0.03",
+    ],
+    "epidemic.ipynb": [
+        "result.loss.value < -1.75",
+        "(table['chosen'] < 0.55 * table['sd_now']).all()",
+    ],
+    "simulators.md": ["table.index[0] == 'busy'"],
+    "optimum.md": ["abs(best - 0.88) < 0.06"],
     "README.md": [
         "np.allclose(np.sort(result.design['dose']), [3.7, 3.7, 6.3, 6.3], atol=0.3)",
         "np.allclose(table['power'], [0.503, 0.801], atol=0.03)",
@@ -191,7 +215,7 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=file_name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=file_name)
 def test_script_prints_a_good_design(script, scratch, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "pint", None)  # the base install has none
     namespace = runpy.run_path(str(script))
