@@ -68,6 +68,13 @@ def list_pages(app, docname, source):
         )
 
 
+def hide_private_signature(app, what, name, member, options, signature, returns):
+    """A class with private arguments, such as Result, is not one that users make."""
+    if what == "class" and ", _" in (signature or ""):
+        return "", None
+    return None
+
+
 def read_reference_again(app, env, added, changed, removed):
     return ["reference"]  # its source does not change when a name is added
 
@@ -75,5 +82,6 @@ def read_reference_again(app, env, added, changed, removed):
 def setup(app):
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_pages, priority=600)  # after the page's own contents
+    app.connect("autodoc-process-signature", hide_private_signature, priority=400)
     app.connect("env-get-outdated", read_reference_again)
     return {"parallel_read_safe": True}
