@@ -17,9 +17,9 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.graph import quantiles
 from pymc_ace.graph.base_normals import UNIFORM_WIDTH, BaseNormals, Kind
-from pymc_ace.graph.by_draw import held_dtype
+from pymc_ace.graph.by_draw import exclusively, held_dtype
 from pymc_ace.graph.nodes import Node, Variable, is_a, is_array, is_discrete
-from pymc_ace.graph.simulators import SimulatorError, UserSampler
+from pymc_ace.graph.simulators import Simulator, SimulatorError, is_simulator
 
 Shape = tuple[int, ...]
 IMPROPER = ("flat", "half_flat")
@@ -149,6 +149,14 @@ def _all_at_once(
     return None
 
 
+def _one_by_one(op: Any, rng: np.random.Generator, parameters: list[Array], size: Shape) -> Array:
+    values = []
+    for draw in range(size[0]):
+        own = [np.array(x[draw % len(x)]) for x in parameters]
+        values.append(np.array(op.rng_fn(rng, *own, size[1:])))
+    return np.stack(values, axis=-1)
+
+
 def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
     """Ones, in the shape of a draw."""
     support: Sequence[Any] = ()
@@ -160,7 +168,7 @@ def _placeholder(op: Any, parameters: list[Array], shape: Shape) -> Array:
 
 def _by_generator(
     op: Any,
-    one_by_one: UserSampler,
+    simulator: Simulator | None,
     declared: list[Variable],
     normals: BaseNormals,
     shape: Shape,
@@ -180,7 +188,9 @@ def _by_generator(
         if values is not None:
             return values
     try:
-        return one_by_one(z, draws_first, (n_draws, *shape))
+        if simulator:
+            return simulator(z, draws_first, (n_draws, *shape))
+        return np.asarray(exclusively(_one_by_one, op, rng, draws_first, (n_draws, *shape)))
     except NotImplementedError:
         if not normals.shapes_only:
             raise
@@ -231,7 +241,8 @@ def sampler(node: Node, generators: bool = False) -> Callable[..., list[Any]] | 
         elif not generators and name in quantiles.QUANTILES:
             draw = partial(_by_quantile, quantiles.QUANTILES[name], kind)
         else:
-            draw = partial(_by_generator, op, UserSampler(op), op.dist_params(node))
+            simulator = Simulator(op) if is_simulator(node) else None
+            draw = partial(_by_generator, op, simulator, op.dist_params(node))
     else:
         return None
 

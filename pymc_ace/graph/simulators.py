@@ -1,4 +1,4 @@
-"""Call a user's own sampler, such as a `pm.Simulator`, which takes one draw at a time.
+"""Call a user's simulator: a sampler without a density, which takes one draw at a time.
 
 Each draw has a generator of its own, seeded by its base normal. So a draw is the same in any batch
 and on any worker, and two designs share its random numbers.
@@ -13,9 +13,11 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from pymc.logprob.abstract import _logprob
 
 from pymc_ace.arrays import Array
 from pymc_ace.graph.by_draw import exclusively
+from pymc_ace.graph.nodes import Node, is_a
 from pymc_ace.processes import call_unpickled, pickled
 
 _MIXER = 0x9E3779B97F4A7C15F39CC0605CEDC835  # odd, so that different seeds give different states
@@ -34,6 +36,18 @@ class SimulatorError(ValueError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+def is_simulator(node: Node) -> bool:
+    """A `pm.Simulator`, or a `pm.CustomDist` with `random=` and no `logp=`."""
+    if not is_a(node.op, "CustomDistRV"):
+        return is_a(node.op, "SimulatorRV")
+    rv = node.default_output()
+    try:
+        _logprob(node.op, [rv.type()], *node.inputs)
+    except NotImplementedError:
+        return True
+    return False
 
 
 @contextmanager
@@ -81,7 +95,7 @@ def _on_executor(
             job.cancel()
 
 
-class UserSampler:
+class Simulator:
     """That of `op`, with a memory of its latest calls."""
 
     def __init__(self, op: Any) -> None:
@@ -89,7 +103,7 @@ class UserSampler:
         self._kept: OrderedDict[bytes, Array] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserSampler, (self._op,)
+        return Simulator, (self._op,)
 
     def __call__(self, z: Array, arguments: list[Array], size: tuple[int, ...]) -> Array:
         """(..., draws), where `size` begins with the number of draws."""

@@ -12,6 +12,7 @@ from pymc_ace.categories import Categories
 from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.nodes import Variable, is_a, substituted
 from pymc_ace.graph.program import Program
+from pymc_ace.graph.simulators import is_simulator
 from pymc_ace.model.followup.joint import NewRunsModel, first_study, follow_up, fresh_name
 from pymc_ace.model.priors.declared import declared_prior, refuse_improper
 from pymc_ace.model.priors.fitted import Grouping, draws_as_prior, posterior_as_prior
@@ -23,10 +24,8 @@ from pymc_ace.model.read.idle import without_idle_variables
 from pymc_ace.model.read.inputs import Inputs
 from pymc_ace.model.read.runs import Runs, find_runs
 from pymc_ace.model.responses.response import (
-    NoDensityError,
     Response,
     compile_response,
-    density_graphs,
 )
 
 MOST_RUNS = 100_000
@@ -67,7 +66,7 @@ class DesignModel:
         self.keys = self.new_runs.keys
         self.runs = self.new_runs.runs
         self.kept = list(self.runs.kept)
-        paths = _hidden_paths(dag, self.keys)
+        paths = _hidden_paths(dag, design_names, about)
         self.latents = [name for name in dag.free if name in self.runs.axes or name in paths]
         self.parameters = [name for name in dag.free if name not in self.latents]
         per_run = dag.parents(dag.graphs[n] for n in self.responses + self.latents)
@@ -276,20 +275,22 @@ def _check_design_inputs(dag: DAG, design_names: Sequence[str]) -> None:
             )
 
 
-def _hidden_paths(dag: DAG, keys: Mapping[Variable, Hashable]) -> set[str]:
+def _hidden_paths(dag: DAG, design_names: Collection[str], about: Collection[str]) -> set[str]:
     """Unobserved variables that can only be simulated from the parameters, and all below them.
 
-    Like per-run variables, they are drawn afresh in each experiment, and are no parameters.
+    Like per-run variables, they are drawn afresh in each experiment, and are no parameters. A
+    `CustomDist` with only a sampler is rather a prior, where the model can be analysed so.
     """
+    has_likelihood = not any(is_simulator(dag.graphs[name].owner) for name in dag.responses)
     paths: set[str] = set()
     for name in dag.free:
-        parents = dag.parents([dag.graphs[name]]).intersection(dag.free)
+        node = dag.graphs[name].owner
+        parents = dag.parents([dag.graphs[name]])
         if parents & paths:
             paths.add(name)
-        elif parents and is_a(dag.graphs[name].owner.op, "SimulatorRV", "CustomDistRV"):
-            try:
-                density_graphs(dag, keys, name, family=None)
-            except NoDensityError:
+        elif parents.intersection(dag.free) and name not in about and is_simulator(node):
+            is_prior = is_a(node.op, "CustomDistRV") and parents.isdisjoint(design_names)
+            if not (is_prior and has_likelihood):
                 paths.add(name)
     return paths
 

@@ -218,6 +218,7 @@ def _encode_start(start: Start) -> Json:
         "active": start.active,
         "saw_invalid": start.saw_invalid,
         "failure": start.failure,
+        "obstacle": start.obstacle,
     }
 
 
@@ -233,4 +234,5 @@ def _decode_start(saved: Json, x: Array) -> Start:
         active=saved["active"],
         saw_invalid=saved["saw_invalid"],
         failure=saved["failure"],
+        obstacle=saved.get("obstacle", ""),
     )

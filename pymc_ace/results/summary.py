@@ -47,14 +47,14 @@ def _runs(sheet: Sheet) -> pd.DataFrame:
 
 
 def as_text(lines: list[str], sheet: Sheet) -> str:
-    if sheet.table.empty:
+    if not sheet.inputs:  # there was nothing to choose
         return "\n".join(lines)
     return "\n".join([*lines, _runs(sheet).to_string(**_TABLE_STYLE)])
 
 
 def as_html(lines: list[str], sheet: Sheet) -> str:
     title, *rest = map(html.escape, lines)
-    table = "" if sheet.table.empty else _runs(sheet).to_html(**_TABLE_STYLE)
+    table = _runs(sheet).to_html(**_TABLE_STYLE) if sheet.inputs else ""
     # The classes keep notebooks from typesetting dollar signs in names as mathematics.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>{table}</div>"

@@ -23,7 +23,8 @@ from pymc_ace.simulation.simulate import Simulated
 
 _WIDTHS = (0.06, 0.15, 0.3, 0.5, 0.75, 1.0)  # of the kernels, in standard deviations; 1 is a normal
 _PRIOR_SHARE = 0.002  # of q, so that one poor posterior costs at most 6 nats
-_PRIOR_DRAWS = 2048
+_PRIOR_DRAWS = 512  # for each class
+_MOST_PRIOR_DRAWS = 4096
 _LEAST_CHANCE = 0.02  # of a class, in a linear regression
 
 
@@ -60,9 +61,11 @@ class InformationBound(Scorer):
         draws = infer()
         true = simulated.parameters
         weights = np.vstack(list(draws.weights()))
-        from_prior = simulated.data.experiment.prior.sample(_PRIOR_DRAWS)
-        equal = np.full((len(weights), _PRIOR_DRAWS), 1 / _PRIOR_DRAWS)
-        before = self._log_densities(equal, from_prior, _PRIOR_DRAWS, true)
+        n_classes = len(self.discrete.prior) if self.discrete else 1
+        count = min(_PRIOR_DRAWS * n_classes, _MOST_PRIOR_DRAWS)
+        from_prior = simulated.data.experiment.prior.sample(count)
+        equal = np.full((len(weights), count), 1 / count)
+        before = self._log_densities(equal, from_prior, count, true)
         before = before[before.mean(1).argmax()]
         log_ratio = self._log_densities(weights, draws.parameters, draws.count, true) - before
         gains = np.logaddexp(log_ratio + np.log1p(-_PRIOR_SHARE), np.log(_PRIOR_SHARE))

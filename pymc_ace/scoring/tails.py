@@ -13,6 +13,7 @@ from pymc_ace.arrays import Array
 
 _GRID = 24  # points, in the fit of Zhang and Stephens (2009), Technometrics 51, 316-325
 _MOST_POSTERIORS = 64
+_LEAST_PEAK = 2  # times the mean weight; the shape of more even weights means nothing
 _HARMFUL = (0.3, 0.5)  # shapes, between which that mass begins to count in full
 
 
@@ -37,5 +38,7 @@ def missed_weight(weights: Array) -> float:
 
     Of M draws the largest weight is about Mᵏ, and the posterior's mass beyond that is M^(k − 1).
     """
+    if not np.median(weights.max(1)) * weights.shape[1] > _LEAST_PEAK:
+        return 0.0
     shape = min(pareto_shape(weights), 1)
     return float(weights.shape[1] ** (shape - 1) * np.interp(shape, _HARMFUL, [0, 1]))

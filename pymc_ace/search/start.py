@@ -41,7 +41,7 @@ class Start:
     failure
         The error that ended it, if any.
     obstacle
-        Why the first invalid design that it met was so, if that is known. Checkpoints leave it out.
+        Why the first invalid design that it met was so, if that is known.
     """
 
     index: int

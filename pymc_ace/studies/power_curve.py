@@ -124,18 +124,17 @@ class PowerSearch:
         return max((n for n in below if self.curve.verdict(n) is False), default=self.fewest - 1)
 
     def _best_guess(self, latest: int) -> int:
+        """Where the curve crosses, unless that lies outside the sizes that are still in doubt."""
         low = max(self._too_few, self.fewest - 1)
         high = self.enough
         crossing = self.curve.crossing(self.curve.wanted, latest)
-        if not low < crossing <= (high or np.inf):
-            is_at_an_end = low - 1 < crossing <= (high or np.inf) + 1
-            if not is_at_an_end:
-                crossing = (
-                    _LONGEST_LEAP * max(low, latest)
-                    if high is None
-                    else np.sqrt(max(low, high / 25) * high)
-                )
-        return int(np.clip(np.ceil(crossing), low + 1, high or self.most))
+        if low - 1 < crossing <= (high or np.inf) + 1:
+            guess = crossing
+        elif high is None:
+            guess = _LONGEST_LEAP * max(low, latest)
+        else:
+            guess = max(np.sqrt(low * high), high / _LONGEST_LEAP)
+        return int(np.clip(np.ceil(guess), low + 1, high or self.most))
 
     def _work_left(self, error: float) -> float:
         """The thoroughness of one more estimate that would bring `error` down to the wanted one."""
@@ -158,9 +157,8 @@ class PowerSearch:
             _, error = self.curve.power_at(size)
             is_pinned = size == self.enough == self._too_few + 1
             is_known = is_pinned or error <= _WANTED_ERROR or (is_near and self._has_teeth)
-            if (is_known and size in self.trials.results) or (
-                self.enough and time.time() > deadline
-            ):
+            is_late = self.enough is not None and time.time() > deadline
+            if is_late or (is_known and size in self.trials.results):
                 break
             is_open = is_near and not is_known and np.isfinite(error)
             thoroughness = self._work_left(error) if is_open else ROUGH

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import pymc_ace as ace
 from pymc_ace.api.specification import specify
+from pymc_ace.batches import Effort
 from pymc_ace.expected_loss import Candidates
 from pymc_ace.inference.base import Method
 from pymc_ace.inference.choose import with_groups_hidden
@@ -59,6 +60,23 @@ def linear_blocks(mean):
 
 BLOCK_TERMS = np.column_stack([np.tile(np.vander(X), (6, 1)), 0.3 * np.eye(6).repeat(2, 0)])
 
+
+def scaled_blocks(mean):
+    spread = pm.LogNormal("spread", np.log(0.3), 0.2)
+    pm.Normal("y", mean + spread * pm.Normal("u", shape=(6, 1)), observed=np.zeros((6, 2)))
+
+
+def scaled_blocks_variance():
+    """Given the spread it has a formula. The spread moves the slope's mean too little to count."""
+    factors = np.exp(0.2 * stats.norm.ppf((np.arange(20) + 0.5) / 20))
+    terms = (BLOCK_TERMS * np.r_[1, 1, np.full(6, factor)] for factor in factors)
+    return np.mean([np.linalg.inv(np.eye(8) + own.T @ own)[0, 0] for own in terms])
+
+
+def unnamed_noise(mean):
+    pm.Normal("y", mean + pm.Normal.dist(0, 0.6, shape=2), 0.8, observed=np.zeros(2))
+
+
 # The response, the loss, and its exact value.
 PROBLEMS = {
     "binary, information": (binary, "sil", exact_sil(WEIGHTS, *TABLES)),
@@ -67,6 +85,8 @@ PROBLEMS = {
     "blocks, information": (blocks, ace.SIL(["a", "b"]), blocks_losses()[0]),
     "blocks, variance": (blocks, ace.SEL(["b"]), blocks_losses()[1]),
     "linear blocks, information": (linear_blocks, "sil", linear_sil(BLOCK_TERMS)),
+    "scaled blocks, variance": (scaled_blocks, ace.SEL(["b"]), scaled_blocks_variance()),
+    "simulated, information": (unnamed_noise, "sil", linear_sil(np.vander(X))),
 }
 ABOUT_INFORMATION = [name for name in PROBLEMS if name.endswith("information")]
 
@@ -90,7 +110,8 @@ def assessed(kind, name):
         pytest.skip("does not apply")
     assessment = kind.assess(term_of(name), Pilot(DESIGN, seed=0))
     assert assessment.adequate, "Its pilot run fails here. Improve it, or narrow `applies`."
-    return assessment.estimator
+    with assessment.estimator.at_work(DESIGN, Effort(seed=0)) as (estimator, _):
+        return estimator
 
 
 @pytest.fixture(

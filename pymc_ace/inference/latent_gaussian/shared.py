@@ -142,7 +142,10 @@ def _resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True)
 class SharedScales(Method):
-    """`points` draws of θ, from which each data set picks for its `inner` draws."""
+    """Sampling and resampling, as in Smith and Gelfand (1992), Am. Stat. 46, 84-88.
+
+    Each data set picks among `points` draws of θ for its `inner` draws.
+    """
 
     points: int = 256
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from pymc_ace.arrays import Array, Design
 from pymc_ace.batches import Effort, run_batches
+from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.simulators import SimulatorError, simulating_on
 from pymc_ace.inference.base import Assessment, Method
 from pymc_ace.inference.learnt.library import Library, Simulations, seen
@@ -29,6 +30,7 @@ from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
+from pymc_ace.simulation.simulate import Simulation
 
 _PART = 256  # simulations with one seed
 _SIZES = (8192, 16_384, 32_768)  # of the library, in turn
@@ -73,6 +75,13 @@ class Learnt(Method):
             raise ImportError(
                 "A model without a likelihood needs scikit-learn. Install it, or the extra "
                 '"pymc-ace[learnt]".'
+            )
+        prior = term.experiment.prior
+        kinds = np.array(prior.kinds)
+        if opaque := [name for name, own in prior.coordinates.items() if "opaque" in kinds[own]]:
+            raise UnsupportedModelError(
+                f"Nothing can be learnt of {quoted(opaque)} without a likelihood, as it has a "
+                "random generator of its own. Declare it with `dist=`, or leave it out of the loss."
             )
         if not pilot.for_search:
             return Assessment.trusted(cls(term, _NEIGHBOURS))
@@ -198,7 +207,7 @@ class _LeftOut(ScoredSample):
         scorer = term.scorer
         assert isinstance(scorer, MeanScorer | InformationBound)
         self._term = term
-        self._simulation = term.simulation(count, seed)
+        self._simulation = Simulation.from_prior(term.experiment, count, seed)
         self._true = scorer.features(self._simulation.parameters, count).T
         self._scorer = Realised(scorer) if isinstance(scorer, MeanScorer) else scorer
 

@@ -147,9 +147,7 @@ class Network:
         self._network = _perceptron(inputs[~held_out], scaled[~held_out], steps)
         self._scale = scale
         predicted = self(inputs[held_out])
-        slope = np.vecdot(predicted, targets[held_out], axis=0) / (
-            np.square(predicted).sum(0) + 1e-300
-        )
+        slope = (predicted * targets[held_out]).sum(0) / (np.square(predicted).sum(0) + 1e-300)
         self._scale = scale * np.clip(slope, 0, 1)
 
     def __call__(self, inputs: Array) -> Array:

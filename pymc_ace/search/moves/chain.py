@@ -53,7 +53,8 @@ class MarkovChain(Move):
     def apply(self, sweep: Sweep, x: Array) -> Outcome:
         method = sweep.method
         assert isinstance(method, Annealing)
-        power = np.geomspace(*method.powers, method.stages)[sweep.number - 1]
+        first, last = method.powers
+        power = np.geomspace(first, last, method.stages)[sweep.number - 1]
         zero = _zero_of_utility(sweep.problem)
         count = method.proposals * (len(sweep.space.free) + 2)
         for step in sweep.while_in_time(range(count)):
