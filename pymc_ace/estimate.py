@@ -17,7 +17,7 @@ class Estimate:
         The loss, such as ``"SIL"``, and its unit where it has a fixed one.
     estimator
         ``"summed"``, ``"nested"``, ``"latent gaussian"``, ``"grouped"``, ``"importance"``,
-        ``"refit"``, ``"quadrature"`` or ``"monte carlo"``.
+        ``"learnt"``, ``"refit"``, ``"quadrature"`` or ``"monte carlo"``.
     draws
         The number of simulated experiments, or of points in the prior integral.
     ess

@@ -47,6 +47,8 @@ def upgrade_result(header: Json, dataset: xr.Dataset) -> tuple[Json, xr.Dataset]
     header = {"efficiency_bound": None, "derivative": {}, "notes": [], **header}
     header["sheet"] = {"categories": {}, **header["sheet"]}
     header["index"] = upgrade_index(header["index"])
+    if "sizes" in header:
+        header["sizes"] = {"along": "n_runs", **header["sizes"]}
     if "checkpoint" not in header:
         return header, dataset
 
@@ -59,6 +61,8 @@ def upgrade_result(header: Json, dataset: xr.Dataset) -> tuple[Json, xr.Dataset]
         "totals": None,
         **checkpoint["description"],
     }
+    starts = [{"obstacle": "", **start} for start in checkpoint["search"]["starts"]]
+    checkpoint["search"] = checkpoint["search"] | {"starts": starts}
     if "signed_points" not in checkpoint:
         checkpoint |= {"signed_points": "signed_points", "probes": {}}
         dataset = dataset.assign(signed_points=("no_points", np.zeros(0)))

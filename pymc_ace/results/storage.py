@@ -105,7 +105,7 @@ def _decode_result(header: Json, dataset: xr.Dataset) -> Fields:
     }
     if "sizes" in header:
         result["sizes"] = pd.DataFrame(header["sizes"]["columns"]).set_index("n_runs")
-        result["sizes"].index.name = header["sizes"].get("along", "n_runs")
+        result["sizes"].index.name = header["sizes"]["along"]
         result["sizes"].attrs = header["sizes"]["attrs"]
     return result
 
@@ -234,5 +234,5 @@ def _decode_start(saved: Json, x: Array) -> Start:
         active=saved["active"],
         saw_invalid=saved["saw_invalid"],
         failure=saved["failure"],
-        obstacle=saved.get("obstacle", ""),
+        obstacle=saved["obstacle"],
     )

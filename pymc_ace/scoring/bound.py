@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_ace import sobol
 from pymc_ace.arrays import Array
 from pymc_ace.graph.draws import Values
 from pymc_ace.scoring.entropy import log_densities
@@ -63,7 +64,9 @@ class InformationBound(Scorer):
         weights = np.vstack(list(draws.weights()))
         n_classes = len(self.discrete.prior) if self.discrete else 1
         count = min(_PRIOR_DRAWS * n_classes, _MOST_PRIOR_DRAWS)
-        from_prior = simulated.data.experiment.prior.sample(count)
+        prior = simulated.data.experiment.prior
+        # No simulation has this seed, so no truth is among these draws.
+        from_prior = prior(sobol.normals(len(prior.kinds), count, np.random.default_rng([0, 1, 1])))
         equal = np.full((len(weights), count), 1 / count)
         before = self._log_densities(equal, from_prior, count, true)
         before = before[before.mean(1).argmax()]

@@ -172,7 +172,7 @@ class SharedScales(Method):
 
     @property
     def smallest_batch(self) -> int:
-        return _TYPICAL_BATCH // 2
+        return _TYPICAL_BATCH
 
     @property
     def is_fused(self) -> bool:

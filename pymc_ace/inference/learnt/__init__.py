@@ -36,6 +36,7 @@ _PART = 256  # simulations with one seed
 _SIZES = (8192, 16_384, 32_768)  # of the library, in turn
 _STEPS_PER_SIMULATION = 0.12  # of a network's training
 _NEIGHBOURS = 512
+_FOR_DENSITY = 1024  # neighbours, as the noise in a density loosens the bound
 _SEARCH_SIZE = 1024  # of the library, where a search needs whole posteriors
 _SEARCH_NEIGHBOURS = 128
 _TIMES_OUTER = 4  # a regression needs more experiments than a search's sample usually has
@@ -84,7 +85,8 @@ class Learnt(Method):
                 "random generator of its own. Declare it with `dist=`, or leave it out of the loss."
             )
         if not pilot.for_search:
-            return Assessment.trusted(cls(term, _NEIGHBOURS))
+            needs_density = isinstance(term.scorer, InformationBound)
+            return Assessment.trusted(cls(term, _FOR_DENSITY if needs_density else _NEIGHBOURS))
         return Assessment.trusted(cls(term, 0 if _by_regression(term) else _SEARCH_NEIGHBOURS))
 
     @property

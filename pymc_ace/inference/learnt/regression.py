@@ -23,6 +23,7 @@ _FARTHEST = 6  # standard deviations, at which an input is clipped
 _LAYERS = (64, 64)
 _SCHEDULE = ((4e-3, 0.5), (1e-3, 0.3), (2e-4, 0.2))  # learning rates, and their shares of the steps
 _BATCH = 256
+_PENALTY = 12_000  # on the squares of its weights, for all the simulations together
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def _perceptron(x: Array, y: Array, steps: int) -> Any:
 
     network = MLPRegressor(
         hidden_layer_sizes=_LAYERS,
-        alpha=2000 / len(x),
+        alpha=_PENALTY / len(x),
         batch_size=_BATCH,
         warm_start=True,
         n_iter_no_change=steps,

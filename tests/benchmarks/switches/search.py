@@ -85,7 +85,7 @@ SCOUTING = [
     Switch(
         "scouting-sweep",
         "search/scout.py",
-        "if not problem.loss.needs_pilot or",
+        "if not (is_ace and problem.loss.needs_pilot) or",
         "if True or",
         ("poisson-0.75", "spaced-times"),
     ),
