@@ -42,7 +42,7 @@ _SEARCH_NEIGHBOURS = 128
 _TIMES_OUTER = 4  # a regression needs more experiments than a search's sample usually has
 
 # The gain from doubling the library: the largest fall in the log of a parameter's error.
-_SETTLED = 0.012
+_SETTLED = 0.005
 _MOST_GAIN = 0.05
 _MOST_SHIFT = 0.35  # of the posterior means under a truth, in standard deviations
 _INTERVAL = 0.9

@@ -35,6 +35,7 @@ _PER_CALL_OF_PYMC = 7e-5  # its samplers take their steps in Python
 _PER_FAMILY_VALUE = 1.2e-8
 _PER_OTHER_VALUE = 6e-8
 _PER_UNKNOWN = 3e-8
+_PER_STEP = 5e-7  # of a graph
 
 # How closely a fit to the old data must match `posterior=`, in its sds: a root mean square.
 _MOST_SHIFT = 0.35
@@ -72,6 +73,10 @@ class Refit(Method):
         experiment = self.term.experiment
         per_value = _PER_FAMILY_VALUE if experiment.is_fast else _PER_OTHER_VALUE
         gradient = per_value * experiment.n_terms + _PER_UNKNOWN * experiment.size
+        if experiment.blueprint.is_follow_up:  # the old runs have a graph of their own
+            old_terms = experiment.n_terms * experiment.runs.count / experiment.n_runs
+            n_steps = sum(response.density.n_steps for response in experiment.responses)
+            gradient += per_value * old_terms + _PER_STEP * n_steps
         if not has_nutpie():
             gradient += _PER_CALL_OF_PYMC
         return _PER_FIT + _GRADIENTS * gradient * self.inner / _DRAWS
