@@ -66,7 +66,7 @@ class _Solved(Sampler):
         if (crosses.sum(0) != 1).any():
             raise self._error("more than one" if crosses.sum(0).min() else "no")
         cell = crosses.argmax(0)
-        return _GRID[cell], _GRID[cell + 1], rises.any(0)
+        return _GRID[cell], _GRID[cell + 1], np.asarray(rises.any(0))
 
     def _error(self, how_many: str) -> ValueError:
         return ValueError(
