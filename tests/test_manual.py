@@ -23,9 +23,9 @@ import pymc_ace as ace
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
+SLOW_SCRIPTS = ("beetles", "epidemic", "sensors")  # each takes as long as a notebook does
 SCRIPTS = [
-    # Fitting this one's Gaussian process takes as long as a notebook does.
-    pytest.param(path, marks=[pytest.mark.gallery] if path.stem == "sensors" else [])
+    pytest.param(path, marks=[pytest.mark.gallery] if path.stem in SLOW_SCRIPTS else [])
     for path in sorted(EXAMPLES.glob("*.py"))
 ]
 NEEDS = {"packages.md": "bambi", "bambi_pilot.ipynb": "bambi", "marketing.ipynb": "pymc_marketing"}
