@@ -125,7 +125,8 @@ class DesignReader:
             binding = self._read_table(given, model, filled, role, points)
         else:
             binding = self._read_arrays(given, model, replace(resized, data=filled), role, points)
-        binding.notes += [resized.note] if resized.note else []
+        if resized.note:
+            binding.notes.append(resized.note)
         return binding
 
     def _read_table(

@@ -143,7 +143,8 @@ def specify(
     n_runs = resized.n_runs if n_runs is None else n_runs
 
     def prepare(binding: Binding) -> Binding:
-        binding.notes += [resized.note] if resized.note else []
+        if resized.note:
+            binding.notes.append(resized.note)
         return study.simulating(binding)
 
     spec = specify_on(

@@ -99,6 +99,7 @@ def _conditional_autoregression(
 
 
 def _half_cauchy(z: Array, scale: Array) -> Array:
+    """scale · tan(π/2 · Φ(z)), by the smaller tail, which keeps its digits."""
     angle = np.pi / 2 * special.ndtr(-np.abs(z))
     return np.where(scale >= 0, scale, np.nan) * np.tan(angle) ** -np.sign(z)
 

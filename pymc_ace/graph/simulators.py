@@ -22,6 +22,7 @@ from pymc_ace.processes import call_unpickled, pickled
 
 _MIXER = 0x9E3779B97F4A7C15F39CC0605CEDC835  # odd, so that different seeds give different states
 _DRAWS_IN_JOB = 16  # for an executor
+_OVERHEAD = 1000  # values counted for each kept call besides its draws, so small calls add up too
 _MOST_KEPT = 2**22  # values of earlier calls. A path that no design changes is then simulated once.
 
 _executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
@@ -126,6 +127,6 @@ class Simulator:
             else:
                 kept[key] = _on_executor(executor, self._op, seeds, arguments, shape)
         kept.move_to_end(key)
-        while len(kept) > 1 and sum(values.size + 1000 for values in kept.values()) > _MOST_KEPT:
+        while len(kept) > 1 and sum(draws.size + _OVERHEAD for draws in kept.values()) > _MOST_KEPT:
             kept.popitem(last=False)
         return kept[key].copy()

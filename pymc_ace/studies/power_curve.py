@@ -55,7 +55,7 @@ class Curve:
         return None if abs(power - self.wanted) < _CLEAR * error else power > self.wanted
 
     def fitted(self, size: float) -> tuple[float, float, float]:
-        """The curve that suits sizes near this one: its height there, that's error, its slope."""
+        """(height, error of the height, slope) at this size, of the curve that suits it."""
         rows = [(-np.sqrt(size), *_AT_NO_SIZE)]
         for other in self.estimates:
             power, error = self.pooled(other)

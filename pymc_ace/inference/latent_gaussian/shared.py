@@ -118,17 +118,14 @@ class _Factorised:
 
 def _on_normal_scale(data: DataSets) -> Array:
     """(cells, data sets)"""
-    responses = (predictor.response for predictor in data.experiment.linear.predictors)
-    return np.vstack(
-        [
-            flatten(
-                np.log(data.responses[r.name])
-                if r.family == "lognormal"
-                else data.responses[r.name]
-            )
-            for r in responses
-        ]
-    )
+    rows = []
+    for predictor in data.experiment.linear.predictors:
+        response = predictor.response
+        values = data.responses[response.name]
+        if response.family == "lognormal":
+            values = np.log(values)
+        rows.append(flatten(values))
+    return np.vstack(rows)
 
 
 def _resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
