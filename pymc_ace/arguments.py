@@ -1,9 +1,12 @@
 """Checks of the arguments that several public functions share."""
 
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from itertools import takewhile
 from numbers import Integral
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -61,10 +64,12 @@ def by_name(mapping: Any, argument: str, keys: str = "pm.Data names") -> dict[st
     return {getattr(key, "name", None) or key: value for key, value in mapping.items()}
 
 
-def warn_of(messages: Iterable[str], depth: int = 3) -> None:
-    """Warn once of each. `depth` is the `stacklevel` of the user's own call."""
+def warn_of(messages: Iterable[str]) -> None:
+    """Warn once of each, at the line of the user's own call."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    ours = list(takewhile(lambda module: module.startswith("pymc_ace."), modules))
     for message in dict.fromkeys(messages):
-        warnings.warn(message, DesignWarning, stacklevel=depth)
+        warnings.warn(message, DesignWarning, stacklevel=len(ours) + 1)
 
 
 def as_cores(cores: Any) -> int:

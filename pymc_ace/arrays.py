@@ -169,3 +169,11 @@ def label_rows(rows: Array) -> tuple[Array, Array]:
     labels = np.empty(len(rows), int)
     labels[order] = np.cumsum(is_new) - 1
     return order[is_new], labels
+
+
+def ranks_among_equals(labels: Array) -> Array:
+    """For each element, how many earlier ones have the same label."""
+    order = np.argsort(labels, kind="stable")
+    ranks = np.empty(len(labels), int)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return ranks

@@ -10,7 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from pymc_ace.processes import LocalPool, can_fork
 from pymc_ace.progress import Report, no_report
 
 T = TypeVar("T")
-_Job = tuple[int, float]  # a batch's seed, and the time after which it is left out
 
 BATCHES = 16  # batches in an estimate, at least
 _FEWEST_BATCHES = 4  # that are run even after the deadline
@@ -37,7 +36,7 @@ class Effort:
     cores, executor
         The batches share the cores. The executor is for a method's own workers.
     waiting_threads
-        If a method has workers of its own, so many batches at a time wait for them.
+        If a method has workers of its own, so many batches at a time wait for them. Else None.
     thoroughness
         Times the usual work, where `draws` leaves that open.
     estimator
@@ -51,7 +50,7 @@ class Effort:
     deadline: float = np.inf
     cores: int = 1
     executor: Executor | None = None
-    waiting_threads: int = 0
+    waiting_threads: int | None = None
     started: float = field(default_factory=time.time)
     report: Report = no_report
     thoroughness: float = 1.0
@@ -119,6 +118,11 @@ def standard_error(values: Array) -> float:
     return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
+class _Job(NamedTuple):
+    seed: int
+    deadline: float  # after which the batch is left out
+
+
 def _run_batch(work: Callable[[int], T], seed: int, deadline: float) -> list[T]:
     """The batch's result, or nothing if it is too late."""
     if time.time() > deadline:
@@ -157,13 +161,15 @@ def run_batches(
     jobs: list[_Job] = []
     for index in indices:
         [seed] = np.random.SeedSequence([effort.seed, index]).generate_state(1)
-        jobs.append((int(seed), effort.deadline if index >= _FEWEST_BATCHES else np.inf))
+        deadline = effort.deadline if index >= _FEWEST_BATCHES else np.inf
+        jobs.append(_Job(int(seed), deadline))
     seconds = seconds_each * len(jobs)
     threads = effort.waiting_threads or min(effort.cores, _MOST_THREADS)
+    may_fork = can_fork() and effort.waiting_threads is None
     batches: Generator[list[T]]
     if threads == 1:
         batches = (_run_batch(work, *job) for job in jobs)
-    elif seconds > _WORTH_FORKING and can_fork() and not effort.waiting_threads:
+    elif seconds > _WORTH_FORKING and may_fork:
         batches = _in_processes(work, jobs, min(effort.cores, len(jobs)))
     else:
         batches = _in_threads(work, jobs, threads)

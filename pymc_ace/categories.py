@@ -6,7 +6,6 @@ A cell is one value as a user gave it: a number, text, a date, or anything else 
 import datetime
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -17,8 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ace.arguments import warn_of
 from pymc_ace.arrays import Array, Design
-from pymc_ace.errors import DesignWarning, quoted
+from pymc_ace.errors import quoted
 
 _LABEL_TYPES = (str, pd.Interval, pd.Period, datetime.date, datetime.time, datetime.timedelta)
 _LARGEST_EXACT = 2**53  # beyond it, neighbouring whole numbers share a float
@@ -230,11 +230,11 @@ class Categories:
         if not could_be_indices:
             return as_labels
         if (as_labels != numbers).any():
-            warnings.warn(
-                f"{subject} holds numbers that could be labels, but they were read as indices "
-                "from 0. For labels, make the column text, with `.astype(str)`.",
-                DesignWarning,
-                stacklevel=2,
+            warn_of(
+                [
+                    f"{subject} holds numbers that could be labels, but they were read as indices "
+                    "from 0. For labels, make the column text, with `.astype(str)`."
+                ]
             )
         return numbers
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+_ROUNDING = 1e-9  # of a value: the batches of an exact loss differ by less
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -52,5 +54,7 @@ class Estimate:
 
     def __str__(self) -> str:
         error = float(f"{self.mcse:.2g}")  # two digits, but printed as 120 and not as 1.2e+02
+        if error < _ROUNDING * abs(self.value):
+            error = 0
         text = f"{self.name} {self.value:.5g} ± {error:g} {self.unit}".rstrip()
         return text if self.reliable else f"{text} (unreliable)"

@@ -21,7 +21,7 @@ from pymc_ace.studies.ranking import Entry, add_runs_to_match, ranking_table
 def _bound(evaluator: Evaluator, name: Any, design: Any) -> tuple[Binding, ModelLoss]:
     role = f"the design {name!r}"
     try:
-        binding = evaluator.read(design, role, depth=6)
+        binding = evaluator.read(design, role)
         return binding, evaluator.loss_on(binding)[0]
     except ValueError as error:
         error.add_note(f"This arose with {role}.")

@@ -51,12 +51,9 @@ class Evaluator:
         points = (design._prediction_points for design in designs if isinstance(design, Result))
         self._points = next(filter(None, points), ())
 
-    def read(
-        self, design: Any, role: str, depth: int = 4, sizes: Any = None, truths: Any = None
-    ) -> Binding:
-        """`depth` counts the calls from a warning up to the user's own line."""
+    def read(self, design: Any, role: str, sizes: Any = None, truths: Any = None) -> Binding:
         binding = self._reader.read(design, role, self._points, sizes)
-        warn_of(self._reader.warnings_about(design, role), depth=depth)
+        warn_of(self._reader.warnings_about(design, role))
         return self.study.simulating(binding, truths)
 
     def loss_on(self, binding: Binding) -> tuple[ModelLoss, Design]:

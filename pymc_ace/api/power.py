@@ -18,7 +18,7 @@ from pymc_ace.losses.base import ModelLoss
 from pymc_ace.losses.rules import Rule
 from pymc_ace.progress import bar_if_slow
 from pymc_ace.simulation.truth import Truth
-from pymc_ace.studies.power import power_row
+from pymc_ace.studies.power import power_table
 
 
 def _numbers(scenarios: Mapping[Any, Mapping[str, Any]]) -> dict[str, dict[Any, float]]:
@@ -45,7 +45,7 @@ def _losses(
 ) -> dict[Any, tuple[ModelLoss, Design]]:
     """For each scenario, at one size. They share one compilation."""
     truths = list(scenarios.values())
-    binding = evaluator.read(design, "the design", depth=6, sizes=sizes, truths=truths)
+    binding = evaluator.read(design, "the design", sizes=sizes, truths=truths)
     loss, arrays = evaluator.loss_on(binding)
     if binding.scenario is None:
         return dict.fromkeys(scenarios, (loss, arrays))
@@ -59,10 +59,6 @@ def _sources(loss: ModelLoss, posterior: Any) -> dict[str, str]:
         return loss.truth.shown_sources
     source = "prior" if posterior is None else "posterior"
     return dict.fromkeys(loss.experiment.prior.coordinates, source)
-
-
-def _row_name(names: list[str], key: tuple[Any, ...]) -> str:
-    return ", ".join(f"{name} {value!r}" for name, value in zip(names, key, strict=True))
 
 
 def power(
@@ -159,27 +155,12 @@ def power(
             notes += [*loss.notes, *([loss.truth.note] if loss.truth else [])]
         report(1, "Done")
 
-    names = ["scenario", *lists]
-    index = pd.MultiIndex.from_tuples(keys, names=names)
-    table = pd.DataFrame(
-        map(power_row, found.values()), index if lists else index.get_level_values(0)
-    )
-    by_row = {key: (*each.doubts, *each.remarks) for key, each in found.items()}
-    common = [text for text in by_row[keys[0]] if all(text in own for own in by_row.values())]
-    others = [
-        f"In {_row_name(names, key)}: {text}"
-        for key, own in by_row.items()
-        for text in own
-        if text not in common
-    ]
-    table.attrs = {
+    table = power_table(found, levels=["scenario", *lists])
+    table.attrs |= {
         "rule": str(success),
         "truth": _numbers(scenarios),
         "sources": sources,
         "notes": tuple(dict.fromkeys(notes)),
-        "warnings": (*common, *others),
-        "estimator": tuple(each.estimator for each in found.values()),
-        "draws": tuple(each.draws for each in found.values()),
     }
     warn_of(table.attrs["warnings"])
     return table

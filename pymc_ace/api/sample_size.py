@@ -31,10 +31,11 @@ from pymc_ace.search.controls import Controls
 from pymc_ace.search.method import ACE, Annealing
 from pymc_ace.studies.power_curve import Curve, PowerSearch
 from pymc_ace.studies.runs import RunTrials
-from pymc_ace.studies.sample_size import Trials, smallest_design
+from pymc_ace.studies.sample_size import smallest_design
 from pymc_ace.studies.sizes import Sizes
 from pymc_ace.studies.specification import Specification
 from pymc_ace.studies.standing import StandingTrials
+from pymc_ace.studies.trials import Estimates, Trials
 
 _SHARE_OF_TIME = 0.95  # of `max_time`, after which no other size is tried
 
@@ -149,11 +150,12 @@ def sample_size(
             pilot=pilot,
         )
 
+    estimates = Estimates(controls, independent=power is not None)
     trials: Trials
     if domains:
-        trials = RunTrials(specify_at, controls, counts_runs=varied.name is None)
+        trials = RunTrials(specify_at, estimates, counts_runs=varied.name is None)
     else:
-        trials = StandingTrials(partial(_as_it_stands, varied, loss), controls)
+        trials = StandingTrials(partial(_as_it_stands, varied, loss), estimates)
     deadline = controls.after(_SHARE_OF_TIME)
     with single_blas_thread(), np.errstate(all="ignore"), bar_if_wanted(progressbar) as draw:
         if power is None:

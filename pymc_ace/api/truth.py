@@ -143,7 +143,8 @@ def _setting(binding: Binding, label: str, given: Any, named: Collection[str]) -
     """`named` are the variables that the other settings fix."""
     dag = binding.dag
     name = dag.aliases.get(label, label)
-    base = dag.aliases.get(label.partition("[")[0], label.partition("[")[0])
+    stem, _, _ = label.partition("[")
+    base = dag.aliases.get(stem, stem)
     element = None
     through = None
     if name in dag.deterministics:

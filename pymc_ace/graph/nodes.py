@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort, walk
 
 from pymc_ace.errors import UnsupportedModelError
@@ -46,6 +47,16 @@ def is_random(op: object) -> bool:
 def is_array(variable: Variable) -> bool:
     """As opposed to a random generator, a slice or a list."""
     return isinstance(getattr(variable.type, "dtype", None), str)
+
+
+def is_stored(variable: Variable) -> bool:
+    """Whether it is an array that holds its own value, as a constant or a `pm.Data` does."""
+    return is_array(variable) and (isinstance(variable, Constant) or hasattr(variable, "get_value"))
+
+
+def stored(variable: Variable) -> np.ndarray:
+    value = variable.data if isinstance(variable, Constant) else variable.get_value()
+    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
 
 
 def is_discrete(variable: Variable) -> bool:

@@ -196,7 +196,8 @@ def _by_generator(
         if not normals.shapes_only:
             raise
     except SimulatorError:  # a call that only counts base normals leaves the report to a real one
-        if normals.shapes_only or not normals.is_blank:
+        only_counts = normals.is_blank and not normals.shapes_only
+        if not only_counts:
             raise
     return _placeholder(op, draws_first, shape)
 

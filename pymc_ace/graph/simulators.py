@@ -69,6 +69,7 @@ def _draws(op: Any, seeds: Array, arguments: list[Array], shape: Any, first: int
         state["state"]["state"] = seed * _MIXER % 2**128
         rng.bit_generator.state = state
         try:
+            # An argument that all the draws share has one row.
             own = [np.array(x[draw % len(x)]) for x in arguments]
             values.append(np.array(op.rng_fn(rng, *own, shape)))
         except NotImplementedError:
@@ -110,13 +111,12 @@ class Simulator:
         """(..., draws), where `size` begins with the number of draws."""
         count, *shape = size
         seeds = np.broadcast_to(z, count).copy().view(np.uint64)
-        if len(z) < count:
+        if len(z) < count:  # draws that share a base normal must still differ
             seeds += np.arange(count, dtype=np.uint64)
         parts = [seeds.tobytes(), str(size).encode(), *(x.tobytes() for x in arguments)]
         key = hashlib.sha1(b"".join(parts), usedforsecurity=False).digest()
-        return np.moveaxis(
-            exclusively(self._remembered, key, seeds, arguments, tuple(shape)), 0, -1
-        )
+        draws = exclusively(self._remembered, key, seeds, arguments, tuple(shape))
+        return np.moveaxis(draws, 0, -1)
 
     def _remembered(self, key: bytes, seeds: Array, arguments: list[Array], shape: Any) -> Array:
         kept = self._kept

@@ -7,8 +7,7 @@ array has the draws as its last axis, of length 1 where they all share a value.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -136,9 +135,8 @@ class Experiment:
 
     def require_likelihood(self, subject: str) -> None:
         if not self.has_likelihood:
-            lacking = [r.name for r in self.responses if r.summary] or [
-                s.name for s in self.latents
-            ]
+            simulated = [response.name for response in self.responses if response.summary]
+            lacking = simulated or [latent.name for latent in self.latents]
             raise UnsupportedModelError(
                 f"{quoted(lacking)} has no log-density, which {subject} needs. Give it one, as by "
                 "pm.CustomDist with `logp=`; or use SIL, SEL, a Decision or a rule, with the "
@@ -255,34 +253,31 @@ class Experiment:
         noise = BaseNormals(z)
         observed: Values = {}
         for step in self.steps:
-            with self._reporting(step.name, values):
+            try:
                 if isinstance(step, Sampler):
                     step(values, latent_noise)
                 else:
                     for key, y in step.simulate(values, noise).items():
                         observed[key] = values[key] = np.broadcast_to(y, (*y.shape[:-1], draws))
-                if not self.has_likelihood and not np.isfinite(values[step.name]).all():
-                    is_finite = np.isfinite(flatten(values[step.name])).all(0)
-                    raise SimulatorError("returned NaN or infinity", int(is_finite.argmin()))
+                if not self.has_likelihood:  # whose density would show an invalid value
+                    _require_finite(values[step.name])
+            except SimulatorError as error:
+                raise self._located(error, step.name, values) from error
         return observed
 
-    @contextmanager
-    def _reporting(self, name: str, values: Values) -> Iterator[None]:
-        """Say where a user's own sampler has failed."""
-        try:
-            yield
-        except SimulatorError as error:
+    def _located(self, error: SimulatorError, name: str, values: Values) -> SimulatorError:
+        """Says at which parameters and design a user's own sampler has failed."""
 
-            def listed(names: Iterable[str], draw: int = error.draw) -> str:
-                own = {key: take_draws(values[key], np.array(draw)) for key in names}
-                texts = (np.array2string(x, precision=4, threshold=20) for x in own.values())
-                return ", ".join(f"{key} = {text}" for key, text in zip(own, texts, strict=True))
+        def listed(names: Iterable[str]) -> str:
+            own = {key: take_draws(values[key], np.array(error.draw)) for key in names}
+            texts = (np.array2string(x, precision=4, threshold=20) for x in own.values())
+            return ", ".join(f"{key} = {text}" for key, text in zip(own, texts, strict=True))
 
-            design = f", under the design {listed(self.design_names)}" if self.design_names else ""
-            raise SimulatorError(
-                f"The sampler of {name!r} {error}, at {listed(self.prior.coordinates)}{design}. "
-                "Mend it there, or narrow the priors or the space."
-            ) from error
+        design = f", under the design {listed(self.design_names)}" if self.design_names else ""
+        return SimulatorError(
+            f"The sampler of {name!r} {error}, at {listed(self.prior.coordinates)}{design}. "
+            "Mend it there, or narrow the priors or the space."
+        )
 
     def cell_shape(self, response: Response, conditions: Conditions) -> tuple[int, ...]:
         shape = self.shapes[response.name][: response.cell_ndim]
@@ -362,3 +357,9 @@ class Experiment:
         parameters, observed = experiment.probe(conditions, min(draws, affordable))
         state = self.state(parameters, conditions, observed)
         return {r.name: ~np.isfinite(r.logp(state))[setting_of_run] for r in self.responses}
+
+
+def _require_finite(simulated: Array) -> None:
+    is_finite = np.isfinite(flatten(simulated)).all(0)
+    if not is_finite.all():
+        raise SimulatorError("returned NaN or infinity", int(is_finite.argmin()))

@@ -190,5 +190,5 @@ def announced(result: Result) -> Result:
     messages = list(result.warnings)
     if result.interrupted:
         messages.insert(0, "The search was interrupted; this is the best design so far.")
-    warn_of(messages, depth=4)
+    warn_of(messages)
     return result

@@ -17,17 +17,32 @@ from pymc_ace.estimate import Estimate
 from pymc_ace.losses.success import SuccessLoss
 from pymc_ace.progress import Draw
 from pymc_ace.results.result import Result
-from pymc_ace.studies.sample_size import ROUGH, ImpossibleSizeError, Trials, sizes_table
+from pymc_ace.studies.trials import (
+    LONGEST_LEAP,
+    ROUGH,
+    ImpossibleSizeError,
+    Trials,
+    as_interrupted,
+    error_with_result,
+    show_attempt,
+    sizes_table,
+)
 
 _WANTED_ERROR = 0.005  # of the power at the answer
 _DEFAULT_ERROR = 0.01  # of an estimate whose thoroughness is 1
 _CLEAR = 3  # standard errors, by which a size is known to be too small or enough
 _MISFIT = 0.5  # of the curve on the normal scale, times the squared log of the ratio of sizes
 _NEAR = 0.15  # that log, within which a size is worth a thorough estimate
-_LONGEST_LEAP = 5.0  # as a factor in the size
 _MOST_ESTIMATES = 40
 _AT_NO_SIZE = (-2.0, 1.0)  # Φ⁻¹(power) is about that of a false positive, give or take
 _TOOTH = 0.7  # the height of the sawtooth, times √n
+
+# The work of one more estimate, as a share of a default estimate's.
+_LEAST_WORK = 0.3  # below which its set-up would cost more than its studies
+_MOST_WORK = 4.0
+_MOST_WORK_WHILE_ROUGH = 1.5  # as the answer may yet move to another size
+_ROUGH_ERROR = 2.5 * _WANTED_ERROR
+_SPARE = 1.05  # so that chance seldom calls for another
 
 
 def _normal_density(z: float) -> float:
@@ -85,7 +100,7 @@ class Curve:
             if not slope > 0:
                 return np.nan
             root = np.sqrt(size) + (special.ndtri(power) - height) / slope
-            size = np.clip(max(root, 0) ** 2, near / _LONGEST_LEAP, near * _LONGEST_LEAP)
+            size = np.clip(max(root, 0) ** 2, near / LONGEST_LEAP, near * LONGEST_LEAP)
         return float(size)
 
 
@@ -103,7 +118,7 @@ class PowerSearch:
 
     def _estimate(self, size: int, thoroughness: float) -> None:
         count = sum(map(len, self.curve.estimates.values()))
-        self.draw(count / (count + 3), f"Trying {size:,} {self.unit}")
+        show_attempt(self.draw, count, size, self.unit)
         if size not in self.trials.results:
             self.trials.attempt(size)
             self.curve.estimates[size] = [self.trials.results[size].loss]
@@ -131,15 +146,16 @@ class PowerSearch:
         if low - 1 < crossing <= (high or np.inf) + 1:
             guess = crossing
         elif high is None:
-            guess = _LONGEST_LEAP * max(low, latest)
+            guess = LONGEST_LEAP * max(low, latest)
         else:
-            guess = max(np.sqrt(low * high), high / _LONGEST_LEAP)
+            guess = max(np.sqrt(low * high), high / LONGEST_LEAP)
         return int(np.clip(np.ceil(guess), low + 1, high or self.most))
 
     def _work_left(self, error: float) -> float:
         """The thoroughness of one more estimate that would bring `error` down to the wanted one."""
         lacking = (_DEFAULT_ERROR / _WANTED_ERROR) ** 2 - (_DEFAULT_ERROR / error) ** 2
-        return float(np.clip(1.05 * lacking, 0.3, 1.5 if error > 2.5 * _WANTED_ERROR else 4))
+        most = _MOST_WORK_WHILE_ROUGH if error > _ROUGH_ERROR else _MOST_WORK
+        return float(np.clip(_SPARE * lacking, _LEAST_WORK, most))
 
     def _along_the_curve(self, first: int, deadline: float) -> int:
         size = first
@@ -206,9 +222,8 @@ class PowerSearch:
         best = max(self.curve.estimates, key=self.curve.pooled)
         power, _ = self.curve.pooled(best)
         seen = f"The greatest seen is {power:.2f}, with {best:,}."
-        error = ValueError(f"{message} {seen} {cure}{self._obstacle}")
-        error.result = self._result(best, is_enough=False)  # type: ignore[attr-defined]
-        return error
+        message = f"{message} {seen} {cure}{self._obstacle}"
+        return error_with_result(message, self._result(best, is_enough=False))
 
     def _one_by_one(self, near: int) -> int:
         """From where the top of a tooth might first reach the wanted power."""
@@ -252,9 +267,7 @@ class PowerSearch:
         except KeyboardInterrupt:
             if self.enough is None:
                 raise
-            result = self._result(self.enough)
-            warning = "The search for a size was interrupted; a smaller one may be enough."
-            return replace(result, interrupted=True, warnings=(*result.warnings, warning))
+            return as_interrupted(self._result(self.enough))
         if size == self.most and by_curve and curve.power_at(size)[0] < curve.wanted:
             raise self._out_of_reach("Raise `max_runs`.")
         self.draw(1, "Done")

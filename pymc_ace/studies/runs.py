@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_ace.arrays import Array, label_rows
+from pymc_ace.arrays import Array, label_rows, ranks_among_equals
 from pymc_ace.errors import TooFewRunsError, UnsupportedModelError
 from pymc_ace.losses.base import ModelLoss
 from pymc_ace.results.result import Result
@@ -19,9 +19,8 @@ from pymc_ace.search.controls import Controls
 from pymc_ace.space.feasible import make_feasible
 from pymc_ace.space.totals import rounded_to_total
 from pymc_ace.studies.driver import run
-from pymc_ace.studies.sample_size import ROUGH, ImpossibleSizeError
 from pymc_ace.studies.specification import Specification
-from pymc_ace.studies.standing import estimated
+from pymc_ace.studies.trials import ROUGH, Estimates, ImpossibleSizeError
 
 _NEARBY = 1.5  # a ratio of sizes within which many runs are just shared out as before
 _GOLDEN_RATIO = 0.618034  # whose multiples spread evenly, modulo 1
@@ -33,12 +32,12 @@ class RunTrials:
     loss: ModelLoss
 
     def __init__(
-        self, specify_at: Callable[[int], Specification], controls: Controls, counts_runs: bool
+        self, specify_at: Callable[[int], Specification], estimates: Estimates, counts_runs: bool
     ) -> None:
         self._specify_at = specify_at
         self._counts_runs = counts_runs
-        self._n_estimates = 0
-        self._controls = controls
+        self._estimates = estimates
+        self._controls = estimates.controls
         self._specs: dict[int, Specification] = {}
         self._searched: list[int] = []
         self.results: dict[int, Result] = {}
@@ -119,8 +118,7 @@ class RunTrials:
 
     def _estimated(self, spec: Specification, result: Result, thoroughness: float) -> Result:
         design = spec.space.unpack(self._point(spec, result))
-        self._n_estimates += 1
-        estimate = estimated(spec.loss, design, self._controls, thoroughness, self._n_estimates)
+        estimate = self._estimates(spec.loss, design, thoroughness)
         others = (note for note in result.warnings if note not in result.loss.warnings)
         return replace(result, loss=estimate, warnings=(*estimate.warnings, *others))
 
@@ -140,10 +138,7 @@ def resized_runs(rows: Array, size: int, fixed: int = 0) -> Array:
     # Among equal claims, those that are rounded up are spread over the settings.
     spread = 1e-7 * (np.arange(len(counts)) * _GOLDEN_RATIO % 1 - 0.5)
     wanted = rounded_to_total(shares + np.where(shares % 1 > 0, spread, 0)).astype(int)
-    earlier_runs = np.repeat(counts.cumsum() - counts, counts)  # at other settings, once sorted
-    rank = np.empty(len(labels), int)  # of each run among its replicates
-    rank[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - earlier_runs
-    stays = (rank < wanted[labels]) & (np.arange(len(labels)) < size - fixed)
+    stays = (ranks_among_equals(labels) < wanted[labels]) & (np.arange(len(labels)) < size - fixed)
     runs = np.full(size - fixed, -1)
     runs[np.flatnonzero(stays)] = np.flatnonzero(stays)
     runs[runs < 0] = np.repeat(first, wanted - np.bincount(labels[stays], minlength=len(first)))

@@ -13,57 +13,31 @@ L(n) is the expected loss of the best design found at size n, which is taken to 
 """
 
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from pymc_ace.estimate import Estimate
-from pymc_ace.losses.base import ModelLoss
 from pymc_ace.progress import Draw
 from pymc_ace.results.result import Result
 from pymc_ace.studies.sizes import Sizes
+from pymc_ace.studies.trials import (
+    ROUGH,
+    ImpossibleSizeError,
+    Trials,
+    as_interrupted,
+    error_with_result,
+    show_attempt,
+    sizes_table,
+)
 
-# Shares of a default estimate's work: for a first look at a size, and for a close verdict.
-ROUGH = 0.1
-_THOROUGH = (0.5, 1.0)
+_THOROUGH = (0.5, 1.0)  # the least and most of a default estimate's work, for a close verdict
 # A close verdict aims at a standard error of this many runs, or if more this share of them.
 _ERROR_IN_RUNS = 0.3
 _ERROR_AS_SHARE = 0.003
 _MOST_SIZES = 30  # bisection needs 14 for the largest size allowed
-
-
-class ImpossibleSizeError(Exception):
-    """The experiment cannot be set up at this size, though it may be at others."""
-
-
-class Trials(Protocol):
-    """One problem at any size. `results` holds the best design of each size so far."""
-
-    results: dict[int, Result]
-    loss: ModelLoss  # at the latest size
-
-    def attempt(self, size: int) -> None:
-        """Find a design and a `ROUGH` estimate of its loss, or raise `ImpossibleSizeError`."""
-
-    def estimate_again(self, size: int, thoroughness: float) -> None:
-        """With this share of a default estimate's work, and on other random numbers."""
-
-
-def sizes_table(
-    losses: Mapping[int, Estimate], reaches: Mapping[int, bool], target: float
-) -> pd.DataFrame:
-    rows = {
-        size: (loss.value, loss.mcse, loss.reliable, reaches[size])
-        for size, loss in sorted(losses.items())
-    }
-    table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "mcse", "reliable", "enough"])
-    largest = losses[max(losses)]
-    table.attrs = {"target": target, "loss": largest.name, "unit": largest.unit}
-    return table.rename_axis("n_runs")
 
 
 def smallest_design(
@@ -80,11 +54,8 @@ def smallest_design(
         raise KeyboardInterrupt
     if sizes.enough is None:
         raise search.out_of_reach()
-    result = replace(trials.results[sizes.enough], sizes=search.table(), interrupted=interrupted)
-    if interrupted:
-        warning = "The search for a size was interrupted; fewer runs may be enough."
-        result = replace(result, warnings=(*result.warnings, warning))
-    return result
+    result = replace(trials.results[sizes.enough], sizes=search.table(), interrupted=False)
+    return as_interrupted(result) if interrupted else result
 
 
 class _SizeSearch:
@@ -105,7 +76,7 @@ class _SizeSearch:
                 size = sizes.next_size()
             if size is None or (sizes.enough and time.time() > deadline):
                 return
-            draw(count / (count + 3), f"Trying {size} {self.unit}")
+            show_attempt(draw, count, size, self.unit)
             self._attempt(size)
             if size in sizes.losses and sizes.is_close(size) and len(sizes.losses) > 1:
                 self._sharpen(size)
@@ -159,9 +130,8 @@ class _SizeSearch:
             return ValueError(message + self._obstacle)
         size = min(results, key=lambda size: results[size].loss.value)
         obstacle = self._obstacle if max(sizes.losses) < self._blocked else ""
-        error = ValueError(
+        return error_with_result(
             f"{message} The best loss seen is {results[size].loss}, with {size:,} {self.unit}. "
-            f"Raise `max_runs` or the target, or widen the space.{obstacle}"
+            f"Raise `max_runs` or the target, or widen the space.{obstacle}",
+            replace(results[size], sizes=self.table()),
         )
-        error.result = replace(results[size], sizes=self.table())  # type: ignore[attr-defined]
-        return error

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_ace.estimate import Estimate
+from pymc_ace.studies.trials import LONGEST_LEAP
 
 MARGIN_Z = 1.645  # standard errors by which a loss must be below the target
 
 _USUAL_SLOPE = -0.7  # until two sizes show the real one
-_LONGEST_LEAP = 5.0  # as a factor in the number of runs
 _CLEAR_DIFFERENCE = 6  # standard errors between two losses, for a slope to be read from them
 _CLOSE_SIZES = 0.1  # on the log scale; between these, counts of outcomes can make a loss zigzag
 
@@ -90,7 +90,7 @@ class Sizes:
         if slope is None:
             return None
         shortfall = self._linearised(self._upper(size)) - self._linearised(self.target)
-        log_leap = np.clip(-shortfall / slope, -np.log(_LONGEST_LEAP), np.log(_LONGEST_LEAP))
+        log_leap = np.clip(-shortfall / slope, -np.log(LONGEST_LEAP), np.log(LONGEST_LEAP))
         return size * float(np.exp(log_leap))
 
     def next_size(self) -> int | None:

@@ -127,16 +127,16 @@ class FisherModel:
                 "Use the SIL or SEL loss."
             )
         check_declared_range(binding, self.names)
-        self.held = held = _checked_point(binding, point)
+        self.held = _checked_point(binding, point)
 
         # A held parameter would hide a faulty sampler, so the model is first built with none held.
         self._unheld: Experiment | None = None
         if _has_proper_prior(binding, self.integrated):
             self._unheld = binding.experiment(integrated=random_effects)
-        if self._unheld and not held:
+        if self._unheld and not self.held:
             self.experiment = self._unheld
         else:
-            self.experiment = binding.experiment(point=held, integrated=random_effects)
+            self.experiment = binding.experiment(point=self.held, integrated=random_effects)
 
         self.experiment.require_likelihood("the Fisher information")
         if self.integrated:

@@ -3,15 +3,14 @@
 `role` names the argument in error messages, such as "`data`" or "the design".
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_ace.arguments import warn_of
 from pymc_ace.arrays import Array, Design
-from pymc_ace.errors import DesignWarning
 from pymc_ace.model.read.alignment import (
     LABELLED,
     aligned,
@@ -46,11 +45,11 @@ def paired(
         if own is None or index is None or len(index) != len(own) or not index.isin(own).all():
             continue
         if is_in_default_order(index) and not is_in_default_order(own):
-            warnings.warn(
-                f"The design's rows are shuffled, but {name!r} in {role} is numbered from 0, "
-                "so it was paired with them by position. Give it the design's index.",
-                DesignWarning,
-                stacklevel=2,
+            warn_of(
+                [
+                    f"The design's rows are shuffled, but {name!r} in {role} is numbered from 0, "
+                    "so it was paired with them by position. Give it the design's index."
+                ]
             )
         found[name] = by_label(inputs, name, values[name], role, list(own))
     return found

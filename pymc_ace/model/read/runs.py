@@ -144,13 +144,8 @@ def _shape_constants(graph: Variable, count: int) -> Iterator[Variable]:
         elif count > 1 and is_a(node.op, "Scan"):
             slots = node.inputs[:1]
         for source in nodes.value_sources([slot for slot in slots if slot is not None]):
-            stored = isinstance(source, Constant) or hasattr(source, "get_value")
-            if stored and is_array(source) and nodes.is_discrete(source) and source.type.ndim <= 1:
+            if nodes.is_stored(source) and nodes.is_discrete(source) and source.type.ndim <= 1:
                 yield source
-
-
-def _stored(variable: Variable) -> Array:
-    return shared_by_all(variable.data if isinstance(variable, Constant) else variable.get_value())
 
 
 class _Candidates:
@@ -193,7 +188,7 @@ class _Candidates:
     ) -> RunInput:
         key = ("constant", len(self.keys))
         self.keys[variable] = key
-        self.values[key] = _stored(variable)
+        self.values[key] = shared_by_all(nodes.stored(variable))
         self.users[key] = user
         return RunInput(key, axis, is_shape, short)
 
@@ -202,7 +197,7 @@ class _Candidates:
         op = graph.owner.op
         initial = getattr(op, "ar_order", 1) if is_a(op, *_TIME_SERIES) else 0
         for variable in _shape_constants(graph, count):
-            entries = _stored(variable).ravel().tolist()
+            entries = nodes.stored(variable).ravel().tolist()
             # Steps of 1 or 2 could not be told from the constants in a formula for the shape.
             for short in (0, initial) if count - initial > initial + 1 else (0,):
                 if variable not in self.keys and count - short in entries:

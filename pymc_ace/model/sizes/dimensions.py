@@ -10,13 +10,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_ace.arrays import Array
 from pymc_ace.errors import UnsupportedModelError
 from pymc_ace.graph.base_normals import BaseNormals
-from pymc_ace.graph.nodes import Variable, is_a, is_array, value_sources
+from pymc_ace.graph.nodes import Variable, is_a, is_stored, stored, value_sources
 from pymc_ace.graph.program import Program
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.labels import indices, relayed
@@ -41,15 +39,6 @@ class Index(NamedTuple):
     values: Variable
     parent: Dimension
     child: Dimension | None
-
-
-def is_stored(variable: Variable) -> bool:
-    return is_array(variable) and (isinstance(variable, Constant) or hasattr(variable, "get_value"))
-
-
-def stored(variable: Variable) -> Array:
-    value = variable.data if isinstance(variable, Constant) else variable.get_value()
-    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
 
 
 class Dimensions:

@@ -1,6 +1,7 @@
 """Resize a Bambi model's study: the new runs are copies of its rows, with new groups' labels."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.front.bambi_internals import GROUPS_SUFFIX, RUNS
 from pymc_ace.model.sizes.layout import Layout, Link, new_labels
-from pymc_ace.model.sizes.request import Resized, describe_sizes, with_sizes
+from pymc_ace.model.sizes.request import Resized, describe_sizes, sizes_that_hold, with_sizes
 
 
 def _target(dag: DAG, name: str) -> str:
@@ -25,7 +26,7 @@ def _target(dag: DAG, name: str) -> str:
     )
 
 
-def _given_size(dag: DAG, target: str, given: Mapping[str, Any]) -> int | None:
+def _given_size(dag: DAG, given: Mapping[str, Any], target: str) -> int | None:
     """The number of rows, or of a factor's groups, that a design or `data` has settled."""
     columns = {name: given[name] for name in dag.data if np.ndim(given.get(name, 0))}
     if target == RUNS:
@@ -48,15 +49,8 @@ def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) 
     columns = {repr(name): dag.old_value(name)[:, None] for name in others if name not in given}
     before = Layout(sources, links, {RUNS: columns})
 
-    wanted: dict[Hashable, int] = {}
-    overruled = {}
-    for name, asked in sizes.items():
-        target = _target(dag, name)
-        size = _given_size(dag, target, given) or asked
-        if size != asked:
-            overruled[name] = size
-        if wanted.setdefault(target, size) != size:
-            raise ValueError(f"`sizes` gives the dimension of {name!r} two lengths. Keep one.")
+    targets = {name: _target(dag, name) for name in sizes}
+    wanted, overruled = sizes_that_hold(sizes, targets, partial(_given_size, dag, given))
     layout = with_sizes(before, wanted)
 
     rows = layout.sources[RUNS]

@@ -12,15 +12,21 @@ import numpy as np
 
 from pymc_ace.arrays import Array, as_rows
 from pymc_ace.errors import UnsupportedModelError, quoted
-from pymc_ace.graph.nodes import Variable, value_sources
+from pymc_ace.graph.nodes import Variable, stored, value_sources
 from pymc_ace.model.followup.dates import as_dates
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.runs import find_runs
-from pymc_ace.model.sizes.dimensions import Dimension, Dimensions, cannot_resize, stored
+from pymc_ace.model.sizes.dimensions import Dimension, Dimensions, cannot_resize
 from pymc_ace.model.sizes.layout import Layout, Link, new_labels
 from pymc_ace.model.sizes.new_groups import with_new_groups
 from pymc_ace.model.sizes.rebuild import rebuilt_model
-from pymc_ace.model.sizes.request import Resized, describe_sizes, trend_error, with_sizes
+from pymc_ace.model.sizes.request import (
+    Resized,
+    describe_sizes,
+    sizes_that_hold,
+    trend_error,
+    with_sizes,
+)
 
 
 class _Study:
@@ -34,14 +40,7 @@ class _Study:
         self.indices = list(self._dimensions.indices())
         self.names: dict[Hashable, str] = {own: self._name(own) for own in self._dimensions.found}
         self.names |= {own: repr(name) for name, own in targets.items()}
-        self.sizes: dict[Hashable, int] = {}
-        self.overruled: dict[str, int] = {}
-        for name, target in targets.items():
-            size = self._given_length(target) or sizes[name]
-            if size != sizes[name]:
-                self.overruled[name] = size
-            if self.sizes.setdefault(target, size) != size:
-                raise ValueError(f"`sizes` gives the dimension of {name!r} two lengths. Keep one.")
+        self.sizes, self.overruled = sizes_that_hold(sizes, targets, self._given_length)
         self.linked = list({i.values: i for i in self.indices if i.child is not None}.values())
 
     def _target(self, name: str) -> Dimension:
@@ -151,11 +150,15 @@ class _Study:
         return values
 
 
-def _declared(study: _Study, *arguments: Any) -> DAG:
-    """The arguments are those of `rebuilt_model`."""
+def _declared(
+    study: _Study,
+    values: Mapping[Variable, Array],
+    coords: Mapping[str, Any],
+    as_data: Mapping[Variable, str],
+) -> DAG:
     old = study.dag
     try:
-        dag = DAG(rebuilt_model(old, *arguments))
+        dag = DAG(rebuilt_model(old, values, coords, as_data))
     except (ValueError, TypeError, AssertionError, NotImplementedError) as error:
         cause = f"the model cannot be declared again ({error})"
         raise cannot_resize(study.names[next(iter(study.sizes))], cause) from error
@@ -197,9 +200,8 @@ def _follow_up(study: _Study, layout: Layout, posterior: Any) -> Resized:
     as_data = {variable: f"input {k + 1}" for k, variable in enumerate(constants)}
     data = {str(dag.keys.get(v) or as_data[v]): values for v, values in new.items()}
     if grown or as_data:
-        if dag.check_new_runs or any(
-            dag.model[r] not in dag.model.rvs_to_values for r in dag.responses
-        ):
+        has_gaps = any(dag.model[name] not in dag.model.rvs_to_values for name in dag.responses)
+        if dag.check_new_runs or has_gaps:
             raise cannot_resize(study.names[next(iter(changed))], "the old runs would be lost")
         dag = _declared(study, study.values(grown, indices), study.coords(grown, layout), as_data)
     if grown and posterior is not None:

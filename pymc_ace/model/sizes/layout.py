@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_ace.arrays import Array, label_rows
+from pymc_ace.arrays import Array, label_rows, ranks_among_equals
 from pymc_ace.errors import UnsupportedModelError
 
 _SHORTEST_TREND = 6  # fewer evenly spaced values are taken for the levels of a factor
@@ -143,17 +143,9 @@ def _is_trend(values: Array, groups: Array) -> bool:
     return bool(np.abs(steps).max() < _UNEVEN_STEPS * np.abs(steps).min())
 
 
-def copy_numbers(source: Array) -> Array:
-    """For each element, how many earlier ones have the same source."""
-    order = np.argsort(source, kind="stable")
-    numbers = np.empty(len(source), int)
-    numbers[order] = np.arange(len(source)) - np.searchsorted(source[order], source[order])
-    return numbers
-
-
 def new_labels(labels: Sequence[object], source: Array) -> list[object]:
     """The first copy keeps its label. Numbers count on, and text gets the copy's number."""
-    numbers = copy_numbers(source)
+    numbers = ranks_among_equals(source)
     fresh: Sequence[object]
     if all(isinstance(label, int | float | np.number) for label in labels):
         fresh = (int(np.max(np.array(labels))) + (numbers > 0).cumsum()).tolist()

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
 from pymc_ace.arrays import Array
-from pymc_ace.graph.nodes import Node, Variable, is_a
+from pymc_ace.graph.nodes import Node, Variable, is_a, stored
 from pymc_ace.model.read.dag import DAG
 
 
@@ -65,8 +65,7 @@ def rebuilt_model(
             model.add_coord(dim, labels)
         swaps[length] = model.dim_lengths[dim]
     for variable, name in {**{v: name for name, v in dag.data.items()}, **as_data}.items():
-        value = variable.data if variable in as_data else variable.get_value()
-        swaps[variable] = _as_data(name, values.get(variable, value), variable)
+        swaps[variable] = _as_data(name, values.get(variable, stored(variable)), variable)
         model.register_data_var(swaps[variable], dims=dag.dims.get(name))
 
     for name in dag.order:

@@ -1,11 +1,13 @@
 """What `sizes=` asks for, and what comes of it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.sizes.layout import Layout
+
+Dimension = TypeVar("Dimension", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,23 @@ class Resized:
     overruled: Mapping[str, int] = field(default_factory=dict)
 
 
+def sizes_that_hold(
+    asked: Mapping[str, int],
+    targets: Mapping[str, Dimension],
+    given_size: Callable[[Dimension], int | None],
+) -> tuple[dict[Hashable, int], dict[str, int]]:
+    """Each target dimension's size, and the entries that a design or `data` has overruled."""
+    sizes: dict[Hashable, int] = {}
+    overruled = {}
+    for name, target in targets.items():
+        size = given_size(target) or asked[name]
+        if size != asked[name]:
+            overruled[name] = size
+        if sizes.setdefault(target, size) != size:
+            raise ValueError(f"`sizes` gives the dimension of {name!r} two lengths. Keep one.")
+    return sizes, overruled
+
+
 def with_sizes(layout: Layout, sizes: Mapping[Hashable, int]) -> Layout:
     """Groups are resized before the runs in them, so that every size holds in the end."""
     for target in sorted(sizes, key=lambda key: len(layout.sources[key])):
@@ -44,12 +63,10 @@ def with_sizes(layout: Layout, sizes: Mapping[Hashable, int]) -> Layout:
 
 
 def trend_error(name: str) -> ValueError:
-    cure = "Pass its new values in `data=`"
-    if not name.startswith("'"):
-        cure = "Make it a pm.Data, and pass its new values in `data=`"
     return ValueError(
         f"{name} is a trend or a date, or runs in even steps as they do, so it cannot be repeated "
-        f"for another size. {cure}."
+        "for another size. Pass its new values in `data=`. If it is a plain array, make it a "
+        "pm.Data first."
     )
 
 
