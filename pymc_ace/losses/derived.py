@@ -115,7 +115,11 @@ class _Entropy(Scorer):
 
 @dataclass(frozen=True)
 class _LogRatio(Scorer):
-    """log p(θ) − log p(θ | y) at the true θ. Its details are what wider kernels would add."""
+    """log p(θ) − log p(θ | y) at the true θ. Its details are what wider kernels would add.
+
+    This is an estimate, so its kernels have fixed widths. `InformationBound` takes the same kernels
+    at whichever width gains most, which only a bound may do.
+    """
 
     standardised: Standardised
 
@@ -128,12 +132,12 @@ class _LogRatio(Scorer):
         true = self.standardised(simulated.parameters, len(simulated.data))
         from_prior = simulated.data.experiment.prior.sample(_KERNEL_DRAWS)
         prior = self.standardised(from_prior, _KERNEL_DRAWS)[:, None]
+        equal = np.full((1, _KERNEL_DRAWS), 1 / _KERNEL_DRAWS)
         parts = []
         first = 0
         for weights, x in draws.blocks(self.standardised(draws.parameters, draws.count)):
             own = true[:, first : first + len(weights)]
             first += len(weights)
-            equal = np.full((1, _KERNEL_DRAWS), 1 / _KERNEL_DRAWS)
             parts.append(log_densities(equal, prior, own) - log_densities(weights, x, own))
         narrow, wide = np.hstack(parts)
         return Scores.without_weights(narrow, wide - narrow)

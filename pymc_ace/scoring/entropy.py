@@ -17,6 +17,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from pymc_ace.arrays import Array
+from pymc_ace.scoring.resampling import draws_at_levels
 
 _ROUNDS = 2  # of making several quantities normal one by one
 _POINTS = 1024  # that stand for one posterior
@@ -47,14 +48,11 @@ class NormalScores:
         return np.array(scores)
 
 
-def _resampled(weights: Array, x: Array, count: int) -> Array:
-    """(quantities, experiments, count): evenly weighted points, from `x` sorted on its first."""
+def _evenly_weighted(weights: Array, x: Array, count: int) -> Array:
+    """(quantities, experiments, count): points that stand for `x`, which is sorted on its first."""
     totals = weights.cumsum(1, dtype=float)
     totals /= totals[:, -1:] + 1e-300
-    # With each row's number added, all the rows are one sorted array, and one search serves them.
-    rows = np.arange(len(weights))[:, None]
-    picks = np.searchsorted((totals + rows).ravel(), rows + (np.arange(count) + 0.5) / count)
-    picks = np.clip(picks - rows * weights.shape[1], 0, weights.shape[1] - 1)
+    picks = draws_at_levels(totals, levels=(np.arange(count) + 0.5) / count)
     return np.take_along_axis(x, picks[None], 2)
 
 
@@ -153,9 +151,9 @@ def entropies(weights: Array, x: Array, side: Array, count: int = _POINTS) -> tu
     weights = np.take_along_axis(weights, order, 1)
     side = side[order]
 
-    whole = _entropy(_resampled(weights, x, count), bins)
-    first = _entropy(_resampled(weights * side, x, count // 2), bins)
-    second = _entropy(_resampled(weights * ~side, x, count // 2), bins)
+    whole = _entropy(_evenly_weighted(weights, x, count), bins)
+    first = _entropy(_evenly_weighted(weights * side, x, count // 2), bins)
+    second = _entropy(_evenly_weighted(weights * ~side, x, count // 2), bins)
     correction = np.clip(whole - (first + second) / 2, -len(x) / 2, len(x) / 2)
     value, excess = whole + correction
     return value - excess / 2, excess
@@ -174,8 +172,11 @@ def log_densities(
 ) -> Array:
     """(widths, experiments): at a point `at` (quantities, experiments), by normal kernels.
 
-    The draws are shrunk so that the kernels add no variance, which leaves a normal density as it
-    is (West 1993, J. R. Stat. Soc. B 55, 409-422).
+        q(x) = Σⱼ wⱼ Normal(x | m + √(1 − h²) (xⱼ − m), h² S)
+
+    m and S are the draws' mean and covariance, and h is a width. The draws are shrunk so that the
+    kernels add no variance, which leaves a normal density as it is (West 1993, J. R. Stat. Soc. B
+    55, 409-422). The constant of the normal density is left out.
     """
     mean = np.vecdot(x, weights)
     centred = (x - mean[..., None]).swapaxes(0, 1)

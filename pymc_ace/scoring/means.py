@@ -40,6 +40,9 @@ class MeanScorer(Scorer):
     def against_truth(self) -> Scorer:
         return Realised(self)
 
+    def on_predictions(self) -> "Realised":
+        return Realised(self)
+
     @property
     def reads_state(self) -> bool:
         return False
@@ -106,11 +109,13 @@ class Realised(Scorer):
         return self.expected.shape_seconds
 
     def score(self, simulated: Simulated, infer: Callable[[], Posteriors]) -> Scores:
-        expected = self.expected
         posteriors = infer()
-        means = posteriors.average(expected.features(posteriors.parameters, posteriors.count))
-        true = expected.features(simulated.parameters, len(means)).T
+        means = posteriors.average(self.features(posteriors.parameters, posteriors.count))
+        true = self.features(simulated.parameters, len(means)).T
         return Scores.without_weights(self.losses(means, true))
+
+    def features(self, parameters: Values, draws: int) -> Array:
+        return self.expected.features(parameters, draws)
 
     def losses(self, means: Array, true: Array) -> Array:
         """From the features' posterior means and true values, each (experiments, features)."""

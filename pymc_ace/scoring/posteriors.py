@@ -42,7 +42,7 @@ class Posteriors:
     failed
         (data sets,). Which fits did not pass the method's own diagnostics, if it has any.
     most_ess
-        (data sets,). What the draws are worth at most, if they were resampled from others.
+        (data sets,). A cap on the effective sample size, for draws resampled from others.
     """
 
     data: DataSets

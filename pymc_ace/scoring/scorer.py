@@ -6,11 +6,24 @@ l(ξ, y, ψ) = log p(ψ) − log p(ψ | y, ξ) = log p(y | ξ) − log p(y | ψ,
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
+from pymc_ace.arrays import Array
+from pymc_ace.graph.draws import Values
 from pymc_ace.model.priors.prior import Prior
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import Scores
 from pymc_ace.simulation.simulate import Simulated
+
+
+class PredictionScorer(Protocol):
+    """A loss that needs no posteriors, but only predictions of some features of the parameters."""
+
+    def features(self, parameters: Values, draws: int) -> Array:
+        """(features, draws)"""
+
+    def losses(self, means: Array, true: Array) -> Array:
+        """From the features' predicted and true values, each (experiments, features)."""
 
 
 class Scorer(ABC):
@@ -28,6 +41,10 @@ class Scorer(ABC):
         """The same loss for data that do not come from the prior. That cannot be fused."""
         return self
 
+    def on_predictions(self) -> PredictionScorer | None:
+        """The same loss, or a bound on it, for a regression on the data. None if there is none."""
+        return None
+
     # What the choice of a method needs to know.
 
     @property
@@ -44,6 +61,11 @@ class Scorer(ABC):
     def reads_state(self) -> bool:
         """Whether it may ask for `Posteriors.state`, which holds every response for every draw."""
         return True
+
+    @property
+    def fits_density(self) -> bool:
+        """Whether it is a bound, which noise in a density fitted to the draws would loosen."""
+        return False
 
     @property
     def wanted_ess(self) -> float:

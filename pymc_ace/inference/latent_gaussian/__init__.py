@@ -41,6 +41,7 @@ _PER_SLOPE = 1.2e-8  # of one cell in one colour
 _PER_PRODUCT = 2e-9  # of two slopes
 _PER_DENSITY = 6e-9  # of one cell, in each step of its graph
 _PER_FLOP = 1.5e-10
+_FLOPS_PER_ENTRY = 40  # of the factor, besides its products
 _PER_EFFECT = 6e-8  # in one draw
 
 
@@ -90,15 +91,13 @@ class LatentGaussian(Method):
         colours = len(free_colours(linear, term.free))
         by_group, shared = arrange(term)
         n_effects = by_group.size + len(shared)
-        density = _PER_DENSITY * max(
-            3 + each.response.density.n_steps for each in linear.predictors
-        )
+        graph_steps = max(each.response.density.n_steps for each in linear.predictors)
+        density = _PER_DENSITY * (3 + graph_steps)
 
-        factorising = _PER_FLOP * n_effects * len(shared) * (len(shared) + 40)
+        factorising = _PER_FLOP * n_effects * len(shared) * (len(shared) + _FLOPS_PER_ENTRY)
         step = cells * (3 * density + _PER_PRODUCT * colours * (colours + 3)) + factorising
-        point = (
-            _PER_COLUMN + _PER_SLOPE * cells * colours + (step if linear.is_normal else 2 * step)
-        )
+        n_steps = 1 if linear.is_normal else 2  # as in `Conditionals.laplace`
+        point = _PER_COLUMN + _PER_SLOPE * cells * colours + n_steps * step
         draw = _PER_EFFECT * n_effects + _PER_FLOP * n_effects * len(shared)
         if not linear.is_normal:
             draw += cells * (density + _PER_PRODUCT * colours)
@@ -138,13 +137,17 @@ class LatentGaussian(Method):
         return _ExactEffects(self.term, simulation, self._n_points, self.each, seed)
 
     def bias(self, scores: Scores) -> float:
-        # Draws that share their scales may be worth no more than one.
+        # Draws that share their scales may have an effective sample size of only one.
         return self.each * scores.mean_gap / 2
 
     @classmethod
     def assess(cls, term: Term, pilot: Pilot) -> Assessment | None:
-        each = _EACH_FOR_SHAPES if term.reads_shapes else _EACH_FOR_MEANS
-        sizes = list(_SCALE_DRAWS_FOR_SHAPES if term.reads_shapes else _SCALE_DRAWS_FOR_MEANS)
+        if term.reads_shapes:
+            each = _EACH_FOR_SHAPES
+            sizes = list(_SCALE_DRAWS_FOR_SHAPES)
+        else:
+            each = _EACH_FOR_MEANS
+            sizes = list(_SCALE_DRAWS_FOR_MEANS)
         if term.scorer.wanted_ess:  # it says itself how many it needs
             sizes.insert(0, _FEWEST_SCALE_DRAWS)
         if pilot.for_search:

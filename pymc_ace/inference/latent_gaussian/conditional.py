@@ -7,6 +7,8 @@
 g and W are the slope and the curvature of each cell's log-likelihood in its η. Taken at some η̂,
 they give û = H⁻¹ Aᵀ (g + W (η̂ − a)), which is a step of iteratively reweighted least squares. For
 normal responses all of this is exact. Each column has its own θ and its own data set.
+
+A colour is a set of effects of which no cell depends on two; see `Linear.colours`.
 """
 
 from dataclasses import dataclass
@@ -27,7 +29,7 @@ from pymc_ace.simulation.data import DataSets
 _MOST_STEPS = 40  # to a mode from afar
 _CLOSE_ENOUGH = 0.05  # nats that a further step would gain
 _BACKTRACK = 0.3  # what is left of a step that went downhill
-_MOST_RISE = 2.0  # nats, for which a step's promise is trusted
+_MOST_RISE = 2.0  # nats above f at a step's start, up to which its quadratic is trusted
 _LEAST_CURVATURE = 0.0  # a heavy-tailed likelihood curves upwards at an outlier
 
 
@@ -123,9 +125,8 @@ class Conditionals:
             slope = (ahead - behind) / (2 * step)
             curvature = np.maximum((2 * here - ahead - behind) / step**2, _LEAST_CURVATURE)
             parts.append((here, slope, curvature))
-        here, slope, curvature = (
-            parts[0] if len(parts) == 1 else map(np.vstack, zip(*parts, strict=True))
-        )
+        if len(parts) > 1:
+            here, slope, curvature = map(np.vstack, zip(*parts, strict=True))
         if not np.isfinite(curvature.sum()):
             is_valid = np.isfinite(curvature + slope)
             slope = np.where(is_valid, slope, 0)
@@ -136,11 +137,11 @@ class Conditionals:
         """From η̂ (cells, columns)."""
         by_cell, slope, curvature = self.derivatives(eta)
         factor = self.arrow.factor(self.slopes, curvature)
-        gap = eta - self.offset
-        pull = curvature * gap
-        whitened = factor.solve(self.arrow.transposed_times(self.slopes, slope + pull))
+        gap = eta - self.offset  # η̂ − a
+        weighted_gap = curvature * gap
+        whitened = factor.solve(self.arrow.transposed_times(self.slopes, slope + weighted_gap))
         log_likelihood = by_cell.sum(0)
-        at_no_effects = log_likelihood - np.einsum("cn,cn->n", gap, slope + pull / 2)
+        at_no_effects = log_likelihood - np.einsum("cn,cn->n", gap, slope + weighted_gap / 2)
         peak = at_no_effects + _squared_length(whitened)[0] / 2
         return Step(factor.solve_transposed(whitened), factor, log_likelihood, peak)
 
@@ -151,12 +152,12 @@ class Conditionals:
         highest = np.full(count, -np.inf)
         for _ in range(_MOST_STEPS):
             step = self.step(self.eta(tried)[:, 0])
-            height = step.log_likelihood - _squared_length(tried)[0] / 2
-            is_better = height >= highest - _CLOSE_ENOUGH
+            log_density = step.log_likelihood - _squared_length(tried)[0] / 2
+            is_better = log_density >= highest - _CLOSE_ENOUGH
             best = np.where(is_better, tried, best)
-            highest = np.where(is_better, height, highest)
+            highest = np.where(is_better, log_density, highest)
             tried = np.where(is_better, step.mean, best + _BACKTRACK * (tried - best))
-            has_arrived = is_better & ~(step.peak - height > _CLOSE_ENOUGH)
+            has_arrived = is_better & ~(step.peak - log_density > _CLOSE_ENOUGH)
             if (has_arrived | np.isinf(highest)).all() or self.linear.is_normal:
                 return self.eta(tried)[:, 0]
         return self.eta(best)[:, 0]
@@ -168,8 +169,8 @@ class Conditionals:
         if not self.linear.is_normal:
             first = step.mean
             step = self.step(self.eta(first)[:, 0])
-            height = step.log_likelihood - _squared_length(first)[0] / 2
-            peak = np.minimum(step.peak, height + _MOST_RISE)
+            log_density = step.log_likelihood - _squared_length(first)[0] / 2
+            peak = np.minimum(step.peak, log_density + _MOST_RISE)
         log_evidence = peak - step.factor.log_determinant
         return step, np.where(log_evidence > IMPOSSIBLE, log_evidence, IMPOSSIBLE)
 

@@ -19,10 +19,11 @@ from pymc_ace.simulation.data import DataSets
 
 _ELEMENTS = 2**19  # in the slopes or the factors of one batch of columns, to stay in the cache
 _FEWEST_COLUMNS = 32  # below which the calls cost more than the cache saves
-_MOST_ELEMENTS = 2**23
+_MOST_ELEMENTS = 2**23  # caps the memory, even if that leaves fewer columns
 
 _STEPS = 3  # of Newton's method in θ, before the effects' modes are found anew
 _MOST_ROUNDS = 10
+_FIRST_PRECISION_ROOT = 10  # a guess at 1 / sd of each scale's base normal, to begin the secants
 _BULK = 4  # squared posterior standard deviations, for each coordinate
 
 
@@ -47,7 +48,8 @@ class Scales(LogPosteriors):
         """For `times` points for each data set: some of the columns, and their data sets."""
         arrow = self.arrow
         per_column = arrow.reach.size + len(arrow.coordinates) * len(arrow.shared)
-        count = max(_ELEMENTS // per_column, min(_FEWEST_COLUMNS, _MOST_ELEMENTS // per_column), 1)
+        fewest = min(_FEWEST_COLUMNS, _MOST_ELEMENTS // per_column)
+        count = max(_ELEMENTS // per_column, fewest, 1)
         for first in range(0, z.shape[1], count):
             part = slice(first, min(first + count, z.shape[1]))
             owners = np.arange(part.start, part.stop) // times
@@ -70,15 +72,14 @@ class Scales(LogPosteriors):
         size = len(self.coordinates)
         count = len(self.data)
         mode = self.data.known.copy()
-        factor = np.tile(10 * arrays.identity(size), count)
-        far = np.arange(count if size else 0)
+        factor = np.tile(_FIRST_PRECISION_ROOT * arrays.identity(size), count)
+        far = np.arange(count if size else 0)  # the data sets whose mode is still to be found
         for _ in range(_MOST_ROUNDS):
             if not len(far):
                 break
             start = mode[:, far]
-            fit = climb(
-                self.columns(far)._anchored(start), start, _STEPS, secants, factor[..., far]
-            )
+            anchored = self.columns(far)._anchored(start)
+            fit = climb(anchored, start, _STEPS, secants, factor[..., far])
             mode[:, far] = fit.mode
             factor[..., far] = fit.factor
             move = np.einsum("jin,jn->in", fit.factor, (fit.mode - start)[self.coordinates])

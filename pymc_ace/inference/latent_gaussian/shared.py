@@ -26,17 +26,23 @@ from pymc_ace.inference.latent_gaussian.conditional import Conditionals
 from pymc_ace.inference.latent_gaussian.scales import Scales
 from pymc_ace.inference.pilot import Pilot
 from pymc_ace.scoring.posteriors import IMPOSSIBLE, Posteriors
+from pymc_ace.scoring.resampling import draws_at_levels
 from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 
 _FITTED = 4  # data sets, whose posteriors of θ shape the proposal
-_WIDENING = 1.8  # of one posterior's variance, as the modes vary about as much again
+# The proposal must also cover the other data sets' posteriors. Its squared scale is these multiples
+# of the covariance within a posterior, and of that between the few modes, which is noisy.
+_TIMES_WITHIN = 1.4
+_TIMES_BETWEEN = 0.5
 _SPREAD_DRAWS = 32  # of the effects around their mean, for each θ; all data sets pick among them
-_DRAWS_WORTH_ONE = 12  # as many draws as one θ is good for, since the effects vary far more
+_ESS_PER_POINT = 12  # effective draws for each effective θ, since the effects vary far more
 _ELEMENTS = 2**18  # in the b of some data sets at all θ, to stay in the cache
+_FEWEST_IN_BLOCK = 16  # data sets, below which the calls cost more than the cache saves
 _VERSIONS = ((256, 256), (512, 1024), (1024, 4096))  # draws of θ, and for each data set
 
 _TYPICAL_BATCH = 128  # data sets
+_FITTING_POINTS = 200  # fitting the proposal costs about as much as so many draws of θ
 _PER_PAIR = 2e-8  # seconds for one effect, at one θ, for one data set
 _PER_DRAW = 2e-8  # seconds for one effect in one draw
 
@@ -54,7 +60,7 @@ def _proposal(scales: Scales, count: int, rng: np.random.Generator) -> _Proposal
     modes = fit.mode[coordinates]
     within = np.linalg.inv(arrays.gram(fit.factor).transpose(2, 0, 1)).mean(0)
     between = np.atleast_2d(np.cov(modes, bias=True))
-    root = np.linalg.cholesky((_WIDENING + 1) / 2 * within + between / 2)
+    root = np.linalg.cholesky(_TIMES_WITHIN * within + _TIMES_BETWEEN * between)
 
     uniforms = sobol.uniforms(size + 1, count, rng)
     standard = special.ndtri(uniforms[:size]) * student.stretch_quantile(size, uniforms[size])
@@ -98,8 +104,9 @@ class _Factorised:
         arrow = scales.arrow
         factor = arrow.factor(conditionals.slopes, self.curvature)
         self.inverse = _Inverse(factor)
-        self.at_first = arrow.transposed_times(conditionals.slopes, self.slope).transpose(2, 0, 1)
-        self.constant = by_cell.sum(0) - factor.log_determinant
+        at_first = arrow.transposed_times(conditionals.slopes, self.slope)  # Aᵀ g
+        self.at_first = at_first.transpose(2, 0, 1)
+        self.constant = by_cell.sum(0) - factor.log_determinant  # ℓ − log det L
 
         # For each effect, the cells that it reaches and its column of W A there.
         weighted = flatten(conditionals.slopes * self.curvature)
@@ -108,10 +115,10 @@ class _Factorised:
 
     def given(self, d: Array) -> tuple[Array, Array]:
         """b (θ, positions, data sets) and log p(y | θ) (data sets, θ), for d (cells, data sets)."""
-        pull = np.empty((*self.at_first.shape[:2], d.shape[1]))
+        from_d = np.empty((*self.at_first.shape[:2], d.shape[1]))  # Aᵀ W d
         for position, (cells, column) in enumerate(self.columns):
-            np.matmul(column, d[cells], out=pull[:, position])
-        whitened = self.inverse.times(pull + self.at_first)
+            np.matmul(column, d[cells], out=from_d[:, position])
+        whitened = self.inverse.times(from_d + self.at_first)
         without_effects = self.constant - d.T @ self.slope - np.square(d).T @ self.curvature / 2
         return whitened, without_effects + np.einsum("nij,nij->jn", whitened, whitened) / 2
 
@@ -128,13 +135,10 @@ def _on_normal_scale(data: DataSets) -> Array:
     return np.vstack(rows)
 
 
-def _resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """(data sets, count), by systematic resampling. The even and the odd ones are independent."""
-    rows = np.arange(len(weights))[:, None]
-    offsets = np.tile(rng.random((len(weights), 2)), count // 2)
-    levels = (np.arange(count) // 2 + offsets) / (count // 2)
-    picks = np.searchsorted((weights.cumsum(1) + rows).ravel(), rows + levels)
-    return np.clip(picks - rows * weights.shape[1], 0, weights.shape[1] - 1)
+def _systematic_levels(n_data_sets: int, count: int, rng: np.random.Generator) -> Array:
+    """(data sets, count). The even and the odd ones are two grids, each with its own offset."""
+    offsets = np.tile(rng.random((n_data_sets, 2)), count // 2)
+    return (np.arange(count) // 2 + offsets) / (count // 2)
 
 
 @dataclass(frozen=True)
@@ -163,7 +167,9 @@ class SharedScales(Method):
 
     @property
     def cost(self) -> float:
-        shared = LatentGaussian(self.term, 2 * self.points + 400, each=2).cost / _TYPICAL_BATCH
+        # What a batch shares is priced as one data set of the general method.
+        alike = LatentGaussian(self.term, 2 * (self.points + _FITTING_POINTS), each=2)
+        shared = alike.cost / _TYPICAL_BATCH
         own = self.term.experiment.size * (_PER_PAIR * self.points + _PER_DRAW * self.inner)
         return self.term.simulation_cost + shared + own
 
@@ -192,21 +198,23 @@ class SharedScales(Method):
         spread = np.hstack([spread, -spread])  # (θ, draws, positions)
 
         y = _on_normal_scale(scales.data)
-        block = max(_ELEMENTS // (len(coordinates) * self.points), 16)
+        block = max(_ELEMENTS // (len(coordinates) * self.points), _FEWEST_IN_BLOCK)
         z = np.empty((len(proposal.z) + 1, len(data), self.inner))  # the last row is for padding
         log_weights = np.empty((len(data), self.points))
         for first in range(0, len(data), block):
             own = slice(first, first + block)
             whitened, log_evidence = factorised.given(y[:, own] - y[:, :1])
             log_weights[own] = np.fmax(log_evidence + proposal.log_ratio, IMPOSSIBLE)
-            picks = _resampled(special.softmax(log_weights[own], axis=1), self.inner, rng)
+            cumulative = special.softmax(log_weights[own], axis=1).cumsum(1)
+            levels = _systematic_levels(len(cumulative), self.inner, rng)
+            picks = draws_at_levels(cumulative, levels)
             means = factorised.inverse.transposed_times(whitened)
             effects = means[picks, :, np.arange(len(picks))[:, None]]
             effects += spread[picks, rng.integers(_SPREAD_DRAWS, size=picks.shape)]
             z[scales.coordinates, own] = proposal.z[scales.coordinates].take(picks, 1)
             z[coordinates, own] = effects.transpose(2, 0, 1)
 
-        of_scales = 1 / np.square(special.softmax(log_weights, axis=1)).sum(1)
+        ess_of_scales = 1 / np.square(special.softmax(log_weights, axis=1)).sum(1)
         parameters = data.experiment.draw(z[:-1].reshape(len(proposal.z), -1))
         equal = np.full((len(data), self.inner), 1 / self.inner)
         return Posteriors(
@@ -216,5 +224,5 @@ class SharedScales(Method):
             is_shared=False,
             weights=lambda: iter([equal]),
             evidence=lambda: special.logsumexp(log_weights, axis=1) - np.log(self.points),
-            most_ess=_DRAWS_WORTH_ONE * of_scales,
+            most_ess=_ESS_PER_POINT * ess_of_scales,
         )

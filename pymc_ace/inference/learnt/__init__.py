@@ -24,8 +24,6 @@ from pymc_ace.inference.base import Assessment, Method
 from pymc_ace.inference.learnt.library import Library, Simulations, seen
 from pymc_ace.inference.learnt.regression import Ridge
 from pymc_ace.inference.pilot import Pilot
-from pymc_ace.scoring.bound import InformationBound
-from pymc_ace.scoring.means import MeanScorer, Realised
 from pymc_ace.scoring.posteriors import Posteriors
 from pymc_ace.scoring.scores import ScoredSample, Scores
 from pymc_ace.scoring.term import Term
@@ -85,9 +83,11 @@ class Learnt(Method):
                 "random generator of its own. Declare it with `dist=`, or leave it out of the loss."
             )
         if not pilot.for_search:
-            needs_density = isinstance(term.scorer, InformationBound)
-            return Assessment.trusted(cls(term, _FOR_DENSITY if needs_density else _NEIGHBOURS))
-        return Assessment.trusted(cls(term, 0 if _by_regression(term) else _SEARCH_NEIGHBOURS))
+            neighbours = _FOR_DENSITY if term.scorer.fits_density else _NEIGHBOURS
+            return Assessment.trusted(cls(term, neighbours))
+        if term.truth is None and term.scorer.on_predictions() is not None:
+            return Assessment.trusted(_RegressionAlone(term, inner=0))
+        return Assessment.trusted(cls(term, _SEARCH_NEIGHBOURS))
 
     @property
     def cost(self) -> float:
@@ -95,17 +95,14 @@ class Learnt(Method):
 
     @property
     def is_fused(self) -> bool:
-        return self.inner == 0
-
-    def fused(self, outer: int, seed: int, final: bool) -> ScoredSample:
-        return _LeftOut(self.term, _TIMES_OUTER * outer, seed)
+        return False
 
     def sample(self, outer: int, seed: int, final: bool = False) -> ScoredSample:
         sample = super().sample(outer, seed, final)
         return sample if final else _AvoidingFailures(sample)
 
     def enlarged(self) -> "Learnt":
-        return replace(self, inner=_NEIGHBOURS)
+        return Learnt(self.term, _NEIGHBOURS)
 
     def bias(self, scores: Scores) -> float:
         return 0.0
@@ -124,9 +121,8 @@ class Learnt(Method):
         if library is None:
             simulations = Simulations.run(experiment, data.conditions, _SEARCH_SIZE, seed)
             library = Library(experiment, simulations, steps=0)
-        z, log_weights = library.draws(
-            seen(experiment, data.conditions, data.responses), self.inner
-        )
+        columns = seen(experiment, data.conditions, data.responses)
+        z, log_weights = library.draws(columns, self.inner)
         parameters = experiment.prior(z.reshape(-1, z.shape[-1]).T)
         return replace(Posteriors.from_log_weights(data, parameters, log_weights), evidence=None)
 
@@ -154,9 +150,8 @@ class Learnt(Method):
             libraries.append(Library(experiment, simulations, int(_STEPS_PER_SIMULATION * size)))
             held_out = Simulations(*(each[simulations.held_out] for each in simulations))
             if len(libraries) > 1:
-                gain = float(
-                    (libraries[-2].errors(held_out) - libraries[-1].errors(held_out)).max()
-                )
+                before, after = (library.errors(held_out) for library in libraries[-2:])
+                gain = float((before - after).max())
             if gain < _SETTLED or time.time() > effort.deadline:
                 break
 
@@ -174,7 +169,8 @@ class Learnt(Method):
         data = self.term.simulation(_PART, seed=0).run(design, self.term.free).data
         columns = seen(data.experiment, data.conditions, data.responses)
         before, after = (library.draws(columns, self.inner)[0] for library in libraries[-2:])
-        shift = np.sqrt(np.mean((before.mean(1) - after.mean(1)) ** 2 / after.var(1), axis=0)).max()
+        squared_shifts = (before.mean(1) - after.mean(1)) ** 2 / after.var(1)
+        shift = np.sqrt(squared_shifts.mean(0)).max()  # of the parameter that moved most
         if shift > _MOST_SHIFT:
             yield (
                 f"under this truth, doubling the simulations moved them by {shift:.1f} standard "
@@ -186,10 +182,10 @@ def _coverage_check(library: Library, held_out: Simulations) -> Iterator[str]:
     """Intervals must hold the truth as often as they say, wherever the posterior lies."""
     true = held_out.z[:_CHECKED, library.smooth]
     blocks = np.array_split(held_out.data[:_CHECKED], _CHECKED // _PART)
-    z = np.concatenate([library.draws(block, _NEIGHBOURS)[0] for block in blocks])[
-        ..., library.smooth
-    ]
-    covers = np.abs((z < true[:, None]).mean(1) - 0.5) < _INTERVAL / 2
+    draws = np.concatenate([library.draws(block, _NEIGHBOURS)[0] for block in blocks])
+    z = draws[..., library.smooth]
+    share_below_truth = (z < true[:, None]).mean(1)
+    covers = np.abs(share_below_truth - 0.5) < _INTERVAL / 2
     for column, centre in zip(covers.T, z.mean(1).T, strict=True):
         shares = [part.mean() for part in np.array_split(column[centre.argsort()], _COVERAGE_PARTS)]
         if min(shares) < _INTERVAL - _MOST_MISCOVERAGE:
@@ -197,21 +193,28 @@ def _coverage_check(library: Library, held_out: Simulations) -> Iterator[str]:
             return
 
 
-def _by_regression(term: Term) -> bool:
-    """Whether its losses need only the predictions of some features."""
-    return term.truth is None and isinstance(term.scorer, MeanScorer | InformationBound)
+@dataclass(frozen=True)
+class _RegressionAlone(Learnt):
+    """For a search on a loss that needs only predictions. It takes no neighbours."""
+
+    @property
+    def is_fused(self) -> bool:
+        return True
+
+    def fused(self, outer: int, seed: int, final: bool) -> ScoredSample:
+        return _LeftOut(self.term, _TIMES_OUTER * outer, seed)
 
 
 class _LeftOut(ScoredSample):
     """Each experiment is scored by the regression on all the others."""
 
     def __init__(self, term: Term, count: int, seed: int) -> None:
-        scorer = term.scorer
-        assert isinstance(scorer, MeanScorer | InformationBound)
+        scorer = term.scorer.on_predictions()
+        assert scorer is not None
         self._term = term
         self._simulation = Simulation.from_prior(term.experiment, count, seed)
         self._true = scorer.features(self._simulation.parameters, count).T
-        self._scorer = Realised(scorer) if isinstance(scorer, MeanScorer) else scorer
+        self._scorer = scorer
 
     def scores(self, design: Design) -> Scores:
         data = self._simulation.run(design, self._term.free).data

@@ -20,10 +20,11 @@ from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.simulation.simulate import Simulation
 
 _HELD_OUT = 0.2  # of each part of the simulations
-_MOST_CLASSES = 32
-_LEAST_CHANCE = 0.003
+_MOST_CLASSES = 32  # combinations of the discrete parameters' values
+_LEAST_CHANCE = 0.003  # of a class, which caps the ratios that reweight the draws
 _CLASS_DISTANCE = 3.0  # of a class's chance from 0 to 1, against a prior standard deviation
 _STEPS_FOR_SPREAD = 0.4  # of those for the mean
+_LEAST_ROOT_RATIO = 0.2  # of √s to its usual value, as a network may predict one of 0 or less
 
 
 def seen(experiment: Experiment, conditions: Conditions, responses: Values) -> Array:
@@ -111,9 +112,8 @@ class Library:
             # The root of a residual's size is nearly normal, and so easier to learn than its log.
             roots = np.sqrt(np.abs(residuals) / (residuals.std(0) + 1e-12))
             self._mean_root = roots.mean(0)
-            of_spread = Network(
-                inputs, roots - self._mean_root, held_out, int(_STEPS_FOR_SPREAD * steps)
-            )
+            spread_steps = int(_STEPS_FOR_SPREAD * steps)
+            of_spread = Network(inputs, roots - self._mean_root, held_out, spread_steps)
             self._networks = of_mean, of_spread
         self._sd = residuals[held_out, :size].std(0) + 1e-12
 
@@ -135,13 +135,14 @@ class Library:
             of_mean, of_spread = self._networks
             inputs = self._ridge.inputs(data)
             means += of_mean(inputs)
-            sd *= np.maximum(1 + of_spread(inputs) / (self._mean_root + 1e-12), 0.2)[:, :size] ** 2
+            root_ratio = 1 + of_spread(inputs) / (self._mean_root + 1e-12)
+            sd *= np.maximum(root_ratio[:, :size], _LEAST_ROOT_RATIO) ** 2
         return Prediction(means[:, :size], sd, np.clip(means[:, size:], _LEAST_CHANCE, 1))
 
     def errors(self, others: Simulations) -> Array:
         """(smooth coordinates + 1,): each log root mean squared error, and the classes' loss.
 
-        `others` must have been held out of this fit.
+        That loss is Gini's impurity, 1 − Σ chance². `others` must have been held out of this fit.
         """
         predicted = self.predict(others.data)
         squares = np.square(others.z[:, self.smooth] - predicted.mean).mean(0)
@@ -152,6 +153,7 @@ class Library:
         """z (data sets, count, coordinates), and their log weights (data sets, count)."""
         predicted = self.predict(data)
         own = self._summaries
+        # Squared distances, less the data's own squared length, which changes no order.
         distances = np.square(own).sum(1) - 2 * predicted.summary @ own.T
         # In the order of the simulations, so that the even and the odd ones are alike.
         nearest = np.sort(np.argpartition(distances, count - 1, axis=1)[:, :count], axis=1)
