@@ -32,6 +32,20 @@ def bounded_slopes():
     return scored({"loss": "sil", "model": model}, {"x": np.ones(8)}, -8 * gain)
 
 
+def crossed_under_truth():
+    """x is balanced within subjects and items, so under a wide prior the error is sd² / Σ x²."""
+    subject, item = np.divmod(np.arange(200), 10)
+    x = np.where((subject + item) % 2, 0.5, -0.5)
+    with pm.Model() as model:
+        subjects = pm.Normal("u", 0, pm.HalfNormal("of_subjects"), shape=20)
+        items = pm.Normal("w", 0, pm.HalfNormal("of_items"), shape=10)
+        mean = pm.Normal("effect", 0, 10) * pm.Data("x", x) + subjects[subject] + items[item]
+        pm.Normal("y", mean, pm.HalfNormal("sd"), observed=np.zeros(200))
+    truth = {"effect": 0.5, "of_subjects": 0.7, "of_items": 0.4, "sd": 0.5}
+    arguments = {"design": {"x": x}, "loss": ace.SEL(["effect"]), "model": model, "truth": truth}
+    return arguments | {"draws": 4096}, truth["sd"] ** 2 / (x @ x)
+
+
 # By name, functions that give the arguments of `optimize`.
 SEARCHES = {}
 # By name, functions that give the arguments of `evaluate`, and the exact loss. Those of warfarin
@@ -45,6 +59,7 @@ ESTIMATES = {
     "300 groups": many_groups,
     "unknown spread": lambda: unknown_spread(50),
     "bounded slopes": bounded_slopes,
+    "crossed effects, under a truth": crossed_under_truth,
     "doses-1000, four doses": lambda: scored(
         doses(1000), {"dose": np.repeat([-1.0, -0.3, 0.3, 1.0], 250)}, 0.0
     ),
@@ -108,6 +123,13 @@ SWITCHES = [
         "    SharedGroups,\n",
         "",
         ("blocked-logistic",),
+    ),
+    Switch(
+        "shared-scales",
+        "inference/registry.py",
+        "    SharedScales,\n",
+        "",
+        ("crossed effects, under a truth",),
     ),
     Switch(
         "multimodal-stand-in",
