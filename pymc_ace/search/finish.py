@@ -101,9 +101,12 @@ def _best_rival(problem: Problem, search: Search, deadline: float) -> Array | No
     else:
         objective = problem.monitor
         least = ranked[0].value
-    rivals: Iterable[Array] = _rivals(problem, search, max(deadline, time.time() + _RIVAL_SECONDS))
+    rivals: Iterable[Array]
     if ranked and ranked[0].converged and not problem.scheme.exact:
-        rivals = [] if problem.own is None else [problem.own]  # it began from the likes of the rest
+        # The leader has improved on designs like the other rivals, which could win only by noise.
+        rivals = [] if problem.own is None else [problem.own]
+    else:
+        rivals = _rivals(problem, search, max(deadline, time.time() + _RIVAL_SECONDS))
     best = None
     for x in rivals:
         loss = objective.losses(x).mean()

@@ -78,6 +78,7 @@ class ACE:
     estimator: Literal["summed", "nested", "importance"] | None = None
 
     most_starts: ClassVar[int] = 32  # at a time, unless the user gives their number
+    scouts_by_sweep: ClassVar[bool] = True  # a quick sweep finds the design for the pilot run
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
@@ -158,6 +159,7 @@ class Annealing:
 
     # What the parts that all searches share ask of a method. None of ACE's additions is used.
     most_starts: ClassVar[int] = 2
+    scouts_by_sweep: ClassVar[bool] = False
     tolerance: ClassVar[float] = 0.002
     early_stopping: ClassVar[bool] = False
     point_exchange: ClassVar[bool] = False

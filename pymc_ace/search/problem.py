@@ -17,6 +17,7 @@ MOST_SCANNED = 20_000  # levels of one coordinate, in one sweep
 _SECONDS_PER_LEVEL = 6e-6  # to scan a long list
 _SLOW_SWEEP_SECONDS = 8.0  # by formula
 _SHORT_LIST = 16  # levels, which are all tried as part of a coordinate's usual work
+_RANDOM_DESIGNS = 8  # that show how far the losses range
 
 # The normal approximation may replace the loss if they differ by less than the first of these, plus
 # two standard errors, and if that sum is under the second. Both are in nats, or relative.
@@ -73,6 +74,16 @@ class Problem:
     def monitor(self) -> Objective:
         """The one sample on which all starts are compared."""
         return self.objective(self.seed + 1, level=1)
+
+    @cached_property
+    def loss_range(self) -> tuple[float, float]:
+        """The lowest and the highest loss among the fallback and a few random designs."""
+        rng = np.random.default_rng(self.seed)
+        objective = self.objective(self.seed, level=0)
+        designs = [self.fallback, *(self.space.random(rng) for _ in range(_RANDOM_DESIGNS))]
+        losses = np.array([objective.losses(x).mean() for x in designs])
+        valid = losses[np.isfinite(losses)]
+        return float(valid.min()), float(valid.max())
 
     def __getstate__(self) -> dict[str, object]:
         """The monitor is large, and a worker can draw it again."""

@@ -46,8 +46,8 @@ def progress_bar(
             if time.time() > drawn + _SECONDS_BETWEEN_DRAWS:
                 done = max(done, min(_share_done(search, began, deadline), 0.99))
                 elapsed = time.time() - began
-                left = elapsed * (1 / done - 1) if done else expected_seconds
-                draw(done, with_time_left(_status(search), left))
+                seconds_left = elapsed * (1 / done - 1) if done else expected_seconds
+                draw(done, with_time_left(_status(search), seconds_left))
                 drawn = time.time()
 
         first_guess = deadline - began if np.isfinite(deadline) else expected_seconds

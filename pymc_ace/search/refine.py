@@ -25,6 +25,7 @@ _MOST_OPTIMA = 4  # that are scored again
 _SAME_OPTIMUM = 2  # tolerances, within which two starts' losses most likely come from one design
 
 _ROUNDS = 2
+# Multiples of a step. Each group is followed while it gains, and the next is tried if none did.
 _STEP_LENGTHS = ((1, 2, 4), (0.3,), (0.1,), (0.03,))
 _ITERATIONS = 15  # of quasi-Newton steps on the stand-in
 _PRECISION = 1e-6
@@ -69,7 +70,9 @@ def _along(sweep: Sweep, x: Array, step: Array, loss: float) -> tuple[Array, flo
 
 def _refined(sweep: Sweep, stand_in: Objective, x: Array, loss: float) -> Array:
     problem = sweep.problem
-    for _ in sweep.while_in_time(range(_ROUNDS if len(continuous(sweep.space)) else 0)):
+    if not len(continuous(sweep.space)):
+        return x
+    for _ in sweep.while_in_time(range(_ROUNDS)):
         target = _corrected_minimum(stand_in, sweep.objective, x, problem.scale(loss) or 1)
         before = loss
         x, loss = _along(sweep, x, target - x, loss)
@@ -88,7 +91,8 @@ def best_refined(problem: Problem, ranked: list[Start], deadline: float) -> tupl
     optima = [(s.x, s.converged) for s in _different_optima(problem, ranked) if s.x is not None]
     optima += [(known, False) for known in (problem.initial, problem.own) if known is not None]
     losses = [sweep.objective.losses(x).mean() for x, _ in sweep.while_in_time(optima)]
-    x, settled = optima[int(np.argmin(losses)) if losses else 0]
+    best = int(np.argmin(losses)) if losses else 0  # there may have been no time to score any
+    x, settled = optima[best]
     if problem.method.point_exchange:
         x = merge_clusters(problem.space, problem.monitor, x, problem.tolerance(ranked[0].value))
     if not can_polish(finer) or sweep.out_of_time():

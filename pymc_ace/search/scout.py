@@ -68,8 +68,8 @@ def scout(problem: Problem, end_of_budget: float) -> Array:
         replicated = _with_replicates(problem, deadline)
         if replicated is not None:
             x = replicated
-    is_ace = isinstance(problem.method, ACE)  # another search is not to profit from its sweep
-    if not (is_ace and problem.loss.needs_pilot) or problem.sweep_seconds > _MOST_SWEEP_SECONDS:
+    wants_sweep = problem.method.scouts_by_sweep and problem.loss.needs_pilot
+    if not wants_sweep or problem.sweep_seconds > _MOST_SWEEP_SECONDS:
         return x
     rng = np.random.default_rng([problem.seed, 2**32])  # no start has this index
     moved = improve(Sweep(replace(problem, method=_QUICK_METHOD), rng, deadline), x)

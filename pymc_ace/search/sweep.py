@@ -101,10 +101,11 @@ class Sweep:
 
     def mean_losses(self, x: Array, candidates: Array, on: Objective | None = None) -> Array:
         """(candidates,): up to a constant, and infinite where the model is invalid."""
-        means = (on or self.objective).trial(x, candidates).mean(axis=1)
+        objective = on or self.objective
+        means = objective.trial(x, candidates).mean(axis=1)
         is_valid = np.isfinite(means)
         self.saw_invalid |= not is_valid.all()
-        self.obstacle = self.obstacle or (on or self.objective).sample.obstacle
+        self.obstacle = self.obstacle or objective.sample.obstacle
         return np.where(is_valid, means, np.inf)
 
     def try_best(self, x: Array, candidates: Array) -> Array:

@@ -121,6 +121,7 @@ class _Allowance:
         """At most 1 if `x` is within it."""
         rise = self.objective.change(self.original, x)
         error = 0.0 if self.problem.scheme.exact else standard_error(rise)
+        # The rise may take half of the tolerance, and all of it with its standard error.
         share = max(2 * rise.mean(), rise.mean() + error) / self.tolerance
         may_be_noise = share > 1 and rise.mean() < self.tolerance / 2 + 2 * error
         if may_be_noise and self._approximation is not None:

@@ -5,6 +5,7 @@
 As J grows, the chain gathers at the best design. They multiply the utilities of J simulated
 experiments, drawn afresh for each proposal, and the noise in that product stalls the chain at a
 large J. Here U is the mean over a sample that both designs share, which is redrawn now and then.
+The proposals are symmetric, so ξ′ is accepted with probability min(1, (U(ξ′) / U(ξ))^J).
 """
 
 import numpy as np
@@ -16,19 +17,14 @@ from pymc_ace.search.run import Move, Outcome
 from pymc_ace.search.sweep import Sweep
 
 _PROPOSALS_PER_SAMPLE = 16
-_RANDOM_DESIGNS = 8  # the worst of which sets the constant
 _STEPS = (0.01, 0.5)  # the least and the largest sd of a proposal, as shares of a range
 _CHANCE_OF_JUMP = 0.2  # to a value anywhere in the range, which also reaches unordered levels
 
 
 def _zero_of_utility(problem: Problem) -> float:
-    """The same for every start and stage."""
-    rng = np.random.default_rng(problem.seed)
-    objective = problem.objective(problem.seed, level=0)
-    designs = [problem.fallback, *(problem.space.random(rng) for _ in range(_RANDOM_DESIGNS))]
-    losses = np.array([objective.losses(x).mean() for x in designs])
-    losses = losses[np.isfinite(losses)]
-    return float(losses.max() + np.ptp(losses) + 1e-12)
+    """The constant in u. It leaves room for designs that are worse than any seen so far."""
+    lowest, highest = problem.loss_range
+    return highest + (highest - lowest) + 1e-12
 
 
 def _proposal(sweep: Sweep, x: Array) -> Array:

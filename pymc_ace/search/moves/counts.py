@@ -74,7 +74,8 @@ def destinations(sweep: Sweep, x: Array, run: int, with_new: bool = True) -> Arr
 
     in_use = np.unique(x[space.rows], axis=0)
     in_bounds = ((in_use >= space.lower[row]) & (in_use <= space.upper[row])).all(axis=1)
-    pools = [sweep.rng.permutation(in_use[in_bounds & (in_use != x[row]).any(axis=1)])]
+    others = in_use[in_bounds & (in_use != x[row]).any(axis=1)]
+    pools = [sweep.rng.permutation(others)]
     if with_new:
         pools.append(sweep.rng.permutation(_new_settings(sweep, x, run)))
     chosen: list[Array] = []

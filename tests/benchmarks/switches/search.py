@@ -85,7 +85,7 @@ SCOUTING = [
     Switch(
         "scouting-sweep",
         "search/scout.py",
-        "if not (is_ace and problem.loss.needs_pilot) or",
+        "if not wants_sweep or",
         "if True or",
         ("poisson-0.75", "spaced-times"),
     ),
