@@ -169,10 +169,9 @@ class EstimateChoice:
         assessment = methods[0].assess(terms[0], self._pilot(terms))
         assert assessment is not None
         estimator = assessment.estimator
-        allowed = min(
-            max(_LONGEST_UNASKED, estimator.least_seconds()),
-            effort.cores * (effort.deadline - time.time()),
-        )
+        tolerated = max(_LONGEST_UNASKED, estimator.least_seconds())
+        available = effort.cores * (effort.deadline - time.time())
+        allowed = min(tolerated, available)
         return estimator if estimator.least_seconds(effort.outer) <= allowed else None
 
     def _best(self, terms: list[Term], first_try: Sequence[Estimator] = ()) -> BatchMeans:
@@ -218,8 +217,9 @@ class EstimateChoice:
                 if len(assessments) < len(terms):
                     break
             is_promising = max(each.shortfall for each in assessments) <= _PROMISING_SHORTFALL
-            has_other = np.isfinite(most_seconds) or (attempts and np.isfinite(attempts[-1].bias))
-            if has_other and not is_promising:
+            has_last_resort = np.isfinite(most_seconds)
+            has_usable_run = bool(attempts) and np.isfinite(attempts[-1].bias)
+            if (has_last_resort or has_usable_run) and not is_promising:
                 break
 
             estimators = [each.estimator for each in assessments]

@@ -100,9 +100,8 @@ class Pilot:
         best: Assessment | None = None
         hopeless: list[Estimator] = []
         for estimator in versions:
-            if any(estimator.is_like(other) for other in hopeless) or not self.can_afford(
-                estimator
-            ):
+            is_hopeless = any(estimator.is_like(other) for other in hopeless)
+            if is_hopeless or not self.can_afford(estimator):
                 continue
             shortfall = self.shortfall(estimator)
             if best is None or shortfall < _CLEARLY_BETTER * best.shortfall:

@@ -49,6 +49,7 @@ class PopulationProposal:
         log_density = posteriors.log_density(symmetric.placed(points).z, 1 + 2 * size)
         log_density = log_density.reshape(count, -1).T
         fall = np.nan_to_num(log_density[0] - log_density[1:], nan=_REACH**2 / 2)
+        # A normal with sd s would fall by (_REACH / s)² / 2.
         stretch = np.clip(_REACH / np.sqrt(2 * np.maximum(fall, 1e-9)), *_STRETCH_LIMITS)
         return replace(symmetric, stretch=stretch.reshape(2, size, 1, count))
 

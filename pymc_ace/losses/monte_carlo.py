@@ -52,6 +52,7 @@ from pymc_ace.simulation.truth import Truth
 # An estimate.
 _LARGEST_BATCH = 8192  # simulated experiments
 _UNFUSED_ELEMENTS = 2**22  # a scorer sees all of a batch's inner draws at once
+_COPIES_OF_DATA = 4  # arrays of a data set's size, where no inner draw keeps its responses
 
 # A search's smallest sample, which a sweep scores thousands of times.
 _SAMPLE_SECONDS = 0.02
@@ -75,6 +76,13 @@ class Batches:
     fewest: int
     most: int
     most_if_noisy: int
+
+    @classmethod
+    def as_asked(cls, experiments: int, largest: int) -> Self:
+        """Just so many `experiments`, rounded up to equal batches of at most `largest`."""
+        count = max(BATCHES, -(-experiments // largest))
+        outer = max(-(-experiments // count), 1)
+        return cls(outer=outer, fewest=count, most=count, most_if_noisy=count)
 
 
 @dataclass(kw_only=True)
@@ -176,9 +184,7 @@ class MonteCarloLoss(ModelLoss):
             largest = power_of_two(fitting, least=smallest, most=_LARGEST_BATCH)
 
         if effort.outer is not None:
-            count = max(BATCHES, -(-effort.outer // largest))
-            outer = max(-(-effort.outer // count), 1)
-            return Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
+            return Batches.as_asked(effort.outer, largest)
 
         cost = sum(each.cost + each.inner * each.term.scorer.shape_seconds for each in estimators)
         patience = effort.thoroughness * max(each.patience for each in estimators)
@@ -347,4 +353,4 @@ def _elements_per_experiment(estimators: Sequence[Estimator], with_responses: bo
     own_draws = max(1 if each.shares_draws else max(each.inner, 1) for each in estimators)
     if with_responses:
         return own_draws * (experiment.n_values + experiment.size)
-    return own_draws * experiment.size + 4 * experiment.n_values
+    return own_draws * experiment.size + _COPIES_OF_DATA * experiment.n_values

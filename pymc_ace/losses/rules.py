@@ -29,6 +29,8 @@ _ESS_LIMITS = (150, 4000)
 _ESS_FOR_WIDTH = 800  # which gives a 95% interval's width to about 3%
 
 _IMAGINED = 30_000  # posteriors, among which some should meet any rule that can be met
+_LOG_WIDTHS = (-25, 25)  # the range of their intervals' widths
+_MEAN_SHARPNESS = 4  # the sd of their log weights, which runs from flat to nearly certain
 
 
 def _number(value: Any, role: str) -> float:
@@ -204,7 +206,8 @@ class Width(_Statistic):
         """One point has no width. Several stand for a posterior of any width."""
         if points.shape[1] == 1:
             return np.zeros(len(weights))
-        return np.exp(np.random.default_rng(0).permutation(np.linspace(-25, 25, len(weights))))
+        log_widths = np.linspace(*_LOG_WIDTHS, len(weights))
+        return np.exp(np.random.default_rng(0).permutation(log_widths))
 
     def wanted_ess(self, threshold: float) -> float:
         return _ESS_FOR_WIDTH
@@ -287,9 +290,11 @@ class Rule(Loss):
         for f, row in zip(self.quantities, values, strict=True):
             statistics = (each.statistic for each in self.comparisons() if each.statistic.f == f)
             limits = np.clip([np.nanmin(row), np.nanmax(row)], -1e300, 1e300)
-            ends = np.unique(np.clip([*limits, *(x for s in statistics for x in s.ends)], *limits))
+            named = [end for statistic in statistics for end in statistic.ends]
+            ends = np.unique(np.clip([*limits, *named], *limits))
+            # No probability changes between two ends, so one point stands for each such stretch.
             points = np.r_[ends, (ends[1:] + ends[:-1]) / 2]
-            sharpness = rng.exponential(4, (_IMAGINED, 1))
+            sharpness = rng.exponential(_MEAN_SHARPNESS, (_IMAGINED, 1))
             logs = sharpness * rng.standard_normal((_IMAGINED, len(points)))
             imagined[f] = points[None], special.softmax(logs, axis=1)
         if not self.is_met(lambda statistic: statistic.of_points(*imagined[statistic.f])).any():

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from pymc_ace.arrays import Array
-from pymc_ace.batches import BatchMeans, Effort
+from pymc_ace.batches import BATCHES, BatchMeans, Effort
 from pymc_ace.doubts import failures_could_move, has_heavy_tail
 from pymc_ace.inference.choose import Attempt
 from pymc_ace.losses.base import Loss, ModelLoss
@@ -126,18 +126,20 @@ class Precisions:
         """The sd's `RANGE` (2, elements), and the error in its ends, as shares of `sd_after`.
 
         Each variance has an error of its own, which would pass for a range of outcomes. So the logs
-        are drawn together, until only the part of their spread that is real is left.
+        are drawn together, until only the part of their spread that is real is left:
+
+            real variance of the logs = their total variance − that of the noise
         """
         logs = np.log(self.variance + 1e-300)
         total = logs.var(0)
         noise = self.noise.var(0)
-        doubt = noise * (_UNSURE_NOISE + 2 / np.sqrt(len(logs)))
+        error_in_noise = noise * (_UNSURE_NOISE + 2 / np.sqrt(len(logs)))
         # A spread that the noise hides is small, but there is no ground to call it zero.
-        real = np.maximum(total - noise, np.minimum(total, doubt) / 4)
+        real = np.maximum(total - noise, np.minimum(total, error_in_noise) / 4)
         narrowed = np.exp(np.sqrt(real / (total + 1e-300)) * (logs - logs.max(0)))
         ends = np.sqrt(np.quantile(narrowed / narrowed.mean(0), RANGE, axis=0))
 
-        error_in_spread = np.sqrt(np.minimum(real + doubt, total)) - np.sqrt(real)
+        error_in_spread = np.sqrt(np.minimum(real + error_in_noise, total)) - np.sqrt(real)
         return ends, special.ndtri(RANGE[1]) * error_in_spread / 2
 
 
@@ -165,9 +167,8 @@ class SpreadLoss(MonteCarloLoss):
             )
             return replace(attempt, replicates=replace(found, doubts=(doubt,)))
         missed = Precisions.of(found.details).relative_miss[~self.is_heavy_tailed].max(initial=0)
-        return replace(
-            attempt, biases=[max(attempt.bias, attempt.tolerance * missed / _MOST_MISSED)]
-        )
+        as_bias = attempt.tolerance * missed / _MOST_MISSED
+        return replace(attempt, biases=[max(attempt.bias, as_bias)])
 
     def columns(self, found: BatchMeans) -> dict[str, Array]:
         precisions = Precisions.of(found.details)
@@ -227,23 +228,24 @@ class Spreads(Loss):
         prior = experiment.prior.on_draws or experiment.prior
         count = min(_PRIOR_DRAWS, 2 ** int(np.log2(_MOST_CELLS / len(prior.kinds))))
         values = quantities(prior.sample(count), count)  # (elements, draws)
-        share = (~np.isfinite(values)).mean(1)
-        if share.max() > _MOST_INVALID and binding.scenario is None:
+        invalid_share = (~np.isfinite(values)).mean(1)
+        if invalid_share.max() > _MOST_INVALID and binding.scenario is None:
             raise ValueError(
-                f"{labels[share.argmax()]!r} is NaN or infinite for {share.max():.1%} of the "
-                "draws, so it has no standard deviation. Leave it out of `var_names`."
+                f"{labels[invalid_share.argmax()]!r} is NaN or infinite for "
+                f"{invalid_share.max():.1%} of the draws, so it has no standard deviation. Leave "
+                "it out of `var_names`."
             )
         values = np.where(np.isfinite(values), values, np.nanmedian(values, 1, keepdims=True))
         squares = (values - values.mean(1, keepdims=True)) ** 2
         is_heavy_tailed = np.array(
-            [has_heavy_tail(row, row.reshape(16, -1).mean(1)) for row in squares]
+            [has_heavy_tail(row, row.reshape(BATCHES, -1).mean(1)) for row in squares]
         )
         now = squares.mean(1)
         terms = [Term.whole(experiment, _VarianceLeft(quantities, now))]
         if binding.scenario is not None:
             # The prior's tails then bear on `sd_now` alone.
             flat = binding.element_labels(binding.model.flat) if binding.model.flat else []
-            now = np.where(is_heavy_tailed | (share > _MOST_INVALID), np.nan, now)
+            now = np.where(is_heavy_tailed | (invalid_share > _MOST_INVALID), np.nan, now)
             now[np.isin(labels, flat)] = np.inf
             is_heavy_tailed[:] = False
         return SpreadLoss(

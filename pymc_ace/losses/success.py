@@ -39,11 +39,14 @@ _SHAPE_SECONDS = 1.5e-8  # for one inner draw
 _TRIAL_DRAWS = 509  # a prime, so that a function with its axes swapped is unlikely to fit
 _FAR = 12  # times the prior's spread, for draws that show what values a quantity can take
 
-# The standard error is to be at most the first, and a tenth of the smaller chance down to the last.
+# The standard error is to be a tenth of the power or of 1 − power, within these limits.
 _MOST_ERROR = 0.01
 _LEAST_ERROR = 0.002
 _BATCH = 128  # studies
 _MOST_STUDIES = 16_384
+_ROUNDING_UP = 1.3  # a batch may be so many times what is affordable, to reach a power of two
+_GROWTH = (1.1, 1.5)  # the least and the most factor by which the batches grow at a time
+_MARGIN = 1.05  # times the batches that the error so far calls for
 _FIRST_SECONDS = 120.0  # of one core; slower methods begin with fewer studies
 _MOST_CORRECTION = 0.025  # of a power; beyond it, the bias is no longer in proportion to the noise
 _LENIENCE = 4  # a few poor posteriors lower the mean effective sample size more than they matter
@@ -192,8 +195,9 @@ class SuccessLoss(MonteCarloLoss):
         """The few parameters that a user may have forgotten to name are watched."""
         names = []
         watched: list[str] = []
+        names_any = Source.TRUTH in truth.sources.values()
         for name, labels in self.labels.items():
-            is_left = truth.sources[name] is Source.PRIOR and Source.TRUTH in truth.sources.values()
+            is_left = names_any and truth.sources[name] is Source.PRIOR
             if is_left and len(watched) + len(labels) <= _MOST_WATCHED:
                 names.append(name)
                 watched += labels
@@ -233,6 +237,7 @@ class SuccessLoss(MonteCarloLoss):
         found = attempt.replicates
         studies = Studies.of(found)
         correction = abs(studies.correction.mean()) - 2 * standard_error(studies.correction)
+        # Each is scaled as a bias, so that it equals the tolerance when it is at its own limit.
         of_noise = attempt.tolerance * correction / _MOST_CORRECTION
         of_draws = attempt.tolerance * self._scorer.wanted_ess / _LENIENCE / (found.ess or np.inf)
         remarks = (*found.remarks, *self._forgotten_variables(studies))
@@ -244,23 +249,23 @@ class SuccessLoss(MonteCarloLoss):
         [estimator] = estimators
         largest = super()._batches(estimators, replace(effort, draws=BATCHES * _BATCH)).outer
         if effort.outer is not None:
-            count = max(BATCHES, -(-effort.outer // largest))
-            outer = -(-effort.outer // count)
-            return Batches(outer=outer, fewest=count, most=count, most_if_noisy=count)
+            return Batches.as_asked(effort.outer, largest)
         share = min(effort.thoroughness, 1)
         # Shared draws mean few responses, where Sobol points need fewer studies.
         usual = _BATCH / 2 if estimator.shares_draws else _BATCH
         affordable = min(usual * share, _FIRST_SECONDS * share / BATCHES / estimator.cost)
-        outer = power_of_two(max(affordable, 1) * 1.3, estimator.smallest_batch, largest)
+        outer = power_of_two(max(affordable, 1) * _ROUNDING_UP, estimator.smallest_batch, largest)
         most = max(int(_MOST_STUDIES * effort.thoroughness / outer), BATCHES)
         return Batches(outer=outer, fewest=BATCHES, most=most, most_if_noisy=most)
 
     def _more_batches(self, count: int, excess: float) -> int:
-        return int(np.ceil(count * np.clip(1.05 * excess**2, 1.1, 1.5)))
+        growth = np.clip(_MARGIN * excess**2, *_GROWTH)
+        return int(np.ceil(count * growth))
 
     def _wanted_error(self, estimators: list[Estimator], loss: float, effort: Effort) -> float:
-        wanted = np.clip(min(loss, 1 - loss) / 10, _LEAST_ERROR, _MOST_ERROR)
-        if effort.thoroughness != 1:  # only how it compares with a wanted power matters
+        if effort.thoroughness == 1:
+            wanted = np.clip(min(loss, 1 - loss) / 10, _LEAST_ERROR, _MOST_ERROR)
+        else:  # only how it compares with a wanted power matters
             wanted = _MOST_ERROR
         return float(wanted / effort.thoroughness**0.5)
 

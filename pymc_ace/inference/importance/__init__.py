@@ -228,9 +228,9 @@ def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[I
         start = single.best_of_prior(data, sizes.small // _DRAWS_PER_START, rng)
     # A point within each posterior: the truth if that is a draw from it, and otherwise the mode.
     if simulated.truth is None:
-        truth = find_modes(posteriors, start, single.steps).mode
+        in_posterior = find_modes(posteriors, start, single.steps).mode
     else:
-        truth = single.on_its_scale(term.experiment, simulated.truth)
+        in_posterior = single.on_its_scale(term.experiment, simulated.truth)
 
     if term.has_steps:
         components = _COMPONENTS_IF_DISCRETE
@@ -242,10 +242,10 @@ def _fitted_versions(term: Term, pilot: Pilot, sizes: _InnerSizes) -> Iterator[I
 
     cheapest_funnel = Importance(term, sizes.in_funnel[0], replace(single, scales=(0,)))
     if len(posteriors.coordinates) > 1 and not term.has_steps and pilot.can_afford(cheapest_funnel):
-        scales = find_scales(posteriors, truth)
+        scales = find_scales(posteriors, in_posterior)
         others = np.setdiff1d(posteriors.coordinates, scales)
         given_scales = replace(posteriors, coordinates=others)
-        missed = float(missed_mass(given_scales, truth, others, FEW_RESTARTS)[-1])
+        missed = float(missed_mass(given_scales, in_posterior, others, FEW_RESTARTS)[-1])
         for inner in sizes.in_funnel:
             yield Importance(term, inner, replace(single, scales=scales, steps=6), missed)
 

@@ -34,6 +34,8 @@ _MOST_INNER = 32768
 _ADEQUATE_SHORTFALL = 1.5  # extrapolation removes more of the bias than the bound allows for
 _BEYOND_REACH = 12  # a shortfall that four times the inner draws will not make up
 _HOPELESS_GAIN = 15.0  # nats, by `_rough_gain`
+_ROUGH_OUTER = 8  # its experiments
+_ROUGH_INNER = 512  # its prior draws for each
 _HOPELESS_SHORTFALL = 1000.0  # about what a pilot run finds then
 _SMALLEST_IF_JOINT = 512  # experiments in a batch
 _INNER_IF_EXPENSIVE = (512, 2048, 8192)
@@ -177,8 +179,8 @@ def _rough_gain(term: Term, pilot: Pilot) -> float:
 
     It takes milliseconds, where a first pilot run may have to compile its kernel.
     """
-    count = 8
-    each = 512
+    count = _ROUGH_OUTER
+    each = _ROUGH_INNER
     experiment = term.experiment
     simulated = term.simulation(count, pilot.seed).run(pilot.design, term.free)
     z = np.random.default_rng(pilot.seed).standard_normal((experiment.size, count * each))

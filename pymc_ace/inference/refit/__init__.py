@@ -27,6 +27,7 @@ from pymc_ace.scoring.term import Term
 from pymc_ace.simulation.data import DataSets
 
 _DRAWS = 700  # of two chains together
+_FEWEST_THREADS = 16  # that wait for workers, whose number an executor does not tell
 
 # The cost of a fit, in seconds.
 _GRADIENTS = 20_000
@@ -40,6 +41,10 @@ _PER_STEP = 5e-7  # of a graph
 # How closely a fit to the old data must match `posterior=`, in its sds: a root mean square.
 _MOST_SHIFT = 0.35
 _MOST_LOG_SPREAD = 0.25
+_CHECK_DRAWS = 3 * _DRAWS  # of that fit
+_GIVEN_DRAWS = 4096  # of `posterior=`
+_BULK = (0.005, 0.995)  # its quantiles, at which both sets of draws are clipped
+
 _SLOW_SECONDS = 30  # from which nutpie is worth a mention
 
 
@@ -110,7 +115,7 @@ class Refit(Method):
             if self.term.experiment.blueprint.is_follow_up:
                 _check_old_data(fitting, example.data)
             # The threads only wait for their fits, so enough of them keep every worker busy.
-            threads = 1 if fitting.is_in_process else max(2 * effort.cores, 16)
+            threads = 1 if fitting.is_in_process else max(2 * effort.cores, _FEWEST_THREADS)
             yield replace(self, fitting=fitting), replace(effort, waiting_threads=threads)
 
     def infer(self, data: DataSets, seed: int) -> Posteriors:
@@ -165,10 +170,10 @@ def _sampler_for(data: DataSets) -> Sampler:
 def _check_old_data(fitting: Fitting, example: DataSets) -> None:
     """The old data stand in for `posterior=`, so they must be what it was fitted to."""
     experiment = example.experiment
-    [fit] = fitting.fits([_as_data(example, 0, has_new_data=False)], 3 * _DRAWS, seed=0)
+    [fit] = fitting.fits([_as_data(example, 0, has_new_data=False)], _CHECK_DRAWS, seed=0)
     if not fit.draws:
         raise _unfittable(fit.error)
-    given = experiment.prior.sample(4096)
+    given = experiment.prior.sample(_GIVEN_DRAWS)
     for name in experiment.blueprint.source.parameters:
         if not _agree(flatten(fit.draws[name]), flatten(given[name])):
             raise UnsupportedModelError(
@@ -180,10 +185,13 @@ def _check_old_data(fitting: Fitting, example: DataSets) -> None:
 
 def _agree(ours: Array, theirs: Array) -> bool:
     """Draws (elements, draws). Their means and sds are taken without the extremes."""
-    limits = np.quantile(theirs.astype(float), [0.005, 0.995], axis=1, keepdims=True)
-    ours, theirs = (np.clip(draws, *limits) for draws in (ours, theirs))
+    limits = np.quantile(theirs.astype(float), _BULK, axis=1, keepdims=True)
+    ours = np.clip(ours, *limits)
+    theirs = np.clip(theirs, *limits)
     rounding = 1e-9 * np.abs(theirs).max(1) + 1e-300  # all that a constant element has for an sd
     sd = theirs.std(1) + rounding
     shift = (ours.mean(1) - theirs.mean(1)) / sd
     log_spread = np.log((ours.std(1) + rounding) / sd)
-    return bool(np.mean(shift**2) < _MOST_SHIFT**2 and np.mean(log_spread**2) < _MOST_LOG_SPREAD**2)
+    means_agree = np.mean(shift**2) < _MOST_SHIFT**2
+    spreads_agree = np.mean(log_spread**2) < _MOST_LOG_SPREAD**2
+    return bool(means_agree and spreads_agree)

@@ -23,7 +23,7 @@ _CAREFUL_ACCEPTANCE = 0.97
 _CAREFUL_LENGTH = 3  # times as many iterations, thinned to the usual number of draws
 
 _MOST_R_HAT = 1.05
-_MOST_DIVERGENCES = 0.01
+_MOST_DIVERGENCES = 0.01  # as a share of the draws
 _POLL_SECONDS = 0.1
 
 
@@ -36,13 +36,19 @@ class Fit(NamedTuple):
 
 
 def r_hat(draws: Array) -> float:
-    """The largest of a variable's elements, on split chains and ranks (Vehtari et al. 2021)."""
+    """The largest of a variable's elements, on split chains and ranks (Vehtari et al. 2021).
+
+        R̂ = √(1 − 1/n + B/W)
+
+    W is the variance of the normal scores within a half-chain of n draws, and B that of its mean.
+    """
     from scipy import special, stats
 
     length = draws.shape[1] // 2
     halves = draws[:, : 2 * length].reshape(2 * len(draws), length, -1)
     ranks = stats.rankdata(halves.reshape(-1, halves.shape[-1]), axis=0)
-    scores = special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(halves.shape)
+    levels = (ranks - 0.375) / (len(ranks) + 0.25)  # Blom's
+    scores = special.ndtri(levels).reshape(halves.shape)
     within = scores.var(1, ddof=1).mean(0)
     between = scores.mean(1).var(0, ddof=1)
     return float(np.sqrt(1 - 1 / length + between / (within + 1e-12)).max(initial=1))

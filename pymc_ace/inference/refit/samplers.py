@@ -18,6 +18,7 @@ from pymc_ace.model.blueprint import Refittable
 CHAINS = 2
 USUAL_ACCEPTANCE = 0.85
 _POLL_SECONDS = 0.1
+_JITTER_TRIES = 10  # for a start with a finite density, as in `pm.sample`
 
 
 class Settings(NamedTuple):
@@ -132,7 +133,7 @@ class _StepMethods:
 
     def _jittered_start(self, rng: np.random.Generator) -> dict[str, Array]:
         """As in `pm.sample`. Chains that start apart let R-hat see a second mode."""
-        for _ in range(10):
+        for _ in range(_JITTER_TRIES):
             point = dict(self._start)
             for name, value in point.items():
                 if value.dtype.kind == "f":

@@ -31,6 +31,7 @@ from pymc_ace.scoring.means import Kind
 
 _MOST_KEPT = 2**25  # array elements (256 MB)
 _LARGE = 2**25  # elements in all the runs' information, beyond which only their total is kept
+_MOST_CHANGED = 0.25  # of the runs; beyond it, their total is summed afresh
 
 
 @dataclass(frozen=True)
@@ -240,15 +241,19 @@ class FisherSample(Sample):
             return self._distinct(design).information()
         return self._kept_total(self.experiment.conditions(design)).information
 
+    def _new_total(self, conditions: Conditions) -> _Total:
+        roots = np.array(self.roots(conditions))
+        self._total = _Total(conditions, roots, total_information(roots))
+        return self._total
+
     def _kept_total(self, conditions: Conditions) -> _Total:
         """A few runs that have changed are taken out of the last total, and put in anew."""
         total = self._total
-        changed = self.experiment.changed_runs(total.conditions, conditions) if total else None
-        is_sound = total is not None and np.isfinite(total.information).all()
-        if total is None or changed is None or not is_sound or 4 * len(changed) > len(total.roots):
-            roots = np.array(self.roots(conditions))
-            self._total = _Total(conditions, roots, total_information(roots))
-            return self._total
+        if total is None or not np.isfinite(total.information).all():
+            return self._new_total(conditions)
+        changed = self.experiment.changed_runs(total.conditions, conditions)
+        if changed is None or len(changed) > _MOST_CHANGED * len(total.roots):
+            return self._new_total(conditions)
         if len(changed):
             moved = self.roots(self.experiment.select(conditions, changed))
             change = total_information(moved) - total_information(total.roots[changed])

@@ -76,7 +76,8 @@ class MarginalInformation:
         Turns a context into one block of columns as it is, and one for each direction of ψ, moved
         by `DIFFERENCE_STEP`.
     simulated
-        About so many groups are simulated for each draw. With 0, the model is linearised instead.
+        About so many groups are simulated for each draw. With None, the formula is used: a model
+        that is not linear in its effects is then linearised.
     widening
         Their effects are drawn so many times as widely as the model has them, and weighted back:
         rare groups may hold much of the information.
@@ -88,7 +89,7 @@ class MarginalInformation:
         groups: Groups,
         context: Values,
         with_steps: Callable[[Values], Values],
-        simulated: int,
+        simulated: int | None,
         nodes: int,
         seed: int,
         widening: float = 1.0,
@@ -97,8 +98,10 @@ class MarginalInformation:
         self.groups = groups
         self._with_steps = with_steps
         self._draws = context[BASE_NORMALS].shape[1]
-        self._has_formula = groups.is_linear or not simulated
-        self._repeats = 1 if self._has_formula else -(-simulated // groups.by_group.shape[1])
+        self._has_formula = groups.is_linear or simulated is None
+        self._repeats = 1
+        if simulated is not None and not groups.is_linear:
+            self._repeats = -(-simulated // groups.by_group.shape[1])
         self._context = tile_draws(context, self._repeats)
         if not self._has_formula:
             self._draw_groups(context[BASE_NORMALS], widening, np.random.default_rng([seed, 3]))

@@ -33,7 +33,7 @@ from pymc_ace.simulation.smoothness import follows_the_design
 
 _STEP = 1e-4  # the slopes are differences themselves, whose rounding a smaller step would magnify
 _SMALL_MODEL = 80  # unknowns, up to which the joint approximation is quick
-_FAR_QUICKER = 10
+_FAR_QUICKER = 10  # times, from which the joint approximation is preferred to the marginal one
 _ELEMENTS = 2**16  # in the information matrices of the smallest sample
 
 # Seconds for a sweep's work on one coordinate.

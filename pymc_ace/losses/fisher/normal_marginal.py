@@ -50,18 +50,18 @@ def marginal_approximation(terms: Sequence[Term]) -> Scheme | None:
         return None
 
     if groups.is_linear:
-        return _scheme(terms, simulated=0, draws=_MORE_DRAWS_IF_LINEAR * _PRIOR_DRAWS)
+        return _scheme(terms, simulated=None, draws=_MORE_DRAWS_IF_LINEAR * _PRIOR_DRAWS)
     simulating = _scheme(terms, simulated=_GROUPS_PER_DRAW, draws=_PRIOR_DRAWS)
     if can_linearise(experiment):
-        return replace(_scheme(terms, simulated=0, draws=_PRIOR_DRAWS), finer=simulating)
+        return replace(_scheme(terms, simulated=None, draws=_PRIOR_DRAWS), finer=simulating)
     return simulating
 
 
-def _scheme(terms: Sequence[Term], simulated: int, draws: int) -> Scheme:
+def _scheme(terms: Sequence[Term], simulated: int | None, draws: int) -> Scheme:
     """See `MarginalInformation` for the number of `simulated` groups."""
     experiment = terms[0].experiment
     n_effects, n_groups = experiment.groups.by_group.shape
-    if simulated:
+    if simulated is not None:
         per_draw = -(-simulated // n_groups) * (2 * n_effects + 1 + _NODES)
     else:
         per_draw = n_effects + 1 + experiment.n_values / n_groups
@@ -114,7 +114,9 @@ def _with_steps(coordinates: Array, context: Values) -> Values:
     return tile_draws(context, blocks) | {BASE_NORMALS: z}
 
 
-def _sample(terms: Sequence[Term], simulated: int, draws: int, seed: int, level: int) -> Sample:
+def _sample(
+    terms: Sequence[Term], simulated: int | None, draws: int, seed: int, level: int
+) -> Sample:
     experiment = terms[0].experiment
     groups = experiment.groups
     assert groups is not None

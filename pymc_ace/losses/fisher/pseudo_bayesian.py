@@ -253,11 +253,12 @@ class PseudoBayesianLoss(ModelLoss):
             noiseless=self._is_noiseless,
             by_counts=experiment.by_run,
         )
-        if not (
-            self.model.integrated and can_linearise(experiment) and choices.get("guided", True)
-        ):
+        has_stand_in = self.model.integrated and can_linearise(experiment)
+        if not (has_stand_in and choices.get("guided", True)):
             return scheme
-        draws = 1 if self._is_constant else choices.get("outer") or _LINEARISED_DRAWS
+        draws = choices.get("outer") or _LINEARISED_DRAWS
+        if self._is_constant:
+            draws = 1
         return replace(
             scheme,
             sample=partial(self._linearised_sample, draws),
@@ -266,7 +267,7 @@ class PseudoBayesianLoss(ModelLoss):
         )
 
     def _linearised_sample(self, draws: int, seed: int, level: int) -> FisherSample:
-        accuracy = replace(workload.PROBE, groups=0)
+        accuracy = replace(workload.PROBE, groups=None)
         return self._with_ridge(self._sample(draws=draws * 2**level, seed=seed, accuracy=accuracy))
 
     @property

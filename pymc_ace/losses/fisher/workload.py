@@ -12,7 +12,7 @@ class Accuracy:
     """The work that goes into the information, at each draw from the prior."""
 
     nodes: int  # of an integral over a response
-    groups: int  # simulated, where their random effects enter nonlinearly; 0 linearises them
+    groups: int | None  # simulated, where random effects enter nonlinearly; None linearises those
     effect_nodes: int  # of the integral over a group's effects
 
 
