@@ -279,5 +279,5 @@ class ExpectedLoss(ABC):
             values=found.values + cost,
             doubts=self.doubts + found.doubts,
             remarks=found.remarks + self.remarks,
-            notes=self.notes,
+            notes=self.notes + found.notes,
         )

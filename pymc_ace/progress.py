@@ -30,6 +30,7 @@ def with_time_left(status: str, seconds: float | None) -> str:
 
 _PATIENCE = 2.0  # seconds before `bar_if_slow` shows, so that quick calls print nothing
 _TICK = 0.25  # seconds between its updates
+_SECONDS_BETWEEN_LINES = 5.0
 
 
 def _in_notebook() -> bool:
@@ -66,7 +67,17 @@ def _terminal_bar() -> Iterator[Draw]:
         redirect_stderr=False,
     ) as bar:
         task = bar.add_task("", total=1.0)
-        yield lambda done, text: bar.update(task, description=text, completed=done, refresh=True)
+        written = time.time()
+
+        def draw(done: float, text: str) -> None:
+            nonlocal written
+            bar.update(task, description=text, completed=done, refresh=True)
+            # A pipe or a file is shown only the bar's last state, so it gets a line now and then.
+            if not bar.console.is_interactive and time.time() > written + _SECONDS_BETWEEN_LINES:
+                print(text, file=sys.stderr, flush=True)
+                written = time.time()
+
+        yield draw
 
 
 def bar() -> AbstractContextManager[Draw]:

@@ -1,5 +1,6 @@
 """Fit a design that a user brings to the model: its inputs, its other data, its number of runs."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -42,7 +43,20 @@ from pymc_ace.tables.read import (
 
 def _inputs_of(design: Any, role: str) -> dict[str, Any]:
     """An empty design stands for the model's own inputs."""
-    return by_name(design.design if isinstance(design, Result) else design, role)
+    if isinstance(design, Result):
+        return dict(design.design)
+    if isinstance(design, str | os.PathLike):
+        raise TypeError(
+            f"A file's name was given for {role}. Read a run sheet with pd.read_csv, or a saved "
+            "result with ace.load."
+        )
+    inputs = by_name(design, role)
+    if any(isinstance(each, Result) for each in inputs.values()):
+        raise TypeError(
+            f"Several designs were given for {role}. Only ace.compare takes several, so make one "
+            "call for each."
+        )
+    return inputs
 
 
 def as_mapping(design: Any, role: str) -> dict[str, Any]:

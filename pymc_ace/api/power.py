@@ -18,7 +18,7 @@ from pymc_ace.losses.base import ModelLoss
 from pymc_ace.losses.rules import Rule
 from pymc_ace.progress import bar_if_slow
 from pymc_ace.simulation.truth import Truth
-from pymc_ace.studies.power import power_table
+from pymc_ace.studies.power import power_table, remarks_on_direction
 
 
 def _numbers(scenarios: Mapping[Any, Mapping[str, Any]]) -> dict[str, dict[Any, float]]:
@@ -85,7 +85,8 @@ def power(
     success
         A rule: a `Probability` or a `Width` compared with a number, or several joined.
     design
-        Default: the model's own inputs, as they stand.
+        As in `evaluate`: a dict from `pm.Data` name to array, a `Result`, or a DataFrame of new
+        rows. Default: the model's own inputs, as they stand.
     truth
         A dict from a parameter's name to a value or a ``.dist()``, which the data are simulated
         from. The other parameters come from `pilot`, or else from `posterior`, or else from their
@@ -162,5 +163,7 @@ def power(
         "sources": sources,
         "notes": tuple(dict.fromkeys(notes)),
     }
+    losses = (loss for by_scenario in by_size.values() for loss, _ in by_scenario.values())
+    table.attrs["warnings"] += remarks_on_direction(table, losses)
     warn_of(table.attrs["warnings"])
     return table

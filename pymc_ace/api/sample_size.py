@@ -90,7 +90,8 @@ def sample_size(
         The largest size. If it falls short, a ValueError gives the best loss seen. Its ``result``
         is that design.
     n_runs
-        The first size to try. Default: that of `start`, or else what the model holds now.
+        The first size to try. Default: that of `start`, or else what the model holds now. With
+        both a space and `along`, it is rather the design's number of runs.
     data
         An array with one value for each run is repeated as a pattern, to any number of runs.
     max_time
@@ -115,6 +116,11 @@ def sample_size(
     """
     seed = as_seed(random_seed) if random_seed is not None or checkpoint is None else 0
     controls = Controls(method, starts, max_time, cores, executor, checkpoint, seed, progressbar)
+    if isinstance(space, Loss):
+        raise TypeError(
+            "ace.sample_size takes a space first, and then the loss. With no settings to choose, "
+            "write ace.sample_size({}, loss, ...)."
+        )
     _check_goal(loss, target, power)
     if n_runs is not None:
         check_run_count(n_runs)
@@ -214,6 +220,8 @@ def _range_of_sizes(
         raise ValueError(f"`fixed` leaves none of the {max_runs} runs to choose. Raise `max_runs`.")
     if varied.is_default:
         first = n_runs or _stated_runs(varied.model, start) or varied.model.runs.count
+    elif n_runs and not varied.model.design_names:
+        first = n_runs
     else:
         first = varied.own_size()
     return fewest, int(np.clip(first, fewest, most)), most

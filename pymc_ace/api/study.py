@@ -85,11 +85,11 @@ def _with_trials(study: Resized, trials: Mapping[str, int], given: Mapping[str, 
 
 
 def _with_remarks(study: Resized, asked: Mapping[str, int]) -> Resized:
-    """A size that was asked for and does not hold must not pass in silence."""
-    if not study.overruled:
+    """Neither a guess, nor a size that was asked for and does not hold, may pass in silence."""
+    if not (study.overruled or study.remarks):
         return study
     dag = copy.copy(study.dag)
-    dag.remarks = list(dag.remarks)
+    dag.remarks = [*dag.remarks, *study.remarks]
     for name, size in study.overruled.items():
         dag.remarks.append(
             f"The size of {name!r} is {size}, as the design or `data` has it, and not the "

@@ -1,6 +1,6 @@
 """Read `truth=`: the values that data are simulated from, in one scenario or several."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -70,7 +70,10 @@ def _fixed(dag: DAG, name: str, value: Any, label: str, shape: tuple[int, ...]) 
         value = aligned(dag, name, value, None, None, "`truth`")
     array = finite_array(value, label, "`truth`")
     if array.shape not in (shape, ()):
-        raise ValueError(f"{label!r} in `truth` has shape {array.shape}, but needs {shape}.")
+        raise ValueError(
+            f"{label!r} in `truth` has shape {array.shape}, but needs {shape}. To try several "
+            "values in ace.power, give a list with a dict for each."
+        )
     is_whole = dag.is_discrete(name) and not (array % 1).any()
     return pt.constant(np.broadcast_to(array, shape).astype(int if is_whole else float))
 
@@ -185,9 +188,8 @@ def _with_whole_variables(dag: DAG, settings: Sequence[Setting]) -> list[Setting
     return merged
 
 
-def _with_cholesky_factors(dag: DAG, truth: Mapping[str, Any]) -> dict[str, Any]:
-    """`pm.LKJCholeskyCov` is known to users by its sds and correlations, which fix it together."""
-    given = dict(truth)
+def _cholesky_settings(dag: DAG, given: dict[str, Any]) -> Iterator[Setting]:
+    """Users know `pm.LKJCholeskyCov` by its sds and correlations, which are taken from `given`."""
     for name in dag.free:
         labels = (f"{name}_stds", f"{name}_corr")
         is_covariance = is_a(dag.graphs[name].owner.op, "_LKJCholeskyCovRV")
@@ -196,8 +198,9 @@ def _with_cholesky_factors(dag: DAG, truth: Mapping[str, Any]) -> dict[str, Any]
         if not given.keys() >= set(labels):
             raise ValueError(f"`truth` needs both of {quoted(labels)}, which fix {name!r}.")
         sds, correlations = (finite_array(given.pop(label), label, "`truth`") for label in labels)
-        given[name] = _packed_cholesky(sds, correlations, dag.shapes[name][0], labels)
-    return given
+        packed = _packed_cholesky(sds, correlations, dag.shapes[name][0], labels)
+        texts = map(_in_words, labels, map(pt.constant, (sds, correlations)))
+        yield Setting(variable=name, value=pt.constant(packed), label=name, text=", ".join(texts))
 
 
 def _packed_cholesky(sds: Array, correlations: Array, length: int, labels: Sequence[str]) -> Array:
@@ -225,13 +228,12 @@ def _packed_cholesky(sds: Array, correlations: Array, length: int, labels: Seque
 def read_scenario(binding: Binding, truth: Mapping[str, Any], pilot: Any) -> Scenario:
     dag = binding.dag
     given = {str(label): value for label, value in by_name(truth, "`truth`").items()}
-    given = _with_cholesky_factors(dag, given)
+    settings = list(_cholesky_settings(dag, given))
     # No response depends on a variable that has been left out of the model.
     idle = {rv.name for rv in dag.model.free_RVs} - set(dag.free)
     deterministics = [
         label for label in given if dag.aliases.get(label, label) in dag.deterministics
     ]
-    settings: list[Setting] = []
     for label in [*(label for label in given if label not in deterministics), *deterministics]:
         if label not in idle:
             settings.append(_setting(binding, label, given[label], Scenario(settings).named))

@@ -26,6 +26,7 @@ from pymc_ace.inference.base import Assessment, Estimator
 from pymc_ace.inference.own_draws import (
     doubts_about_fit,
     doubts_about_range,
+    notes_on_fit,
     on_own_draws,
     too_few_draws,
 )
@@ -145,7 +146,7 @@ class EstimateChoice:
         first_try = [each.enlarged() for each in searched] if self.effort.is_timed else []
         marginal = None if self.effort.inner is not None else with_groups_hidden(terms)
         found = self._best(marginal or terms, first_try)
-        return replace(found, doubts=found.doubts + misfit)
+        return replace(found, doubts=found.doubts + misfit, notes=notes_on_fit(self.experiment))
 
     def _pilot(self, terms: list[Term], **more: Any) -> Pilot:
         effort = self.effort

@@ -97,6 +97,15 @@ def too_few_draws(experiment: Experiment) -> str:
     )
 
 
+def notes_on_fit(experiment: Experiment) -> tuple[str, ...]:
+    if experiment.on_draws is None:
+        return ()
+    return (
+        "A smooth distribution fitted to the posterior stands in for its draws. That may move an "
+        "sd by a few percent, which `mcse` leaves out. With more draws it is needed less often.",
+    )
+
+
 def _gain_moved_by_fit(
     fitted: Experiment, own: Experiment, design: Design, seed: int
 ) -> float | None:

@@ -81,7 +81,10 @@ class ModelLoss(ExpectedLoss):
     def batch_means(self, design: Design, effort: Effort) -> BatchMeans:
         with np.errstate(all="ignore"):
             self.check_valid(design)
-        return super().batch_means(design, effort)
+        found = super().batch_means(design, effort)
+        if self.truth:
+            return replace(found, remarks=(*found.remarks, *self.truth.remarks))
+        return found
 
 
 class Loss(ABC):

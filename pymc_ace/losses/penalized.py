@@ -11,6 +11,7 @@ from pymc_ace.arrays import Array, Design
 from pymc_ace.graph.draws import Values
 from pymc_ace.losses.alphabetic import AOptimal, DOptimal, EOptimal, VOptimal
 from pymc_ace.losses.base import Loss, ModelLoss
+from pymc_ace.losses.rules import Probability, Width
 from pymc_ace.losses.sel import SEL
 from pymc_ace.losses.sil import SIL
 from pymc_ace.model.binding import Binding
@@ -32,8 +33,19 @@ def as_loss(loss: Any) -> Loss:
         return _BY_NAME[loss.lower()]()
     raise ValueError(
         f"`loss` must be a loss object, such as ace.SIL() or ace.Custom(fn), or one of "
-        f"{', '.join(map(repr, _BY_NAME))}; got {loss!r}."
+        f"{', '.join(map(repr, _BY_NAME))}; got {loss!r}.{_cure(loss)}"
     )
+
+
+def _cure(loss: Any) -> str:
+    if isinstance(loss, Probability | Width):
+        return (
+            " Compare it with a number, which makes a rule. ace.power then also gives the "
+            "average width of its 95% interval."
+        )
+    if isinstance(loss, str):
+        return f" For a variable's variance, give ace.SEL([{loss!r}])."
+    return ""
 
 
 def _checked_cost(cost: Callable[[Design], Any], design: Design) -> float:

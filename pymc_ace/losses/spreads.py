@@ -191,10 +191,9 @@ class SpreadLoss(MonteCarloLoss):
         other_method = 'Give estimator="refit".'
         if found.failed is not None:
             other_method = "A non-centred form or narrower priors would help the sampler."
+        more_draws = "Give a larger `draws`, or summarise the log of a skewed quantity."
         reasons = {
-            f"`mcse` is over {_MOST_ERROR:.0%} of `sd_after`. Give a larger `draws`.": (
-                error > _MOST_ERROR
-            ),
+            f"`mcse` is over {_MOST_ERROR:.0%} of `sd_after`. {more_draws}": (error > _MOST_ERROR),
             f"draws miss the posteriors' tails, so `sd_after` may be too low. {other_method}": (
                 precisions.relative_miss > _MOST_MISSED
             ),
@@ -206,7 +205,8 @@ class SpreadLoss(MonteCarloLoss):
         }
         heavy_tail = (
             "a few draws make up much of the variance, which may be infinite (a ratio whose "
-            "denominator can be near 0, say). Use narrower priors, or a bounded quantity."
+            "denominator can be near 0, say). Use narrower priors, a bounded quantity, or the log "
+            "of a positive one."
         )
         others = {reason: rows & ~self.is_heavy_tailed for reason, rows in reasons.items()}
         return {heavy_tail: self.is_heavy_tailed} | others

@@ -14,6 +14,7 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.graph.derivatives import Derivative
 from pymc_ace.graph.draws import Values
 from pymc_ace.graph.nodes import Variable, holds_noise
+from pymc_ace.model.checks.simulator_check import doubts_about_simulators
 from pymc_ace.model.compile import Compiler, Request
 from pymc_ace.model.design_model import (
     DesignModel,
@@ -127,6 +128,8 @@ class Binding:
                 f"The restricted prior of {quoted(prior.misfit)} has a shape that the smooth "
                 "distribution fitted to it misses. Build the restriction into the prior."
             )
+        if not self.built:
+            self.doubts += doubts_about_simulators(self.dag, experiment)
         self.built.append(experiment)
         return experiment
 

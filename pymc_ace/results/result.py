@@ -177,6 +177,10 @@ def _how_the_search_ended(result: Result) -> str:
     line = f"Search: {status}, {starts}"
     if result.converged or result.interrupted or not np.isfinite(result.loss.value):
         return line
+    traces = (row[np.isfinite(row)] for row in result.trace["loss"].to_numpy())
+    ends = sorted(trace[-1] for trace in traces if len(trace))
+    if len(ends) > 1 and n_agreeing <= 1:
+        line += f", and the next is worse by about {ends[1] - ends[0]:.2g}"
     budget = "a larger `max_time`" if result.settings.get("max_time") else "a `max_time`"
     return f"{line}. More time may help: give it {budget}, without `starts`"
 

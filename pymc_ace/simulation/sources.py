@@ -44,6 +44,24 @@ def _random_effects(binding: Binding) -> set[str]:
     return {*likely, *model.latents, *model.dag.of_new_groups}
 
 
+def remarks_on_effects(binding: Binding, scenario: Scenario) -> tuple[str, ...]:
+    """One number for every group's effect was probably meant for their spread."""
+    dag = binding.dag
+    remarks = []
+    for setting in scenario.settings:
+        is_filled = setting.value.owner is None and setting.value.data.size > 1
+        if not is_filled or np.ptp(setting.value.data) or not setting.value.data.any():
+            continue
+        if setting.variable in _random_effects(binding):
+            above = dag.sources([setting.through or setting.variable]) - {setting.variable}
+            names = quoted(dag.shown(name) for name in dag.free if name in above)
+            remarks.append(
+                f"`truth` gives every group the same {setting.label!r}, so the groups do not "
+                f"differ. To set their spread, name that instead{f': {names}' if names else ''}."
+            )
+    return tuple(remarks)
+
+
 def sources_of(binding: Binding, scenario: Scenario) -> dict[str, Source]:
     """For each free variable."""
     model = binding.model

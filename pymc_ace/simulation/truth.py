@@ -17,7 +17,7 @@ from pymc_ace.model.scenario import Scenario
 from pymc_ace.simulation.data import DataSets
 from pymc_ace.simulation.settings import sampler_for
 from pymc_ace.simulation.simulate import Simulated, Simulation
-from pymc_ace.simulation.sources import Source, sources_of, true_prior
+from pymc_ace.simulation.sources import Source, remarks_on_effects, sources_of, true_prior
 
 _IN_WORDS = {
     Source.PILOT: "from `pilot`",
@@ -35,6 +35,7 @@ class Truth:
     sources: dict[str, Source]
     shown_sources: dict[str, str]
     note: str
+    remarks: tuple[str, ...]
 
     @classmethod
     def of(cls, binding: Binding, scenario: Scenario) -> "Truth":
@@ -67,7 +68,8 @@ class Truth:
             if names := [dag.shown(name) for name in sources if sources[name] is source]:
                 parts.append(f"{quoted(names)} {words}")
         shown = {dag.shown(name): source.value for name, source in sources.items()}
-        return cls(experiment, sources, shown, f"The data are simulated with {'; '.join(parts)}.")
+        note = f"The data are simulated with {'; '.join(parts)}."
+        return cls(experiment, sources, shown, note, remarks_on_effects(binding, scenario))
 
     def simulation(self, analysed: Experiment, count: int, seed: int) -> "TrueSimulation":
         return TrueSimulation(Simulation.from_prior(self.experiment, count, seed), analysed)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ace.arrays import Array, Design
+from pymc_ace.errors import quoted
 
 Constraint = Callable[[Design], Any]
 
@@ -43,8 +44,15 @@ def constraint_name(constraint: Constraint) -> str:
 
 def constraint_values(constraint: Constraint, design: Design) -> Array:
     """Its entries at `design`, as a flat array."""
-    with np.errstate(all="ignore"):
-        values = np.asarray(constraint(design))
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(constraint(design))
+    except Exception as error:
+        error.add_note(
+            f"This arose in the constraint {constraint_name(constraint)}, which is given a dict of "
+            f"arrays with the keys {quoted(design)}."
+        )
+        raise
     if values.dtype.kind not in "iuf":
         raise TypeError(
             f"The constraint {constraint_name(constraint)} must return numbers that are at least 0 "

@@ -1,13 +1,16 @@
 """The power table, which has a row for the simulated studies of each scenario at each size."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_ace.batches import BatchMeans, standard_error
-from pymc_ace.losses.success import Studies
+from pymc_ace.losses.base import ModelLoss
+from pymc_ace.losses.success import Studies, SuccessLoss
+
+_NO_POWER = 0.002  # far below any usual rate of false positives
 
 Key = tuple[Any, ...]  # a scenario's label, and then the sizes
 
@@ -49,3 +52,15 @@ def power_table(found: Mapping[Key, BatchMeans], levels: list[str]) -> pd.DataFr
         "draws": tuple(each.draws for each in found.values()),
     }
     return table
+
+
+def remarks_on_direction(table: pd.DataFrame, losses: Iterable[ModelLoss]) -> tuple[str, ...]:
+    """Where no scenario favours the rule, the effect may have been given the wrong sign."""
+    if table["power"].max() >= _NO_POWER:
+        return ()
+    if any(loss.greatest_power for loss in losses if isinstance(loss, SuccessLoss)):
+        return ()
+    return (
+        "The rule does not hold for the true values, and is hardly ever met. If you meant an "
+        "effect in its favour, check the sign, and which level is the reference.",
+    )

@@ -113,7 +113,13 @@ def runs_to_match(
     while copies <= min(_MOST_COPIES, MOST_RUNS // n_runs):
         if min(losses.values()) <= target and len(losses) >= _FEWEST_SIZES:
             break
-        found = score(entry.binding.repeated(copies))
+        try:
+            found = score(entry.binding.repeated(copies))
+        except ValueError as error:  # the ranking stands all the same
+            return np.nan, [
+                f"It has no `runs_to_match`, as its runs cannot be made {copies} times. For an "
+                f"allocation, compare it at larger totals instead. The cause: {error}"
+            ]
         losses[copies] = float(found.values.mean())
         if found.doubts and not doubts:
             doubts.append(f"With {copies} copies of it: {found.doubts[0]}")

@@ -84,3 +84,14 @@ def test_errors_name_the_design():
         ace.compare([{"X": np.eye(2)}], model=plane())
     with pytest.raises(ValueError, match="the design 'wide' has shape"):
         ace.compare({"fine": {"X": np.eye(2)}, "wide": {"X": np.eye(3)}}, model=plane())
+
+
+def test_an_allocation_that_cannot_be_repeated_keeps_its_ranking():
+    with pm.Model(coords={"arm": ["a", "b"]}) as model:
+        users = pm.Data("users", [1, 1], dims="arm")
+        pm.Binomial("y", users, pm.Beta("rate", 1, 1, dims="arm"), observed=[0, 0], dims="arm")
+    designs = {"even": {"users": [5, 5]}, "uneven": {"users": [1, 9]}}
+    with pytest.warns(ace.DesignWarning, match="no `runs_to_match`"):
+        table = ace.compare(designs, ace.SEL(["rate"]), efficiency=True, model=model, random_seed=1)
+    np.testing.assert_allclose(table["loss"], [2 / 42, 1 / 18 + 1 / 66], rtol=0.02)
+    assert np.isnan(table.loc["uneven", "runs_to_match"])

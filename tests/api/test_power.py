@@ -262,3 +262,26 @@ def test_the_fewest_trials_for_a_target():
 def test_a_power_that_no_size_reaches_or_a_slip_is_refused(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ace.sample_size({}, WORKS, model=one_mean(), **{"power": 0.8} | keywords, **QUIET)
+
+
+def test_an_effect_of_the_wrong_sign_is_warned_of_and_no_effect_is_not():
+    study = {"model": one_mean(), "draws": 512, **QUIET}
+    with pytest.warns(ace.DesignWarning, match="check the sign"):
+        ace.power(WORKS, truth={"effect": -1}, **study)
+    assert not ace.power(WORKS, truth={"effect": 0}, **study).attrs["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("call", "cure"),
+    [
+        (lambda: ace.sample_size(WORKS, power=0.8), r"sample_size\({}, loss"),
+        (lambda: ace.power(WORKS, truth={"effect": [0, 1]}), "a list with a dict for each"),
+        (lambda: ace.evaluate({}, ace.Width("effect")), "Compare it with a number"),
+        (lambda: ace.evaluate({}, "effect"), r"ace.SEL\(\['effect'\]\)"),
+        (lambda: ace.evaluate("runs.csv"), "pd.read_csv"),
+        (lambda: ace.evaluate({"replicates": [2]}), "np.repeat"),
+    ],
+)
+def test_a_newcomers_slip_is_given_its_cure(call, cure):
+    with one_mean(), pytest.raises((TypeError, ValueError), match=cure):
+        call()

@@ -221,3 +221,36 @@ def test_each_kind_of_group_keeps_its_share_and_its_runs(kinds, size):
     shares = np.bincount(kinds, minlength=4) * size / len(kinds)
     assert np.abs(np.bincount(new_kinds, minlength=4) - shares).max() < 1
     np.testing.assert_array_equal(np.bincount(after.links[0].index), 1 + new_kinds)
+
+
+def visits(patient, month):
+    with pm.Model() as model:
+        own = pm.Normal("u", shape=4)[pm.Data("patient", patient)]
+        mean = own + pm.Normal("effect") * pm.Data("month", month)
+        pm.Normal("y", mean, observed=np.zeros(len(patient)))
+    return model
+
+
+@pytest.mark.parametrize(("by_group", "by_run"), [(np.repeat, np.tile), (np.tile, np.repeat)])
+def test_new_values_for_more_runs_are_laid_out_as_the_old_ones_were(by_group, by_run):
+    model = visits(by_group(np.arange(4), 3), by_run([0.0, 6, 12], 4))
+    months = by_run([0.0, 3, 6, 9, 12], 4)
+    runs = ace.simulate(sizes={"y": 20}, data={"month": months}, model=model).constant_data
+    np.testing.assert_array_equal(runs["patient"], by_group(np.arange(4), 5))
+
+
+def wide_visits():
+    with pm.Model(coords={"patient": range(4), "visit": range(3)}) as model:
+        month = pm.Data("month", [0.0, 6, 12], dims="visit")
+        mean = pm.Normal("u", dims="patient")[:, None] + pm.Normal("effect") * month
+        pm.Normal("y", mean, observed=np.zeros((4, 3)), dims=("patient", "visit"))
+    return model
+
+
+@pytest.mark.filterwarnings("error::pymc_ace.DesignWarning")
+def test_repeating_what_may_be_the_times_of_visits_is_warned_of():
+    long = visits(np.repeat(np.arange(4), 3), np.tile([0.0, 6, 12], 4))
+    for model, sizes in ((long, {"y": 20}), (wide_visits(), {"visit": 5})):
+        with pytest.warns(ace.DesignWarning, match="'month' runs in even steps"):
+            ace.simulate(sizes=sizes, model=model)
+        assert ace.simulate(sizes={"u": 8}, model=model).prior["u"].shape[-1] == 8

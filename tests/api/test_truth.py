@@ -219,3 +219,14 @@ def test_a_vague_poisson_regression_is_refused_by_the_name_of_its_prior():
         pm.Poisson("y", pm.math.exp(log_rate), observed=np.zeros(40))
     with pytest.raises(ValueError, match=r"prior of '[ab]'.*truth=\{"):
         ace.evaluate({}, model=model, **QUIET)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_one_number_for_all_the_groups_effects_is_warned_of(centred):
+    with pytest.warns(ace.DesignWarning, match="every group the same 'u'"):
+        ace.summary(var_names=["b"], truth={"u": 2}, draws=16, model=groups(centred), **QUIET)
+
+
+def test_the_notes_give_a_covariance_as_it_was_stated():
+    simulated = ace.simulate(truth={"L_stds": [2, 0.5], "L_corr": 0.6}, model=correlated())
+    assert "L_stds = [2, 0.5], L_corr = 0.6" in simulated.attrs["notes"]

@@ -164,3 +164,14 @@ def test_a_term_with_one_label_is_set_by_that_label():
     rule = ace.Probability("arm[drug]", above=0) > 0.975
     table = ace.power(rule, truth=truth, model=bmb.Model("y ~ arm", frame), draws=64, **QUIET)
     assert set(table.attrs["sources"][0].values()) == {"truth"}
+
+
+def test_a_predictor_is_not_taken_for_the_number_of_rows():
+    with pytest.raises(ValueError, match="'age' has no size"):
+        ace.simulate(sizes={"age": 9}, model=trial())
+
+
+def test_one_number_for_all_the_subjects_effects_points_to_their_spread():
+    truth = {"Intercept": 3, "treated": 1.0, "age": 0.2, "1|subject": 0.5}
+    with pytest.warns(ace.DesignWarning, match=r"same '1\|subject'.*'1\|subject_sigma'"):
+        ace.power(WORKS, truth=truth, draws=32, model=trial(), **QUIET)

@@ -14,6 +14,7 @@ from pymc_ace.inference.grouped import Grouped
 from pymc_ace.inference.importance import Importance
 from pymc_ace.inference.latent_gaussian import LatentGaussian
 from pymc_ace.inference.latent_gaussian.arrow import Arrow
+from pymc_ace.inference.latent_gaussian.scales import Scales
 from pymc_ace.simulation.simulate import Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -194,3 +195,31 @@ def test_each_method_gives_the_same_with_and_without_pooling(method, monkeypatch
 def test_runs_that_all_differ_are_left_as_they_are():
     _, simulated = simulated_from(clinics("normal"), "b", np.linspace(-1, 1, 240))
     assert simulated.data.pooled() is simulated.data
+
+
+def test_the_evidence_of_scales_is_right_or_void_however_small_the_noise():
+    """With more effects than runs, the noise may be near 0, where rounding swamps the algebra."""
+    subject = np.arange(6) // 2
+    x = np.tile([0.0, 3.0], 3)
+    with pm.Model() as model:
+        dose = pm.Data("x", x)
+        level = pm.Normal("a", 0, 50) + 8 * pm.Normal("u", shape=3)[subject]
+        slope = pm.Normal("b", 0, 5) + pm.Normal("v", shape=3)[subject]
+        pm.Normal("y", level + slope * dose, pm.LogNormal("noise", 0, 1), observed=np.zeros(6))
+    study = {"model": model, "truth": {"noise": 1}}
+    [term] = specify({"x": (0, 3)}, ace.SEL(["b"]), **study).loss.terms
+    data = Simulation.from_prior(term.experiment, 1, seed=0).run({"x": x}, term.free).data
+
+    noises = np.geomspace(1, 1e-9, 28)
+    scales = Scales.of(term, data)
+    z = np.zeros((term.experiment.size, len(noises)))
+    z[scales.coordinates] = np.log(noises)
+    found = np.concatenate([evidence for *_, evidence in scales.laplace(z, len(noises))])
+
+    same = subject[:, None] == subject
+    covariance = 2500 + 64 * same + (25 + same) * np.outer(x, x)
+    y = data.responses["y"][:, 0]
+    exact = [stats.multivariate_normal.logpdf(y, cov=covariance + s**2 * np.eye(6)) for s in noises]
+    error = (found - found[0]) - (exact - exact[0])
+    assert np.abs(error[noises > 1e-3]).max() < 0.01
+    assert ((np.abs(error) < 0.5) | (error < -1e6)).all()

@@ -184,3 +184,22 @@ def test_the_ridge_predicts_each_simulation_as_if_it_had_not_seen_it():
     on_own = np.square(ridge.left_out - targets[:400]).mean()
     assert on_own == pytest.approx(np.square(ridge(data[400:]) - targets[400:]).mean(), rel=0.15)
     assert on_own > np.square(ridge(data[:400]) - targets[:400]).mean()
+
+
+@pytest.mark.parametrize("is_path", [False, True])
+def test_a_simulator_that_seeds_its_own_generator_is_flagged(is_path):
+    def seeded(rng, mean, size):
+        return mean + np.random.default_rng(0).normal(size=size)
+
+    with pm.Model() as model:
+        if is_path:
+            pm.Normal("y", pm.Simulator("path", seeded, pm.Normal("b"), shape=3), observed=X)
+        else:
+            pm.Simulator("y", seeded, pm.Normal("b"), observed=X)
+    with pytest.warns(ace.DesignWarning, match="same values whatever its `rng`"):
+        assert not ace.evaluate({}, ace.SEL(["b"]), draws=64, model=model, **QUIET).reliable
+
+
+def test_a_simulator_that_takes_a_parameter_for_a_number_is_told_how_it_is_called():
+    with pytest.raises(ace.UnsupportedModelError, match=r"`.item\(\)`.*`size`"):
+        ace.evaluate({}, model=line(simulate=lambda rng, mean, size: int(mean)), **QUIET)

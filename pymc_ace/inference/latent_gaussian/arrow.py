@@ -22,6 +22,9 @@ from pymc_ace import arrays
 from pymc_ace.arrays import Array
 from pymc_ace.inference.newton import precision_factor
 
+_LEAST_PIVOT = 1e-9  # of its entry in H, from which it is found by subtraction
+_MOST_CANCELLED = 1e11  # nats, of which a nearly singular factor leaves an error of about 0.1
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -30,12 +33,22 @@ class Factor:
     blocks: Array
     cross: Array
     shared: Array
+    is_nearly_singular: Array
 
     @property
     def log_determinant(self) -> Array:
         """Of L, which is half of H's."""
         of_blocks = np.log(arrays.diagonal(self.blocks)).sum((0, 1))
         return of_blocks + np.log(arrays.diagonal(self.shared)).sum(0)
+
+    def explained(self, squared_length: Array) -> Array:
+        """½ |L⁻¹ x|², from that length (..., columns), for a log-evidence that it nearly cancels.
+
+        Where the noise is a millionth of the effects, rounding is all that would be left of that.
+        It is −∞ there, so that such scales get no weight.
+        """
+        is_swamped = self.is_nearly_singular & (squared_length > _MOST_CANCELLED)
+        return np.where(is_swamped, -np.inf, squared_length / 2)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         local, shared = np.split(x, [len(self.cross)])
@@ -175,8 +188,16 @@ class Arrow:
 
         n_groups, width = self.by_group.shape
         n_shared = len(self.shared)
-        blocks = precision_factor(d.reshape(n_groups, width, width, count) + arrays.identity(width))
+        d = d.reshape(n_groups, width, width, count) + arrays.identity(width)
+        e = e.reshape(n_shared, n_shared, count) + arrays.identity(n_shared)
+        blocks = precision_factor(d)
         cross = arrays.solve_lower(blocks, b.reshape(n_groups, width, n_shared, count))
         cross = cross.reshape(n_groups * width, n_shared, count)
-        remainder = e.reshape(n_shared, n_shared, count) - arrays.gram(arrays.transpose(cross))
-        return Factor(blocks, cross, precision_factor(remainder + arrays.identity(n_shared)))
+        shared = precision_factor(e - arrays.gram(arrays.transpose(cross)))
+        is_nearly_singular = _is_tiny(blocks, d).any((0, 1)) | _is_tiny(shared, e).any(0)
+        return Factor(blocks, cross, shared, is_nearly_singular)
+
+
+def _is_tiny(factor: Array, matrix: Array) -> Array:
+    """For each pivot."""
+    return np.square(arrays.diagonal(factor)) < _LEAST_PIVOT * arrays.diagonal(matrix)

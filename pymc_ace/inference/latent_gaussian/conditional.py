@@ -142,7 +142,7 @@ class Conditionals:
         whitened = factor.solve(self.arrow.transposed_times(self.slopes, slope + weighted_gap))
         log_likelihood = by_cell.sum(0)
         at_no_effects = log_likelihood - np.einsum("cn,cn->n", gap, slope + weighted_gap / 2)
-        peak = at_no_effects + _squared_length(whitened)[0] / 2
+        peak = at_no_effects + factor.explained(_squared_length(whitened)[0])
         return Step(factor.solve_transposed(whitened), factor, log_likelihood, peak)
 
     def mode(self) -> Array:

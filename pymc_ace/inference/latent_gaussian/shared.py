@@ -102,11 +102,11 @@ class _Factorised:
         conditionals = Conditionals.at(first, scales.arrow, z)
         by_cell, self.slope, self.curvature = conditionals.derivatives(conditionals.offset)
         arrow = scales.arrow
-        factor = arrow.factor(conditionals.slopes, self.curvature)
-        self.inverse = _Inverse(factor)
+        self.factor = arrow.factor(conditionals.slopes, self.curvature)
+        self.inverse = _Inverse(self.factor)
         at_first = arrow.transposed_times(conditionals.slopes, self.slope)  # Aᵀ g
         self.at_first = at_first.transpose(2, 0, 1)
-        self.constant = by_cell.sum(0) - factor.log_determinant  # ℓ − log det L
+        self.constant = by_cell.sum(0) - self.factor.log_determinant  # ℓ − log det L
 
         # For each effect, the cells that it reaches and its column of W A there.
         weighted = flatten(conditionals.slopes * self.curvature)
@@ -120,7 +120,8 @@ class _Factorised:
             np.matmul(column, d[cells], out=from_d[:, position])
         whitened = self.inverse.times(from_d + self.at_first)
         without_effects = self.constant - d.T @ self.slope - np.square(d).T @ self.curvature / 2
-        return whitened, without_effects + np.einsum("nij,nij->jn", whitened, whitened) / 2
+        squared_length = np.einsum("nij,nij->jn", whitened, whitened)
+        return whitened, without_effects + self.factor.explained(squared_length)
 
 
 def _on_normal_scale(data: DataSets) -> Array:

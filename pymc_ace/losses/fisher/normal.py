@@ -18,6 +18,7 @@ from pymc_ace.expected_loss import Sample, Scheme, SignedSum
 from pymc_ace.inference.pilot import power_of_two
 from pymc_ace.losses.fisher.criteria import Criterion, FisherSample, fewer_targets
 from pymc_ace.losses.fisher.normal_marginal import marginal_approximation
+from pymc_ace.losses.fisher.workload import QUADRATURE_OVERHEAD
 from pymc_ace.model.design_model import MOST_UNKNOWNS
 from pymc_ace.model.experiment import Conditions, Experiment
 from pymc_ace.model.fisher.information import (
@@ -73,7 +74,11 @@ def normal_approximation(terms: Sequence[Term]) -> Scheme | None:
         responses = 1  # only the run that moves is worked out again
     else:
         responses = experiment.n_values + _SLOPES_PER_COVARIANCE_ENTRY * covariance_entries
-    slopes = 1 if experiment.is_fast else _SLOPES_WITHOUT_FORMULA
+    overhead = _OVERHEAD
+    slopes = 1
+    if not experiment.is_fast:
+        overhead = QUADRATURE_OVERHEAD
+        slopes = _SLOPES_WITHOUT_FORMULA
     per_unknown = _PER_CUBE * size**2 + _PER_SLOPE * slopes * responses
 
     draws = power_of_two(_ELEMENTS / (size**2 + 16 * covariance_entries), least=16, most=128)
@@ -81,7 +86,7 @@ def normal_approximation(terms: Sequence[Term]) -> Scheme | None:
     return Scheme(
         name="normal",
         sample=partial(_sample, terms, draws),
-        cost=_OVERHEAD + len(terms) * size * per_unknown,
+        cost=overhead + len(terms) * size * per_unknown,
         by_run=by_run,
         exact=True,
         smooth=True,

@@ -64,7 +64,7 @@ def default_draws(model: FisherModel, most: int) -> int:
 
 # A search's cost is a formula and no timing, so that a seed repeats.
 _OVERHEAD = 2.5e-3  # seconds for the calls
-_QUADRATURE_OVERHEAD = 3e-2  # seconds to place the nodes, and for a much longer derivative
+QUADRATURE_OVERHEAD = 3e-2  # seconds to place the nodes, and for a much longer derivative
 _SECONDS = 1e-8  # for a unit of work, which is a step of a factorisation
 _SLOPE_WORK = 20  # units for a score that has a formula
 _QUADRATURE_SLOPE_WORK = 800  # and for a sum over outcomes
@@ -75,7 +75,7 @@ def search_cost(model: FisherModel, draws: int, linearised: bool = False) -> flo
     if model.integrated:
         return _marginal_cost(model, draws, linearised)
     experiment = model.experiment
-    overhead = _OVERHEAD if experiment.is_fast else _QUADRATURE_OVERHEAD
+    overhead = _OVERHEAD if experiment.is_fast else QUADRATURE_OVERHEAD
     slope_work = _SLOPE_WORK if experiment.is_fast else _QUADRATURE_SLOPE_WORK
     work = model.size * (model.size**2 / 3 + slope_work)  # a Cholesky factor, and the scores
     runs = 1 if experiment.by_run else experiment.n_runs

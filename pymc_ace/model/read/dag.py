@@ -97,7 +97,9 @@ class DAG:
         if not self.model.observed_RVs:
             raise UnsupportedModelError(
                 "The model has no observed variable, so an experiment would measure nothing. "
-                "Give the response `observed=`; any placeholder values will do."
+                "Give the response `observed=`; any placeholder values will do. A pm.Potential "
+                "cannot be simulated, so write censoring with pm.Censored, and any other "
+                "likelihood with pm.CustomDist."
             )
         for rv in self.model.observed_RVs:
             if is_a(rv.owner.op, "MinibatchRandomVariable"):
@@ -126,7 +128,8 @@ class DAG:
             except SimulatorError as error:
                 raise UnsupportedModelError(
                     f"The sampler of {name!r} {error}. That was at the priors' medians, and at the "
-                    "values that the model holds. Check it with pm.sample_prior_predictive."
+                    "values that the model holds. It is called with `rng`, then each parameter as "
+                    "an array, of which `.item()` makes a number, and then `size`."
                 ) from error
             except (ValueError, IndexError) as error:
                 used = sorted(self.parents([self.graphs[name]]) & set(self.data))
@@ -217,9 +220,10 @@ class DAG:
         kind, kinds = ("column", "columns") if self.is_frame else ("pm.Data", "pm.Data")
         for name in names:
             if name not in self.data:
+                cure = " Write out each run, as by np.repeat." if name == "replicates" else ""
                 raise ValueError(
                     f"{name!r} in {role} is not a {kind} of the model. "
-                    f"Its {kinds} are: {quoted(self.data)}."
+                    f"Its {kinds} are: {quoted(self.data)}.{cure}"
                 )
 
     def check_variable_names(self, names: Iterable[str]) -> None:
@@ -266,7 +270,10 @@ def finite_array(value: Any, name: str, role: str) -> Array:
         # NumPy alone would count a date or a duration in whatever unit it is stored in.
         array = np.array(as_cells(value) if holds_labels(value) else value, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name!r} in {role} must hold only numbers, got {value!r}.") from None
+        cure = " To give values by label, use a pd.Series." if isinstance(value, Mapping) else ""
+        raise ValueError(
+            f"{name!r} in {role} must hold only numbers, got {value!r}.{cure}"
+        ) from None
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(

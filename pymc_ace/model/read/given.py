@@ -136,7 +136,7 @@ def _checked(
         if name in inputs.counts | inputs.indices and inputs.is_integer(name) and (array % 1).any():
             raise ValueError(
                 f"{name!r} in {role} serves as a count or an index, so it must hold whole "
-                "numbers. In a space, give it ace.Levels([...]) or ace.Integers(...)."
+                "numbers. Round them. In a space, give it ace.Levels([...]) or ace.Integers(...)."
             )
         arrays[name] = array
     return arrays

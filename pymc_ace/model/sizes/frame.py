@@ -11,18 +11,25 @@ from pymc_ace.errors import UnsupportedModelError, quoted
 from pymc_ace.model.read.dag import DAG
 from pymc_ace.model.read.front.bambi_internals import GROUPS_SUFFIX, RUNS
 from pymc_ace.model.sizes.layout import Layout, Link, new_labels
-from pymc_ace.model.sizes.request import Resized, describe_sizes, sizes_that_hold, with_sizes
+from pymc_ace.model.sizes.request import (
+    Resized,
+    describe_sizes,
+    remarks_on_times,
+    sizes_that_hold,
+    with_sizes,
+)
 
 
 def _target(dag: DAG, name: str) -> str:
     factor = name.removesuffix(GROUPS_SUFFIX).rpartition("|")[2]
     if factor in dag.factors:
         return factor
-    if name == RUNS or name in dag.responses or name in dag.data.keys() - dag.categories:
+    if name == RUNS or name in dag.responses:
         return RUNS
     raise ValueError(
         f"{name!r} has no size to change. Name a grouping factor ({quoted(dag.factors)}), or "
-        f"{dag.responses[0]!r} for the number of rows."
+        f"{dag.responses[0]!r} for the number of rows. For other values of a predictor, give the "
+        "new rows as the design."
     )
 
 
@@ -59,7 +66,8 @@ def resized_frame(dag: DAG, sizes: Mapping[str, int], given: Mapping[str, Any]) 
         data[name] = np.array(new_labels(labels[name], layout.sources[name]), object)[link.index]
     names: dict[Hashable, str] = {**{name: repr(name) for name in dag.factors}, RUNS: "the rows"}
     note = describe_sizes(before, layout, names)
-    return Resized(dag, None, data, n_runs=len(rows), note=note, overruled=overruled)
+    remarks = remarks_on_times(before, wanted)
+    return Resized(dag, None, data, len(rows), note=note, overruled=overruled, remarks=remarks)
 
 
 def require_new_groups(dag: DAG, data: Mapping[str, Any]) -> None:

@@ -23,6 +23,7 @@ from pymc_ace.model.sizes.rebuild import rebuilt_model
 from pymc_ace.model.sizes.request import (
     Resized,
     describe_sizes,
+    remarks_on_times,
     sizes_that_hold,
     trend_error,
     with_sizes,
@@ -103,7 +104,12 @@ class _Study:
             if first.parent is not index.parent:
                 links.append(replace(links[self.linked.index(first)], parent=index.parent))
         sources: dict[Hashable, Array] = {d: np.arange(d.length) for d in self._dimensions.found}
-        return Layout(sources, links, columns)
+        within_groups = [
+            dimension
+            for dimension in self._dimensions.found
+            if any(dimension.axes.get(name, 0) > 0 for name in dag.responses)
+        ]
+        return Layout(sources, links, columns, within_groups)
 
     def changed(self, layout: Layout) -> dict[Dimension, Array]:
         """The dimensions that are not as they were, with their sources."""
@@ -219,10 +225,15 @@ def resized_graph(
         undated = {key: own for key, own in before.columns.items() if not study.is_dated(key)}
         before = replace(before, columns=undated)
     layout = with_sizes(before, study.sizes)
-    note = describe_sizes(before, layout, study.names)
+    resized = Resized(dag, None)
     if keeps_old_runs:
-        return replace(_follow_up(study, layout, posterior), note=note, overruled=study.overruled)
-    if changed := study.changed(layout):
+        resized = _follow_up(study, layout, posterior)
+    elif changed := study.changed(layout):
         values = study.values(changed, [link.index for link in layout.links])
-        dag = _declared(study, values, study.coords(changed, layout), {})
-    return Resized(dag, None, note=note, overruled=study.overruled)
+        resized = Resized(_declared(study, values, study.coords(changed, layout), {}), None)
+    return replace(
+        resized,
+        note=describe_sizes(before, layout, study.names),
+        overruled=study.overruled,
+        remarks=remarks_on_times(before, study.sizes),
+    )

@@ -5,8 +5,9 @@ even steps, so each kind keeps its share to within one. A group's copy gets a co
 nested in it, and shares whatever is crossed with it.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymc_ace.arrays import Array, label_rows, ranks_among_equals
 from pymc_ace.errors import UnsupportedModelError
 
 _SHORTEST_TREND = 6  # fewer evenly spaced values are taken for the levels of a factor
+_FEWEST_VISITS = 3  # from which such values within each group might be times
 _UNEVEN_STEPS = 1.15  # the longest step over the shortest, as in the days of the months
 
 
@@ -37,11 +39,14 @@ class Layout:
         For each dimension, the element of the user's study that each of its own is a copy of.
     columns
         For each dimension, the inputs along it by their names, each (old elements, values).
+    within_groups
+        The dimensions that every group goes through, as along the second axis of a response.
     """
 
     sources: Mapping[Hashable, Array]
     links: Sequence[Link]
     columns: Mapping[Hashable, Mapping[str, Array]]
+    within_groups: Collection[Hashable] = ()
 
     def _inputs(self, dimension: Hashable) -> dict[str, Array]:
         own = self.columns.get(dimension, {})
@@ -97,15 +102,29 @@ class Layout:
         keys = sorted((key.astype(np.float32) for key in keys), key=lambda key: len(np.unique(key)))
         return np.lexsort(keys[::-1])
 
+    def _groupings(self, target: Hashable) -> list[Array]:
+        groupings = [link.index for link in self.links if link.child == target]
+        if target in self.within_groups:
+            groupings.append(np.zeros(len(self.sources[target]), int))
+        return groupings
+
+    def _rising(self, dimension: Hashable, groupings: list[Array], fewest: int) -> Iterator[str]:
+        for name, values in self._inputs(dimension).items():
+            pairs = product(values.T, groupings)
+            if any(_is_trend(column, groups, fewest) for column, groups in pairs):
+                yield name
+
     def trends(self, target: Hashable) -> Iterator[str]:
         """The inputs that count up in even steps, and that resizing `target` would repeat."""
         for dimension in self._owners(target):
             groupings = [np.zeros(len(self.sources[dimension]), int)]
             if dimension == target:
-                groupings += [link.index for link in self.links if link.child == target]
-            for name, values in self._inputs(dimension).items():
-                if any(_is_trend(column, groups) for column in values.T for groups in groupings):
-                    yield name
+                groupings += self._groupings(target)
+            yield from self._rising(dimension, groupings, _SHORTEST_TREND)
+
+    def possible_times(self, target: Hashable) -> Iterator[str]:
+        """The inputs that count up within each group, if too briefly to be surely a trend."""
+        return self._rising(target, self._groupings(target), _FEWEST_VISITS)
 
     def resized(self, target: Hashable, size: int) -> "Layout":
         owners = self._owners(target)
@@ -115,30 +134,42 @@ class Layout:
             (np.arange(count + 1) * size + count // 2) // count
         )
 
-        # First copies come first, so a study that grows keeps its old elements in their places.
         rounds = np.arange(copies.max())[:, None]
         is_kept = {key: (rounds < copies[owner]) & (owner >= 0) for key, owner in owners.items()}
+        # First copies come first, so a study that grows keeps its old elements in their places.
+        places = {key: np.nonzero(kept) for key, kept in is_kept.items()}
+        # But runs in blocks must stay so, or values given for them would go to other groups.
+        if len(owners) == 1 and any(map(_is_in_blocks, self._traits(target, owners).T)):
+            old, copy = np.nonzero(is_kept[target].T)
+            places[target] = (copy, old)
+
         sources = dict(self.sources)
-        for key, kept in is_kept.items():
-            sources[key] = sources[key][np.nonzero(kept)[1]]
+        for key, (_, old) in places.items():
+            sources[key] = sources[key][old]
         links = []
         for link in self.links:
             index = link.index
             if link.child in owners:
-                copy, old = np.nonzero(is_kept[link.child])
+                copy, old = places[link.child]
                 index = index[old]
                 if link.parent in owners:
                     kept = is_kept[link.parent]
                     index = (kept.cumsum().reshape(kept.shape) - 1)[copy, index]
             links.append(replace(link, index=index))
-        return Layout(sources, links, self.columns)
+        return replace(self, sources=sources, links=links)
 
 
-def _is_trend(values: Array, groups: Array) -> bool:
+def _is_in_blocks(values: Array) -> bool:
+    """Whether equal values come together, as in a, a, b, b."""
+    n_blocks = 1 + int(np.count_nonzero(values[1:] != values[:-1]))
+    return 1 < n_blocks == len(np.unique(values)) < len(values)
+
+
+def _is_trend(values: Array, groups: Array, fewest: int) -> bool:
     """Whether they rise, or fall, in even steps within every group."""
     order = np.argsort(groups, kind="stable")
     steps = np.diff(values[order].astype(float))[np.diff(groups[order]) == 0]
-    if np.bincount(groups).max() < _SHORTEST_TREND or abs(np.sign(steps).sum()) < len(steps):
+    if np.bincount(groups).max() < fewest or abs(np.sign(steps).sum()) < len(steps):
         return False
     return bool(np.abs(steps).max() < _UNEVEN_STEPS * np.abs(steps).min())
 

@@ -1,6 +1,6 @@
 """What `sizes=` asks for, and what comes of it."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -22,6 +22,8 @@ class Resized:
         What was resized, in words.
     overruled
         The entries of `sizes` that a design or `data` contradicts, with the size that holds.
+    remarks
+        Warnings about what was repeated.
     """
 
     dag: DAG
@@ -30,6 +32,7 @@ class Resized:
     n_runs: int | None = None
     note: str = ""
     overruled: Mapping[str, int] = field(default_factory=dict)
+    remarks: Sequence[str] = ()
 
 
 def sizes_that_hold(
@@ -68,6 +71,17 @@ def trend_error(name: str) -> ValueError:
         "for another size. Pass its new values in `data=`. If it is a plain array, make it a "
         "pm.Data first."
     )
+
+
+def remarks_on_times(layout: Layout, sizes: Mapping[Hashable, int]) -> list[str]:
+    resized = (key for key, size in sizes.items() if size != len(layout.sources[key]))
+    return [
+        f"{name} runs in even steps within each group. Its values were taken for the levels of a "
+        "factor, so the new size repeats or drops some. If they are times, give the new ones in "
+        "`data=` or as the design."
+        for target in resized
+        for name in layout.possible_times(target)
+    ]
 
 
 def describe_sizes(before: Layout, after: Layout, names: Mapping[Hashable, str]) -> str:
