@@ -11,7 +11,8 @@ killed = [6, 13, 18, 28, 52, 53, 61, 60]
 with pm.Model() as model:
     dose = pm.Data("dose", log_doses, dims="run")
     trials = pm.Data("trials", exposed, dims="run")
-    a, b = pm.Normal("a", 0, 2), pm.LogNormal("b", 3, 1)
+    a = pm.Normal("a", 0, 2)
+    b = pm.LogNormal("b", 3, 1)
     pm.Deterministic("ld50", 1.8 - a / b)
     pm.Binomial("killed", trials, logit_p=a + b * (dose - 1.8), observed=killed, dims="run")
     idata = pm.sample(chains=4, random_seed=1)

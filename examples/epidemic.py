@@ -27,7 +27,8 @@ def runge_kutta(state, rates):
 with pm.Model():
     day = pm.Data("day", np.linspace(1, DAYS, 8), dims="count")
     rates = pm.LogNormal("rates", np.log([0.5, 0.15]), 0.3)
-    grid, first = np.arange(STEP, DAYS + STEP, STEP), pt.as_tensor(np.array([0.99, 0.01]))
+    grid = np.arange(STEP, DAYS + STEP, STEP)
+    first = pt.as_tensor(np.array([0.99, 0.01]))
     path = pytensor.scan(
         runge_kutta, None, first, non_sequences=rates, n_steps=len(grid), return_updates=False
     )

@@ -16,7 +16,9 @@ PAPER_DENSITY, BODY_LENGTH, TAIL_WIDTH = 0.120, 0.025, 0.05
 
 with pm.Model(coords={"part": ["rotor_length", "rotor_width", "tail_length"]}) as model:
     x = pm.Data("x", np.full((4, 3), 0.08), dims=("run", "part"))
-    length, width, tail = x[:, 0], x[:, 1], x[:, 2]
+    length = x[:, 0]
+    width = x[:, 1]
+    tail = x[:, 2]
     mass = PAPER_DENSITY * (2 * width * (length + BODY_LENGTH) + tail * TAIL_WIDTH)
     pi1 = mass / (AIR_DENSITY * length**3)
 
@@ -26,7 +28,8 @@ with pm.Model(coords={"part": ["rotor_length", "rotor_width", "tail_length"]}) a
     mean = theta0 * HEIGHT / pm.math.sqrt(GRAVITY * length) * pi1**-theta1
     pm.Gamma("time", alpha=1 / phi, beta=1 / (phi * mean), observed=np.ones(4), dims="run")
 
-lengths, widths = [0.07, 0.087, 0.103, 0.12], [0.03, 0.05, 0.07, 0.09]
+lengths = [0.07, 0.087, 0.103, 0.12]
+widths = [0.03, 0.05, 0.07, 0.09]
 grid = np.array(list(product(lengths, widths, lengths)))
 space = {"x": ([0.07, 0.03, 0.07], [0.12, 0.09, 0.12])}
 
