@@ -23,11 +23,9 @@ import pymc_ace as ace
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
-SLOW_SCRIPTS = ("beetles", "epidemic", "sensors")  # each takes as long as a notebook does
-SCRIPTS = [
-    pytest.param(path, marks=[pytest.mark.gallery] if path.stem in SLOW_SCRIPTS else [])
-    for path in sorted(EXAMPLES.glob("*.py"))
-]
+SCRIPTS = sorted(EXAMPLES.glob("*.py"))
+# What a newcomer runs first is in every test run. The other examples go with the notebooks.
+FIRST = ("README.md", "start.md", "contributing.md", "helicopter.py")
 NEEDS = {"packages.md": "bambi", "bambi_pilot.ipynb": "bambi", "marketing.ipynb": "pymc_marketing"}
 
 refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "refresh.py")))
@@ -62,6 +60,11 @@ def prose(path):
 
 def file_name(path):
     return path.name
+
+
+def marked(paths):
+    for path in paths:
+        yield pytest.param(path, marks=[] if path.name in FIRST else [pytest.mark.gallery])
 
 
 # What must be true of each file's variables once it has run. The scripts' losses must beat those of
@@ -153,6 +156,7 @@ CLAIMS = {
         "np.allclose(table.loc['ld50'][:2], [0.0040, 0.0023], atol=0.0003)",
         "table.loc['b', 'sd_after'] > 0.95 * table.loc['b', 'sd_now']",
         "abs(result.design['dose'].mean() - 1.769) < 0.01",
+        "abs(again.loc['ld50', 'sd_after'] - 0.004 / 2**0.5) < 0.0003",
         "result.loss.value < idata.posterior['ld50'].values.var()",
         "list(where.design['site_of_run']) == [2, 2, 2]",
         "later.to_dataframe()['t'].tolist() == [20, 21, 22] and '20, 21, 22' in repr(later)",
@@ -176,6 +180,7 @@ CLAIMS = {
         "np.allclose(table.loc['no effect', 'power'], 0.025, atol=0.012)",
         "abs(table.loc[('hoped for', 128), 'power'] - 0.7994) < 0.03",
         "abs(enough.size - 128) <= 6",
+        "patients['power'].iloc[1] - 0.15 > visits['power'].item() > patients['power'].iloc[0]",
     ],
     "results.md": [
         "table.index[0] == 'optimal, 6 runs'",
@@ -215,7 +220,7 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=file_name)
+@pytest.mark.parametrize("script", list(marked(SCRIPTS)), ids=file_name)
 def test_script_prints_a_good_design(script, scratch, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "pint", None)  # the base install has none
     namespace = runpy.run_path(str(script))
@@ -223,7 +228,7 @@ def test_script_prints_a_good_design(script, scratch, capsys, monkeypatch):
     verify(CLAIMS[script.name], namespace)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=file_name)
+@pytest.mark.parametrize("page", list(marked(filter(examples, PAGES))), ids=file_name)
 def test_page_does_as_it_says(page, scratch):
     pytest.importorskip(NEEDS.get(page.name, "pymc"))
     assert page.name in CLAIMS, "A page with code needs an entry in CLAIMS."
@@ -307,6 +312,15 @@ def test_reference_has_an_example_that_runs(name):
 def test_reference_describes_every_setting_of_the_search():
     for name in inspect.signature(ace.ACE).parameters:
         assert re.search(rf"^{name}\b", inspect.getdoc(ace.ACE), flags=re.M)
+
+
+def test_the_benchmarks_have_filled_in_every_figure():
+    page = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    tables = re.findall(r"<!-- measured: .+ -->\n\n((?:\|.*\n)+)", page)
+    assert len(tables) == page.count("\n|---") - 1  # the last one holds limits
+    for table in tables:
+        _, _, *rows = table.splitlines()
+        assert all(re.search(r"\d", row) and "|  |" not in row for row in rows)
 
 
 def test_citation_is_of_this_version():

@@ -4,9 +4,11 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
-import pymc as pm
+import pandas as pd
+from measure import Table, by_name, with_error
 from problems import discounting, location
 from scipy import special
 from staircases import GUESS, LAPSE, chance_correct, weibull
@@ -15,7 +17,12 @@ import pymc_ace as ace
 
 
 class Discounting:
-    problem, trials, contrasts = staticmethod(discounting), 20, 100_000
+    problem = staticmethod(discounting)
+    name = "Delay discounting"
+    published = 5.02
+    sessions = 300
+    trials = 20
+    contrasts = 100_000
 
     @staticmethod
     def prior(rng, count):
@@ -36,7 +43,12 @@ class Discounting:
 
 
 class Location:
-    problem, trials, contrasts = staticmethod(location), 30, 500_000
+    problem = staticmethod(location)
+    name = "Finding two sources"
+    published = 10.93
+    sessions = 30
+    trials = 30
+    contrasts = 500_000
 
     @staticmethod
     def prior(rng, count):
@@ -90,16 +102,18 @@ def participant(task, seed):
     )
 
 
-def gain(task, count, _=""):
+def milliseconds(seconds):
+    return f"{1e3 * seconds:.0f} ms"
+
+
+def gain(task):
     with ProcessPoolExecutor(2) as pool:
-        gains, seconds, warned = zip(
-            *pool.map(partial(participant, task), range(count)), strict=True
-        )
-    return (
-        f"gain {np.mean(gains):.2f} ± {np.std(gains) / count**0.5:.2f} nats over {count} sessions, "
-        f"{sum(warned)} with a warning; a trial takes {1e3 * np.median(seconds):.0f} ms "
-        f"(median), and {1e3 * np.quantile(seconds, 0.99):.0f} ms at the 99th percentile"
-    )
+        sessions = pool.map(partial(participant, task), range(task.sessions))
+        gains, seconds, warned = zip(*sessions, strict=True)
+    what = f"{task.name}: {task.sessions} sessions of {task.trials} trials"
+    ours = with_error(np.mean(gains), np.std(gains) / np.sqrt(task.sessions), 2)
+    trial = milliseconds(np.median(seconds))
+    return [(what, f"{task.published} (quoted)", ours, trial, str(sum(warned)))]
 
 
 def observer(seed):
@@ -145,20 +159,20 @@ def observer(seed):
     return np.array(estimates) - threshold, np.array([ours, theirs])
 
 
-def staircase(_="", count=200):
+def quest(count=100):
     with ProcessPoolExecutor(2) as pool:
         errors, seconds = map(np.array, zip(*pool.map(observer, range(count)), strict=True))
-    ours, theirs = np.sqrt(np.square(errors).mean(0))
-    excess = np.square(errors) @ [1, -1] / (ours + theirs)
-    medians, means = 1e3 * np.median(seconds, (0, 2)), 1e3 * seconds.mean((0, 2))
-    return (
-        f"root mean square error {ours:.4f} against QUEST+'s {theirs:.4f} (difference "
-        f"{excess.mean():+.4f} ± {excess.std() / count**0.5:.4f}); a trial takes {medians[0]:.1f} "
-        f"against {medians[1]:.1f} ms (median), {means[0]:.1f} against {means[1]:.1f} ms (mean)"
-    )
+    rows = []
+    for side, name in enumerate(("Ours", "The `questplus` package, on a grid of 4,575")):
+        squares = np.square(errors[:, side])
+        error = np.sqrt(squares.mean())
+        noise = squares.std() / np.sqrt(count) / (2 * error)
+        rows.append((name, with_error(error, noise), milliseconds(np.median(seconds[:, side]))))
+    return rows
 
 
-def long_session(seed, trials=200):
+def with_continuous_level(trials, seed):
+    """An observer from the prior, the session that has tested it, and each trial's seconds."""
     rng = np.random.default_rng([200, seed])
     truth = {"threshold": rng.uniform(-2.5, -0.5), "slope": rng.uniform(1.5, 5)}
     session = ace.Sequential({"level": (-3, 0)}, model=weibull(), random_seed=seed)
@@ -167,42 +181,40 @@ def long_session(seed, trials=200):
         return rng.random(1) < chance_correct(design["level"], **truth)
 
     _, seconds, _ = run_session(session, trials, respond, "correct")
-    draws = {name: session.posterior.posterior[name].to_numpy().ravel() for name in truth}
-    covered = [0.05 < np.mean(draws[name] < truth[name]) < 0.95 for name in truth]
-    return covered, seconds, draws, session.history
+    return truth, session, seconds
 
 
-def calibration(_="", count=100):
+def ranks_of_truth(seed):
+    truth, session, _ = with_continuous_level(60, seed)
+    draws = session.posterior.posterior
+    return {name: float((draws[name] < value).mean()) for name, value in truth.items()}
+
+
+def coverage(count=100):
     with ProcessPoolExecutor(2) as pool:
-        covered, _, draws, histories = zip(*pool.map(long_session, range(count)), strict=True)
-    shifts, ratios, model = [], [], weibull()
-    for ours, history in zip(draws[:3], histories, strict=False):
-        with model:
-            pm.set_data({"level": history["level"], "seen": history["correct"]})
-            fit = pm.sample(4000, chains=2, random_seed=1, progressbar=False).posterior
-        shifts += [abs(v.mean() - fit[n].mean()) / fit[n].std() for n, v in ours.items()]
-        ratios += [v.std() / fit[n].std() for n, v in ours.items()]
-    return (
-        f"90% intervals cover {np.mean(covered, 0).round(2)} of {count} thresholds and slopes; "
-        f"beside pm.sample in 3 sessions, means differ by up to {max(shifts):.3f} sd, and the sds' "
-        f"ratio is {min(ratios):.3f} to {max(ratios):.3f}"
-    )
+        ranks = pd.DataFrame(pool.map(ranks_of_truth, range(count)))
+    return [(name, f"{ranks[name].between(0.05, 0.95).sum()} of {count}") for name in ranks]
 
 
-def history_growth(_=""):
-    seconds = 1e3 * np.array([long_session(seed, 1000)[1] for seed in range(2)])
-    return "; ".join(
-        f"trials {first + 1} to {last}: median {np.median(part):.0f}, mean {part.mean():.0f}, "
-        f"slowest {part.max():.0f} ms"
-        for first, last in ((0, 20), (20, 200), (200, 500), (500, 1000))
-        for part in [seconds[:, first:last]]
-    )
+def long_session():
+    _, _, seconds = with_continuous_level(1000, seed=1)
+    rows = []
+    for first, last in pairwise((0, 20, 200, 1000)):
+        part = seconds[first:last]
+        times = (milliseconds(np.median(part)), milliseconds(max(part)))
+        rows.append((f"{first + 1} to {last:,}", *times))
+    return rows
 
 
-ADAPTIVE = {
-    "adaptive-discounting": partial(gain, Discounting, 500),
-    "adaptive-location": partial(gain, Location, 200),
-    "staircase": staircase,
-    "calibration": calibration,
-    "history": history_growth,
+TABLES = {
+    "adaptive": Table(
+        ("task", "a trained network's gain", "our gain", "median trial", "sessions that warned"),
+        {
+            "adaptive-discounting": partial(gain, Discounting),
+            "adaptive-location": partial(gain, Location),
+        },
+    ),
+    "staircase": Table(("method", "error in the threshold", "median trial"), by_name(quest)),
+    "calibration": Table(("parameter", "90% intervals that hold it"), by_name(coverage)),
+    "history": Table(("trials", "median", "slowest"), by_name(long_session)),
 }

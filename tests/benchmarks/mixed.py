@@ -1,19 +1,11 @@
-"""`summary` of mixed and large models, beside the loop of refits that a user would write.
+"""`summary` of mixed and large models, beside the loop of nutpie refits that a user would write."""
 
-    python tests/benchmarks/mixed.py [MODEL ...]
-
-Each side has a process of its own, with empty compilation caches. The loop needs nutpie.
-"""
-
-import os
-import resource
-import subprocess
-import sys
-import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import pymc as pm
+from measure import Table, by_name, duration, in_own_process, number, peak_memory, timed
 
 import pymc_ace as ace
 
@@ -63,12 +55,16 @@ def counts(n_runs=4000):
     return model
 
 
-MODELS = {"crossed": crossed, "clinics": clinics, "counts": counts}
+MODELS = {
+    crossed: "30 subjects crossed with 20 items",
+    clinics: "24 clinics of 40 binary patients",
+    counts: "4,000 overdispersed counts",
+}
 
 
 def by_summary(model):
     design = {"x": model["x"].get_value()}
-    table = ace.summary(design, ["effect"], model=model, random_seed=1, progressbar=False)
+    table, _ = timed(ace.summary, design, ["effect"], model=model)
     return table.loc["effect", "sd_after"]
 
 
@@ -84,29 +80,37 @@ def by_loop(model):
     return np.sqrt(np.mean(variances))
 
 
-SIDES = {"summary": by_summary, "loop": by_loop}
-
-
-def measure(name, side):
-    model = MODELS[name]()
+def one_side(side, build):
+    model = build()
     began = time.perf_counter()
-    sd = SIDES[side](model)
-    seconds = time.perf_counter() - began
-    processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    peak = max(resource.getrusage(each).ru_maxrss for each in processes) / 1024
-    print(f"{name:10}{side:10}sd {sd:.4f}{seconds:8.1f} s{peak:7.0f} MB", flush=True)
+    sd = side(model)
+    return number(sd, 4), duration(time.perf_counter() - began), peak_memory()
 
 
-def main():
-    if sys.argv[1:2] == ["--child"]:
-        return measure(*sys.argv[2:])
-    for name in sys.argv[1:] or MODELS:
-        for side in SIDES:
-            with tempfile.TemporaryDirectory() as cache:
-                caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-                command = [sys.executable, __file__, "--child", name, side]
-                subprocess.run(command, env=os.environ | caches, check=True)
+def beside_loop(build):
+    cells = [MODELS[build]]
+    for side in (by_summary, by_loop):
+        cells += in_own_process(partial(one_side, side, build), empty_caches=True)
+    return [cells]
 
 
-if __name__ == "__main__":
-    main()
+def conditions():
+    """The chessboard that the model holds is the best design."""
+    model = crossed()
+    loss = ace.SEL(["effect"])
+    result, seconds = timed(ace.optimize, {"x": ace.Levels([-0.5, 0.5])}, loss, model=model)
+    chessboard, _ = timed(ace.evaluate, {}, loss, model=model)
+    what = "The 600 conditions of 30 subjects and 20 items"
+    sds = (number(np.sqrt(each.value), 4) for each in (chessboard, result.loss))
+    return [(what, *sds, duration(seconds))]
+
+
+TABLES = {
+    "mixed": Table(
+        ("model", "our sd", "time", "memory", "the loop's sd", "time", "memory"),
+        {name: partial(beside_loop, build) for name, build in by_name(*MODELS).items()},
+    ),
+    "mixed-search": Table(
+        ("search", "the sd under a chessboard", "under our design", "time"), by_name(conditions)
+    ),
+}

@@ -1,124 +1,74 @@
-"""Scores, times and memory of default searches, beside the published designs.
+"""Measure every figure in docs/performance.md.
 
-    python tests/benchmarks/run.py [NAME ...] [--seeds 5] [--designs FOLDER]
+    python tests/benchmarks/run.py [--write] [NAME ...]
 
-A name is a problem from tests/problems.py or a check from checks.py; the default is all of them.
-Each runs in a process of its own. `--designs` keeps the designs as CSV files.
+A name is that of a table, or of one measurement in it. The default is all the tables, for which
+Bambi, pymc-marketing, nutpie, scikit-learn and questplus are needed. `--write` puts whole tables
+into the page, each below the comment that names it.
 """
 
 import argparse
-import importlib.util
-import json
-import os
-import resource
-import subprocess
-import sys
-import tempfile
-import time
+import re
 from pathlib import Path
 
-import numpy as np
+from measure import in_own_process  # first, as it puts the tests' models on the path
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-NEEDS = {"bambi": "bambi", "marketing": "pymc_marketing", "staircase": "questplus"}
+# isort: split
+import accuracy
+import adaptive
+import answers
+import mixed
+import power
+import searches
+import simulated
 
-
-def peak_megabytes():
-    """The largest of this process and its workers."""
-    who = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    return max(resource.getrusage(one).ru_maxrss for one in who) / 1024
-
-
-def search(name, seeds, folder):
-    from problems import PROBLEMS, PUBLISHED
-
-    import pymc_ace as ace
-
-    designs, times = {}, []
-    for seed in range(1, int(seeds) + 1):
-        arguments, began = PROBLEMS[name](), time.perf_counter()
-        result = ace.optimize(**arguments, random_seed=seed, progressbar=False)
-        times.append(time.perf_counter() - began)
-        designs[seed] = result
-        if folder:
-            result.to_dataframe().to_csv(Path(folder, f"{name}-{seed}.csv"), index=False)
-    peak, published = (
-        peak_megabytes(),
-        {"published": {"x": PUBLISHED[name]}} if name in PUBLISHED else {},
-    )
-    scores = ace.compare(
-        designs | published, arguments["loss"], model=arguments["model"], random_seed=0
-    )["loss"]
-    theirs = scores.pop("published") if published else np.nan
-    distinct = [len(result.to_dataframe().drop_duplicates()) for result in designs.values()]
-    return {
-        "distinct": max(distinct),
-        "scores": scores.tolist(),
-        "reported": [str(result.loss) for result in designs.values()],
-        "published": theirs,
-        "times": times,
-        "peak": peak,
-    }
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+MODULES = (searches, accuracy, answers, mixed, power, simulated, adaptive)
+TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 
 
-def in_own_process(cache, *arguments):
-    caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-    command = [sys.executable, "-W", "ignore::FutureWarning", __file__, "--child", *arguments]
-    done = subprocess.run(command, env=os.environ | caches, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+def line(cells):
+    return f"| {' | '.join(cells)} |\n"
 
 
-def report_problem(name, seeds, folder):
-    with tempfile.TemporaryDirectory() as cache:
-        cold = in_own_process(cache, name, "1", "")
-        warm = in_own_process(cache, name, str(seeds), folder)
-    seconds = np.median(warm["times"])
-    extra = cold["times"][0] - warm["times"][0]
-    print(
-        f"{name:21}{np.median(warm['scores']):9.4f}{max(warm['scores']):9.4f}{seconds:7.1f} s"
-        f"{max(warm['times']):7.1f} s{cold['times'][0]:7.1f} s{extra:+6.1f} s"
-        f"{max(cold['peak'], warm['peak']):6.0f} MB{warm['distinct']:10}{warm['published']:11.4f}"
-        f"  {warm['reported'][0]}",
-        flush=True,
-    )
+def measured(table, names):
+    """The table in Markdown. Its rows are printed as they come."""
+    text = line(table.columns) + "|---" * len(table.columns) + "|\n"
+    print(f"\n{text}", end="", flush=True)
+    for name in names:
+        rows = "".join(map(line, in_own_process(table.measurements[name])))
+        print(rows, end="", flush=True)
+        text += rows
+    return text
+
+
+def write(name, text):
+    old_table = rf"(?<=<!-- measured: {name} -->\n\n)(\|.*\n)+"
+    page, count = re.subn(old_table, lambda _: text, PAGE.read_text(encoding="utf-8"))
+    if count != 1:
+        raise ValueError(f"{PAGE.name} needs one table below <!-- measured: {name} -->.")
+    PAGE.write_text(page, encoding="utf-8")
 
 
 def main():
-    if sys.argv[1:2] == ["--child"]:
-        from checks import CHECKS
-
-        name, *rest = sys.argv[2:]
-        print(
-            json.dumps(
-                f"{CHECKS[name](*rest)}; peak {peak_megabytes():.0f} MB"
-                if name in CHECKS
-                else search(name, *rest)
-            )
-        )
-        return
-    from checks import CHECKS
-    from problems import PROBLEMS
-
+    known = "\n".join(f"{name}: {' '.join(table.measurements)}" for name, table in TABLES.items())
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=__doc__, epilog=known, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("names", nargs="*", help=", ".join([*PROBLEMS, *CHECKS]))
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--designs", default="")
+    parser.add_argument("names", nargs="*", metavar="NAME")
+    parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
-    lacking = {name for name, package in NEEDS.items() if not importlib.util.find_spec(package)}
-    names = options.names or [name for name in (*PROBLEMS, *CHECKS) if name not in lacking]
-    if unknown := set(names) - {*PROBLEMS, *CHECKS}:
-        parser.error(f"unknown names: {sorted(unknown)}")
-    if options.designs:
-        Path(options.designs).mkdir(parents=True, exist_ok=True)
-    print(" " * 21, "  median    worst     warm  slowest     cold   extra   memory", end="")
-    print("  settings  published  reported at seed 1")
-    for name in (name for name in names if name in PROBLEMS):
-        report_problem(name, options.seeds, options.designs)
-    with tempfile.TemporaryDirectory() as cache:
-        for name in (name for name in names if name in CHECKS):
-            print(f"{name}: {in_own_process(cache, name, options.designs)}", flush=True)
+    wanted = set(options.names or TABLES)
+    if unknown := wanted.difference(TABLES, *(table.measurements for table in TABLES.values())):
+        parser.error(f"unknown names: {sorted(unknown)}; see --help")
+
+    for name, table in TABLES.items():
+        if name in wanted:
+            text = measured(table, table.measurements)
+            if options.write:
+                write(name, text)
+        elif some := [each for each in table.measurements if each in wanted]:
+            measured(table, some)
 
 
 if __name__ == "__main__":

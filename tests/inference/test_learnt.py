@@ -193,7 +193,8 @@ def test_a_simulator_that_seeds_its_own_generator_is_flagged(is_path):
 
     with pm.Model() as model:
         if is_path:
-            pm.Normal("y", pm.Simulator("path", seeded, pm.Normal("b"), shape=3), observed=X)
+            path = pm.Simulator("path", seeded, pm.Normal("b"), shape=5)
+            pm.Normal("y", path[:3], observed=X)
         else:
             pm.Simulator("y", seeded, pm.Normal("b"), observed=X)
     with pytest.warns(ace.DesignWarning, match="same values whatever its `rng`"):
