@@ -275,6 +275,7 @@ def test_notebook_is_stored_with_clean_outputs(path):
     for output in (output for cell in cells for output in cell.outputs):
         assert output.output_type != "error"
         assert output.get("name") != "stderr"
+        assert "site-packages" not in str(output)  # a warning, with a path of one machine
 
 
 def anchors(page):
