@@ -195,7 +195,7 @@ class Arrow:
         cross = cross.reshape(n_groups * width, n_shared, count)
         shared = precision_factor(e - arrays.gram(arrays.transpose(cross)))
         is_nearly_singular = _is_tiny(blocks, d).any((0, 1)) | _is_tiny(shared, e).any(0)
-        return Factor(blocks, cross, shared, is_nearly_singular)
+        return Factor(blocks, cross, shared, np.asarray(is_nearly_singular))
 
 
 def _is_tiny(factor: Array, matrix: Array) -> Array:
